@@ -1,0 +1,24 @@
+"""The one exception that stands for a user's mistake, and help in wording it."""
+
+import difflib
+from collections.abc import Iterable, Sequence
+
+
+class HyperSegError(ValueError):
+    """Bad input. The message names the file or key, the cause and the fix.
+
+    The command line prints it without a traceback and exits with status 1.
+    """
+
+
+def suggest(word: str, choices: Iterable[str]) -> str:
+    """A sentence that offers the nearest of `choices`, or lists them if none is near."""
+    options = sorted(choices)
+    near = difflib.get_close_matches(word, options, n=1)
+    return f"Did you mean '{near[0]}'?" if near else f"Choose from: {', '.join(options)}."
+
+
+def summarise(items: Sequence[str], most: int = 5) -> str:
+    """The first few of `items` on one line, with a count of the rest."""
+    rest = f" and {len(items) - most} more" if len(items) > most else ""
+    return ", ".join(items[:most]) + rest

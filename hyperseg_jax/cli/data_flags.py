@@ -1,0 +1,54 @@
+"""The flags that say where a dataset is and how to read it."""
+
+import argparse
+from typing import Any
+
+from hyperseg_jax.data.options import CHOICES, FROM_MASKS
+
+# The field of DataOptions, its placeholder and its help. The flag is the field with dashes.
+_FLAGS = (
+    ("layout", None, "the reader to use (default: by what the folder holds)"),
+    ("train_split", "NAME", "the split to train on; 'train+val' joins two"),
+    ("val_split", "NAME", "the split to validate on"),
+    ("val_fraction", "SHARE", "how much to hold out when there is no 'val' (default: 0.15)"),
+    ("images", "FOLDER", "the images' folder inside the dataset; wildcards are allowed"),
+    ("masks", "FOLDER", "the masks' folder inside the dataset; wildcards are allowed"),
+    ("mask_suffix", "TEXT", "what a mask's name adds to its image's, such as _mask"),
+    ("split_lists", "FOLDER", "the folder of train.txt and val.txt, or 'none'"),
+    ("classes", "FILE", f"a class file, names with commas between them, or '{FROM_MASKS}'"),
+    ("ignore", "LIST", "values, #rrggbb colours or classes to ignore in place of 255, or 'none'"),
+    ("mask_encoding", None, "whether the masks' integers or their colours are the classes"),
+    ("mask_frame", None, "whether masks fit the upright image or, despite EXIF, its stored pixels"),
+    ("soft_masks", None, "what to do with JPEG or anti-aliased masks (default: refuse)"),
+    ("sbd_path", "FOLDER", "where SBD is, if not beside VOCdevkit"),
+    ("tfds_dir", "FOLDER", "where tfds:NAME is (default: $TFDS_DATA_DIR or ~/tensorflow_datasets)"),
+    ("image_key", "KEY", "the TFDS feature that holds the image"),
+    ("mask_key", "KEY", "the TFDS feature that holds the mask"),
+)
+
+
+def add_data_flags(parser: argparse.ArgumentParser) -> None:
+    """Adds `--data`, `--skip-bad`, and a flag to override each guess."""
+    group = parser.add_argument_group("data")
+    group.add_argument("--data", metavar="DIR", help="a dataset's folder, tfds:NAME, or 'scenes'")
+    group.add_argument(
+        "--skip-bad",
+        action="store_true",
+        default=None,
+        help="leave out the pairs that have problems instead of stopping",
+    )
+    for field, metavar, text in _FLAGS:
+        group.add_argument(
+            "--" + field.replace("_", "-"),
+            type=float if field == "val_fraction" else str,
+            choices=CHOICES.get(field),
+            metavar=metavar,
+            help=text,
+        )
+
+
+def data_overrides(args: argparse.Namespace) -> dict[str, Any]:
+    """The fields of `DataOptions` that the flags set."""
+    given = {"path": args.data, "skip_bad": args.skip_bad}
+    given |= {field: getattr(args, field) for field, _, _ in _FLAGS}
+    return {field: value for field, value in given.items() if value is not None}

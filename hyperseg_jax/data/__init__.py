@@ -1,0 +1,1 @@
+"""Datasets: a reader per layout, one `Sample` type, augmentation and the Grain loader."""

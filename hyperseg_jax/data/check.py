@@ -1,0 +1,189 @@
+"""Reads every pair of a dataset and reports what is there and what is wrong. It changes nothing."""
+
+import collections
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from hyperseg_jax.data.codes import CodeAudit, colours_among_values
+from hyperseg_jax.data.facts import Facts
+from hyperseg_jax.data.report import Report
+from hyperseg_jax.data.source import Pair
+from hyperseg_jax.data.splits import split_pairs, split_parts
+from hyperseg_jax.data.survey import survey
+from hyperseg_jax.errors import HyperSegError, summarise
+
+if TYPE_CHECKING:
+    from hyperseg_jax.data.datasets import Dataset
+
+_RARE_PIXELS = 16
+
+
+def check_dataset(dataset: "Dataset", splits: Sequence[str] | None = None) -> Report:
+    """Checks `splits`. By default it checks all, and the problems are those that stop training.
+
+    With `skip_bad`, what can be skipped is a warning. Unchanged files are not decoded again.
+    """
+    check = _Check(dataset)
+    options = dataset.options
+    for name in dict.fromkeys(splits or (options.train_split, options.val_split)):
+        try:
+            check.needed[name] = split_pairs(dataset.source, name)
+        except HyperSegError as error:
+            if splits:
+                raise
+            check.fatal.append(str(error))
+    check.read(list(check.needed), needed=True)
+    if not splits:
+        check.read(dataset.split_names, needed=False)
+    return check.report(list(check.needed) if splits else dataset.split_names)
+
+
+class _Check:
+    """Running totals. Of each pair, only the size and a hash are kept."""
+
+    def __init__(self, dataset: "Dataset") -> None:
+        self.dataset, self.source, self.options = dataset, dataset.source, dataset.options
+        self.needed: dict[str, list[Pair]] = {}
+        self.fatal: list[str] = []
+        self.faults: list[str] = []
+        self.warnings = list(self.source.warnings)
+        self.bad: set[Pair] = set()
+        self.digests: dict[Pair, str] = {}
+        self.sizes: list[tuple[int, int]] = []
+        self.rotated: list[str] = []
+        self.labelled: set[Pair] = set()
+        self.parts_read: set[str] = set()
+        # The last entry, which IGNORE indexes, counts the ignored pixels.
+        self.pixels = np.zeros(len(dataset.labels.names) + 1, np.int64)
+        self.train_pixels = np.zeros_like(self.pixels)
+
+    def read(self, splits: Sequence[str], needed: bool) -> None:
+        """Adds the pairs of `splits` that have not been read yet."""
+        parts = [part for name in splits for part in split_parts(self.source, name)]
+        parts = [part for part in dict.fromkeys(parts) if part not in self.parts_read]
+        self.parts_read.update(parts)
+        pairs = dict.fromkeys(pair for part in parts for pair in self.source.splits[part])
+        new = [pair for pair in pairs if pair not in self.digests and pair not in self.bad]
+        audit = CodeAudit(self.dataset.labelling, self.options.soft_masks, self.source.stray_share)
+        training = set(self.needed.get(self.options.train_split, ()))
+        faults = [text for part in parts for text in self.source.strays.get(part, ())]
+        for pair, facts in survey(self.source.location, new):
+            if isinstance(facts, Facts) and facts.kind == "colour" and not audit.decoder.by_colour:
+                facts = colours_among_values(pair)
+            if isinstance(facts, str):
+                faults.append(facts)
+                self.bad.add(pair)
+            elif (classes := audit.classes(pair, facts)) is None:
+                self.bad.add(pair)
+            else:
+                self._count(pair, facts, classes, pair in training)
+        faults = [
+            text for text in dict.fromkeys(faults + audit.problems()) if text not in self.faults
+        ]
+        if needed:
+            self.faults += faults
+        else:
+            self.warnings += [f"Outside the splits that training uses: {text}" for text in faults]
+        self.warnings += audit.warnings()
+
+    def _count(self, pair: Pair, facts: Facts, classes: np.ndarray, is_training: bool) -> None:
+        classes = np.maximum(classes, -1)
+        np.add.at(self.pixels, classes, facts.pixels)
+        if is_training:
+            np.add.at(self.train_pixels, classes, facts.pixels)
+        if classes.max() >= 0:
+            self.labelled.add(pair)
+        if facts.rotated:
+            self.rotated.append(pair.name)
+        self.digests[pair] = facts.digest
+        self.sizes.append(facts.size)
+
+    def report(self, splits: Sequence[str]) -> Report:
+        skip = self.options.skip_bad
+        empty = self._empty_splits()
+        problems = self.fatal + self.faults + (empty if skip or not self.faults else [])
+        if skip and not (self.fatal or empty):
+            problems = []
+            self.warnings += [f"Skipped: {text}" for text in self.faults]
+        sizes = np.array(self.sizes or [(0, 0)])
+        (height, width), (tallest, widest) = np.median(sizes, axis=0), sizes.max(axis=0)
+        counts = {
+            name: sum(not (skip and pair in self.bad) for pair in split_pairs(self.source, name))
+            for name in splits
+        }
+        return Report(
+            location=self.source.location,
+            layout=self.source.layout,
+            pairs=len(self.digests) + (0 if skip else len(self.bad)),
+            splits=counts,
+            classes=self.dataset.labels.names,
+            class_pixels=tuple(self.pixels[:-1].tolist()),
+            train_class_pixels=tuple(self.train_pixels[:-1].tolist()),
+            ignored_pixels=int(self.pixels[-1]),
+            median_size=(int(height), int(width)),
+            largest_size=(int(tallest), int(widest)),
+            problems=tuple(problems),
+            warnings=(*self.warnings, *self._leaks(), *self._oddities()),
+            notes=self.dataset.notes,
+            bad_pairs=frozenset(self.bad),
+            can_skip=bool(self.faults) and not (self.fatal or empty),
+        )
+
+    def _empty_splits(self) -> list[str]:
+        texts = [
+            f"The split '{name}' has no usable pair with a labelled pixel. "
+            "Check its masks and --ignore, or choose another split."
+            for name, pairs in self.needed.items()
+            if self.labelled.isdisjoint(pairs)
+        ]
+        is_training = {self.options.train_split, self.options.val_split} <= self.needed.keys()
+        if is_training and len(self.dataset.labels.names) < 2:
+            texts.append(
+                f"There is only one class, '{self.dataset.labels.names[0]}', so there is nothing "
+                "to learn. Check that the masks mark both the objects and the background."
+            )
+        return texts
+
+    def _leaks(self) -> list[str]:
+        """Images with the same pixels in two splits."""
+        groups = dict(self.needed)
+        taken = {pair for pairs in groups.values() for pair in pairs}
+        for name, pairs in self.source.splits.items():  # "trainval" repeats others by design.
+            groups.setdefault(name, [pair for pair in pairs if pair not in taken])
+            taken.update(pairs)
+        first: dict[str, tuple[str, Pair]] = {}
+        shared = collections.defaultdict(list)
+        for name, pairs in groups.items():
+            for pair in filter(self.digests.__contains__, pairs):
+                other, twin = first.setdefault(self.digests[pair], (name, pair))
+                if other != name:
+                    both = pair.name if twin == pair else f"{twin.name} = {pair.name}"
+                    shared[other, name].append(both)
+        if self.options.train_split == self.options.val_split and self.train_pixels.any():
+            return ["Training and validation use the same split, which inflates the scores."]
+        return [
+            f"The splits '{one}' and '{other}' have {len(names):,} of their images in common, "
+            f"which inflates the scores: {summarise(names)}."
+            for (one, other), names in shared.items()
+        ]
+
+    def _oddities(self) -> list[str]:
+        texts = []
+        if self.rotated and self.options.mask_frame == "upright":
+            texts.append(
+                "These images have an EXIF rotation and their masks none: "
+                f"{summarise(self.rotated)}. The masks are taken to fit the upright images; "
+                "if they fit the pixels as stored, use --mask-frame=stored."
+            )
+        if self.train_pixels.any():
+            counts = list(zip(self.dataset.labels.names, self.train_pixels, strict=False))
+            if absent := [name for name, pixels in counts if not pixels]:
+                texts.append(f"These classes have no pixel to train on: {summarise(absent, 8)}.")
+            if rare := [name for name, pixels in counts if 0 < pixels < _RARE_PIXELS]:
+                texts.append(
+                    f"These classes have under {_RARE_PIXELS} pixels to train on: "
+                    f"{summarise(rare, 8)}. If they are specks, leave them out with --ignore."
+                )
+        return texts

@@ -1,0 +1,209 @@
+"""Class lists: names one to a line, CVAT's labelmap.txt, tables of values or colours, and JSON."""
+
+import json
+import re
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from hyperseg_jax.data.labels import MAX_CLASSES, pack
+from hyperseg_jax.data.text import read_lines, read_text, split_fields
+from hyperseg_jax.errors import HyperSegError
+
+_FILE_NAME = re.compile(
+    r"_?(class(es)?([_-]?(names?|dict|list|map|colou?rs))?(_seg)?|labels|id2label"
+    r"|label[_-]?(names|map|colou?rs))\.(txt|csv|tsv|json)"
+)
+_COLUMNS = {
+    "name": "(class|label|category)?(name|title)s?|class(es)?|labels?|category",
+    "value": "(pixel|class|label|mask|gr[ae]y)?(value|id|index|idx|number)|pixel",
+    "colour": "(hex|rgb)?(colou?r|hex|rgb)(rgb|hex|code|values?)?",
+    "r": "r|red",
+    "g": "g|green",
+    "b": "b|blue",
+}
+_INTEGER = re.compile(r"[+-]?\d{1,10}(?:[.,]0+)?")
+_HEX = re.compile("#([0-9a-fA-F]{6})(?:[fF]{2})?")
+_FORMS = "Give each class a line such as 'road', '3,road', 'road,128,64,128' or 'road,#804080'."
+
+
+class ClassRow(NamedTuple):
+    """A class as a file lists it. Its colour is 0xRRGGBB."""
+
+    name: str
+    value: int | None = None
+    colour: int | None = None
+
+
+def is_class_file(path: Path) -> bool:
+    """Whether the file has a name that class lists usually have."""
+    return bool(_FILE_NAME.fullmatch(path.name.lower()))
+
+
+def read_class_file(path: Path, notes: list[str]) -> list[ClassRow]:
+    """The classes in the file's order. Either all of them have a value, or none; colours alike."""
+    rows = _json_rows(path, notes) if path.suffix.lower() == ".json" else _text_rows(path, notes)
+    if not 0 < len(rows) <= MAX_CLASSES:
+        raise HyperSegError(f"{path} lists {len(rows):,} classes, not 1 to {MAX_CLASSES:,}.")
+    for field in ("value", "colour"):
+        owners: dict[int | None, str] = {}
+        for row in rows:
+            code = getattr(row, field)
+            if (code is None) != (getattr(rows[0], field) is None):
+                raise HyperSegError(
+                    f"{path}: only one of '{rows[0].name}' and '{row.name}' has a {field}. {_FORMS}"
+                )
+            matters = code is not None and (field == "value" or row.value is None)
+            if matters and owners.setdefault(code, row.name) != row.name:
+                raise HyperSegError(
+                    f"{path} gives '{owners[code]}' and '{row.name}' the same {field}. Change one."
+                )
+    return rows
+
+
+def _text_rows(path: Path, notes: list[str]) -> list[ClassRow]:
+    lines = [(n, line) for n, line in read_lines(path, notes) if not _is_comment(line)]
+    delimiter = _delimiter([line for _, line in lines])
+    table = [(number, split_fields(line, delimiter)) for number, line in lines]
+    columns: dict[str, int] = {}
+    for position, (_, fields) in enumerate(table[:5]):  # A title may stand above the header.
+        if columns := _header(fields, is_only_column=delimiter == "\n" and position == 0):
+            table = [row for row in table[position + 1 :] if row[1] != fields]
+            break
+    if not columns and delimiter == "\n":
+        table = _split_at_spaces(table)
+    rows = []
+    for number, fields in table:
+        try:
+            rows.append(_by_header(fields, columns) if columns else _by_content(fields))
+        except (ValueError, IndexError):
+            raise HyperSegError(
+                f"{path}, line {number}: cannot read {fields} as a class. {_FORMS}"
+            ) from None
+    return rows
+
+
+def _is_comment(line: str) -> bool:
+    return line.lstrip('"').startswith("#") and not _HEX.match(line.lstrip('"'))
+
+
+def _delimiter(lines: list[str]) -> str:
+    """The first separator that most lines have; a line break if there is just one column."""
+    for delimiter in "\t;|:,":
+        if 2 * sum(len(split_fields(line, delimiter)) > 1 for line in lines) > len(lines):
+            return delimiter
+    return "," if len(lines) == 1 and "," in lines[0] else "\n"
+
+
+def _header(fields: list[str], is_only_column: bool) -> dict[str, int]:
+    columns: dict[str, int] = {}
+    for position, field in enumerate(fields):
+        word = re.sub("[^a-z]", "", field.lower())
+        role = next((role for role, words in _COLUMNS.items() if re.fullmatch(words, word)), "")
+        # In "label,name" and "class,name" the first column holds the values.
+        if role == "name" and "name" in columns and word.endswith("name"):
+            columns.setdefault("value", columns.pop("name"))
+        if role:
+            columns.setdefault(role, position)
+    if is_only_column:  # "label" may well be a class.
+        return columns if "name" in columns and "label" not in fields[0].lower()[-6:] else {}
+    return columns if "name" in columns and len(columns) > 1 else {}
+
+
+def _split_at_spaces(table: list[tuple[int, list[str]]]) -> list[tuple[int, list[str]]]:
+    """For "64 128 64 Animal" and "0 background". Names such as "zone 1" stay whole."""
+    code = r"\d+\s+\d+\s+\d+|#\w{6}"
+    for pattern in (rf"((?:\d+\s+)?(?:{code})|\d+)\s+(\D.*)", rf"(.*?\D)\s+({code})"):
+        found = [re.fullmatch(pattern, fields[0]) for _, fields in table]
+        if all(found):
+            return [(n, list(m.groups())) for (n, _), m in zip(table, found, strict=True) if m]
+    return table
+
+
+def _by_header(fields: list[str], columns: dict[str, int]) -> ClassRow:
+    value = _integer(fields[columns["value"]]) if "value" in columns else None
+    colour = None
+    if {"r", "g", "b"} <= columns.keys():
+        colour = _colour([fields[columns[channel]] for channel in "rgb"])
+    elif "colour" in columns:
+        at = columns["colour"]  # An unquoted "r,g,b" spills into the next fields.
+        spills = _INTEGER.fullmatch(fields[at].lstrip("([")) and len(fields[at]) < 6
+        colour = _colour(",".join(fields[at : at + 3]) if spills else fields[at])
+    if not fields[columns["name"]]:
+        raise ValueError(fields)
+    return ClassRow(fields[columns["name"]], value, colour)
+
+
+def _by_content(fields: list[str]) -> ClassRow:
+    """A name, with a value, a colour, or a value and then a colour."""
+    fields = [field for field in fields if field]
+    if len(fields) == 1:
+        return ClassRow(fields[0])
+    names, numbers, colour = [], [], None
+    for field in fields:
+        parts = [field] if _INTEGER.fullmatch(field) else _parts(field)
+        if parts and all(_INTEGER.fullmatch(part) or _HEX.fullmatch(part) for part in parts):
+            numbers += [part for part in parts if not _HEX.fullmatch(part)]
+            colour = next((_colour(part) for part in parts if _HEX.fullmatch(part)), colour)
+        else:
+            names.append(field)
+    if not names and len(fields) > 1:  # Classes that are called by numbers, as in "7:128,0,0".
+        names.append(numbers.pop(0 if len(numbers) > 2 else -1))
+    if colour is None and len(numbers) >= 3:
+        numbers, colour = numbers[:-3], _colour(numbers[-3:])
+    if len(numbers) > 1 or (colour is None and not numbers):
+        raise ValueError(fields)
+    return ClassRow(names[0], _integer(numbers[0]) if numbers else None, colour)
+
+
+def _parts(text: str) -> list[str]:
+    return re.findall(r"[^\s,;()\[\]]+", text)
+
+
+def _integer(text: object) -> int:
+    if not _INTEGER.fullmatch(str(text)):
+        raise ValueError(text)
+    return int(re.split("[.,]", str(text))[0])
+
+
+def _colour(given: str | list[Any]) -> int:
+    if isinstance(given, str):
+        if found := _HEX.fullmatch("#" + given.removeprefix("#")):
+            return int(found[1], 16)
+        given = _parts(given.removeprefix("rgb"))
+    red, green, blue = map(_integer, given)
+    if not all(0 <= channel <= 255 for channel in (red, green, blue)):
+        raise ValueError(given)
+    return pack((red, green, blue))
+
+
+def _json_rows(path: Path, notes: list[str]) -> list[ClassRow]:
+    text = read_text(path, notes)
+    try:
+        listed = json.loads(text)
+        for key in ("classes", "labels", "categories", "id2label", "names"):
+            if isinstance(listed, dict) and isinstance(listed.get(key), list | dict):
+                listed = listed[key]
+        if isinstance(listed, dict):
+            return [_json_entry(key, item) for key, item in listed.items()]
+        return [_json_item(item) for item in listed]
+    except (ValueError, TypeError, LookupError, RecursionError) as error:
+        raise HyperSegError(
+            f"Cannot read {path} as a class list ({error}). It should hold a list of names, or of "
+            'objects such as {"name": "road", "id": 3, "color": "#804080"}.'
+        ) from None
+
+
+def _json_entry(key: str, item: Any) -> ClassRow:
+    if isinstance(item, dict):
+        return _json_item(item | {"id" if _INTEGER.fullmatch(key) else "name": key})
+    return _by_content([key, ",".join(map(str, item)) if isinstance(item, list) else str(item)])
+
+
+def _json_item(item: Any) -> ClassRow:
+    if isinstance(item, str) and item.strip():
+        return ClassRow(item.strip())
+    if not isinstance(item, dict):
+        raise ValueError(f"{item!r} is no class")
+    fields = [",".join(map(str, v)) if isinstance(v, list) else str(v) for v in item.values()]
+    columns = _header(list(item), is_only_column=False) or _header(list(item), is_only_column=True)
+    return _by_header([field.strip() for field in fields], columns)

@@ -1,0 +1,203 @@
+"""Works out a dataset's classes from its masks and, if it has one, its class list."""
+
+import re
+from collections.abc import Collection, Sequence
+
+from hyperseg_jax.data.census import Census, dominant, is_soft
+from hyperseg_jax.data.class_files import ClassRow
+from hyperseg_jax.data.labels import (
+    MAX_CLASSES,
+    LabelSet,
+    default_palette,
+    hex_colour,
+    pack,
+    unpack,
+)
+from hyperseg_jax.data.masks import GREY
+from hyperseg_jax.data.options import FROM_MASKS, DataOptions
+from hyperseg_jax.data.sample import IGNORE
+from hyperseg_jax.errors import HyperSegError, summarise
+
+_VOC_VALUES = {pack(colour): value for value, colour in enumerate(default_palette(256))}
+_IGNORED_ROW = "__ignore__"
+_VOID = re.compile("_*(void|ignored?|unlabell?ed|boundary|border)_*", re.IGNORECASE)
+_MOST_FOUND_COLOURS = 1024
+
+
+def infer_classes(
+    census: Census, rows: Sequence[ClassRow], options: DataOptions, notes: list[str]
+) -> tuple[LabelSet, bool]:
+    """The classes, and whether the masks are read by colour. `rows` may be empty."""
+    listed = {row.colour for row in rows if row.colour is not None}
+    by_colour = reads_colours(census, options, listed, bool(rows) and rows[0].value is not None)
+    if by_colour and listed:
+        return _label_set(rows, (), {}, named=True), True
+    found = found_codes(census, by_colour, options)
+    # Greys and VOC's colour map stand for integers, and follow the rules for those.
+    values = _as_values(found) if by_colour else {key: key for key in found}
+    if values is None:
+        return _from_colours(found, rows, notes), True
+    colours = {value: key for key, value in values.items()} if by_colour else census.palette()
+    present = sorted(values.values())
+    if not rows:
+        ignored = _ignored(present, options, notes)
+        unnamed = _unnamed_rows([value for value in present if value not in ignored], notes)
+        return _label_set(unnamed, ignored, colours, named=False), by_colour
+    rows = _with_values(rows, present, options, notes)
+    ignored = _ignored(present, options, notes, {row.value for row in rows})
+    return _label_set(rows, ignored, colours, named=True), by_colour
+
+
+def reads_colours(
+    census: Census, options: DataOptions, listed: Collection[int], lists_values: bool
+) -> bool:
+    """Whether to read the masks by colour: as the user says, or else as they suggest."""
+    if options.mask_encoding != "auto":
+        return options.mask_encoding == "colour"
+    return census.is_by_colour(listed, lists_values)
+
+
+def found_codes(census: Census, by_colour: bool, options: DataOptions) -> list[int]:
+    """The values or colours in the masks, without the blends of JPEG or anti-aliased ones."""
+    counts = census.counts(by_colour)
+    if not counts:
+        raise HyperSegError(f"No pair can be read. {census.first_problem}")
+    soft = census.lossy or is_soft(counts, by_colour)
+    if options.soft_masks == "keep" or not soft:
+        return sorted(counts)
+    keys = dominant(counts, by_colour)
+    return sorted({_round(key, by_colour) for key in keys}) if census.lossy else keys
+
+
+def _round(key: int, by_colour: bool) -> int:
+    """JPEG can leave even flat black and white a level or two off."""
+    if by_colour:
+        red, green, blue = (_round(channel, False) for channel in unpack(key))
+        return pack((red, green, blue))
+    return 0 if 0 <= key <= 3 else 255 if 252 <= key <= 255 else key
+
+
+def is_binary(values: Collection[int]) -> bool:
+    """Whether the values are those of black and white masks."""
+    return set(values) - {0} in ({255}, {65535})
+
+
+def _as_values(colours: list[int]) -> dict[int, int] | None:
+    if all(colour % GREY == 0 for colour in colours):
+        return {colour: colour // GREY for colour in colours}
+    if all(colour in _VOC_VALUES for colour in colours):
+        return {colour: _VOC_VALUES[colour] for colour in colours}
+    return None
+
+
+def _from_colours(colours: list[int], rows: Sequence[ClassRow], notes: list[str]) -> LabelSet:
+    shown = summarise([hex_colour(colour) for colour in colours], 8)
+    if rows:
+        raise HyperSegError(
+            f"The masks hold colours ({shown}), but the class list does not say which class has "
+            f"which. Write its lines as 'road,#804080', or use --classes={FROM_MASKS}."
+        )
+    if len(colours) > _MOST_FOUND_COLOURS:
+        raise HyperSegError(
+            f"The masks hold {len(colours):,} colours, too many to be classes. If they are "
+            "anti-aliased, use --soft-masks=snap; otherwise list the classes with --classes=FILE."
+        )
+    notes.append(
+        f"The {len(colours)} colours in the masks are the classes: {shown}. "
+        "To name them, pass --classes=FILE with lines such as 'road,#804080'."
+    )
+    return _label_set([ClassRow(hex_colour(c), colour=c) for c in colours], (), {}, named=False)
+
+
+def _ignored(
+    present: list[int], options: DataOptions, notes: list[str], listed: Collection[int | None] = ()
+) -> list[int]:
+    """The values that mean "no label" by custom, unless the user has said otherwise."""
+    if options.ignore:
+        return []
+    customary = {255, 65535, *(value for value in present if value < 0)}
+    if not listed and is_binary(present):
+        customary -= set(present)
+    if not listed and {254, 256} & set(present) and any(255 < v < 65535 for v in present):
+        customary.remove(255)
+    ignored = sorted(customary - set(listed))
+    if seen := [str(value) for value in ignored if value in present]:
+        notes.append(f"Pixels of value {summarise(seen)} are ignored; --ignore=none keeps them.")
+    return [value for value in ignored if value != 65535 or value in present]
+
+
+def _unnamed_rows(values: list[int], notes: list[str]) -> list[ClassRow]:
+    if is_binary(values):
+        white = max(values)
+        notes.append(f"The masks hold only 0 and {white}: background and foreground.")
+        return [ClassRow("background", 0), ClassRow("foreground", white)]
+    if not 0 < len(values) <= MAX_CLASSES:
+        raise HyperSegError(
+            f"The masks hold {len(values):,} values to learn, not 1 to {MAX_CLASSES:,}. "
+            "Check that they store classes, or name the right folder with --masks=FOLDER."
+        )
+    notes.append(
+        f"The {len(values)} values in the masks are the classes: "
+        f"{summarise(list(map(str, values)), 12)}. To name them, pass --classes=NAME,NAME,..."
+    )
+    return [ClassRow(f"class_{value}", value) for value in values]
+
+
+def _with_values(
+    rows: Sequence[ClassRow], present: list[int], options: DataOptions, notes: list[str]
+) -> list[ClassRow]:
+    """Gives values to a list that has none: its positions, unless the masks fit another way."""
+    if rows[0].value is not None:
+        if len(rows) == 2 and is_binary(present) and {row.value for row in rows} == {0, 1}:
+            notes.append(f"The masks' {present[-1]} is read as the class list's 1.")
+            return [row._replace(value=row.value and present[-1]) for row in rows]
+        return list(rows)
+    rows = [row for row in rows if row.name != _IGNORED_ROW]
+    skipped = {word.strip() for word in options.ignore.split(",")} if options.ignore else None
+    if is_binary(present) and len(rows) <= 2 and not (skipped and str(present[-1]) in skipped):
+        used = [0, present[-1]]
+    elif skipped is None:
+        used = [value for value in present if value >= 0 and value not in (255, 65535)]
+        used = present if len(present) == len(rows) > 255 else used
+    else:
+        used = [value for value in present if str(value) not in skipped]
+    if len(rows) == 1 and len(used) == 2 and used[0] == 0:
+        rows = [ClassRow("background"), *rows]
+    values = list(range(len(rows)))
+    if used and used[-1] >= len(rows):
+        if len(used) == len(rows):
+            values = used
+        elif used[0] > 0 and used[-1] == len(rows):
+            values = [value + 1 for value in values]
+    rows = [row._replace(value=value) for row, value in zip(rows, values, strict=True)]
+    pairs = summarise([f"{row.value} = {row.name}" for row in rows], 4)
+    notes.append(f"The class names are given to the mask values in order: {pairs}.")
+    return rows
+
+
+def _label_set(
+    rows: Sequence[ClassRow], ignored: Sequence[int], colours: dict[int, int], named: bool
+) -> LabelSet:
+    """Rows of one name are one class. `colours` are those that the masks show values in."""
+    indices: dict[str, int] = {}
+    shown: dict[int, int] = {}
+    value_table = dict.fromkeys(ignored, IGNORE)
+    listed_colours: dict[int, int] = {}
+    for row in rows:
+        is_void = row.name == _IGNORED_ROW or (row.value in (255, -1) and _VOID.fullmatch(row.name))
+        index = IGNORE if is_void else indices.setdefault(row.name, len(indices))
+        if row.value is not None:
+            value_table[row.value] = index
+        if row.colour is not None:
+            listed_colours[row.colour] = index
+            shown.setdefault(index, row.colour)
+    mask_colours = {c: value_table[value] for value, c in colours.items() if value in value_table}
+    if any(colour % GREY for colour in mask_colours):  # Greys would make poor overlays.
+        shown = {index: colour for colour, index in mask_colours.items()} | shown
+    taken = set(shown.values())
+    spare = (colour for colour in default_palette(2 * len(indices)) if pack(colour) not in taken)
+    palette = tuple(unpack(shown[i]) if i in shown else next(spare) for i in range(len(indices)))
+    colour_table = listed_colours | mask_colours
+    return LabelSet(
+        tuple(indices), palette, tuple(value_table.items()), tuple(colour_table.items()), named
+    )

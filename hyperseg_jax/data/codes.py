@@ -1,0 +1,135 @@
+"""Judges the values and colours of masks against the class table, and words what is wrong."""
+
+import collections
+import dataclasses
+import shlex
+
+import numpy as np
+
+from hyperseg_jax.data.decoder import UNKNOWN
+from hyperseg_jax.data.facts import Facts, is_thin
+from hyperseg_jax.data.labelling import Labelling
+from hyperseg_jax.data.options import FROM_MASKS
+from hyperseg_jax.data.source import Pair
+from hyperseg_jax.errors import summarise
+
+_STRAY_PIXELS = 10
+"""So many unknown pixels are strays even in the smallest mask."""
+_REGION = 64
+"""So many unknown pixels inside regions are a class that the table lacks, whatever their share."""
+_MOST_CODES = 12
+_SNAP_SPACING = 16
+"""Codes that are closer than this cannot be told from one another's blends."""
+
+
+def colours_among_values(pair: Pair) -> str:
+    """The problem of a colour mask in a dataset that is read by value."""
+    return (
+        f"{pair.mask_name} holds colours, but the masks are read as integers. "
+        "Save it like the others or, if all hold colours, use --mask-encoding=colour."
+    )
+
+
+@dataclasses.dataclass
+class _Group:
+    """Masks with the same fault, and the unknown codes in them."""
+
+    masks: list[str] = dataclasses.field(default_factory=list)
+    pixels: collections.Counter[int] = dataclasses.field(default_factory=collections.Counter)
+    examples: dict[int, str] = dataclasses.field(default_factory=dict)
+
+    def add(self, mask: str, keys: np.ndarray, pixels: np.ndarray) -> None:
+        self.masks.append(mask)
+        for at in np.argsort(-pixels)[: 4 * _MOST_CODES]:
+            self.pixels[int(keys[at])] += int(pixels[at])
+            self.examples.setdefault(int(keys[at]), mask)
+
+    def count(self) -> str:
+        return "1 mask" if len(self.masks) == 1 else f"{len(self.masks):,} masks"
+
+
+class CodeAudit:
+    """Takes masks one at a time, and then gives one problem or warning for each kind of fault."""
+
+    def __init__(self, labelling: Labelling, soft_masks: str, stray_share: float) -> None:
+        self.labelling = labelling
+        self.decoder = labelling.decoder
+        self.soft_masks = soft_masks
+        self.stray_share = stray_share
+        self.groups: dict[str, _Group] = collections.defaultdict(_Group)
+
+    def classes(self, pair: Pair, facts: Facts) -> np.ndarray | None:
+        """The class of each of the mask's codes, or None if the mask must not be used."""
+        colours = facts.colours if facts.kind == "palette" else None
+        keys = self.decoder.keys(facts.kind, facts.codes, colours)
+        exact = self.decoder.look_up(keys)
+        fault = self._fault(facts, exact == UNKNOWN)
+        if fault in ("soft", "jpeg", "stray") and self.decoder.snap and self._can_snap():
+            return self.decoder.classify(keys)
+        if fault:
+            unknown = exact == UNKNOWN
+            self.groups[fault].add(pair.mask_name, keys[unknown], facts.pixels[unknown])
+        return self.decoder.classify(keys) if fault in ("", "stray") else None
+
+    def problems(self) -> list[str]:
+        """What makes masks unusable."""
+        texts = []
+        if group := self.groups.get("unknown"):
+            texts.append(f"{self._unknown(group)} {self._fix_for_unknown(group)}")
+        for fault, what in (
+            ("jpeg", "saved as JPEG, which blurs the classes"),
+            ("soft", "anti-aliased or once saved as JPEG, with blends of classes at the edges"),
+        ):
+            if group := self.groups.get(fault):
+                files = summarise(group.masks)
+                texts.append(f"{group.count()} {what}: {files}. {self._fix_for_soft()}")
+        return texts
+
+    def warnings(self) -> list[str]:
+        """The stray pixels."""
+        if not (group := self.groups.get("stray")):
+            return []
+        cause = " The edges look anti-aliased." if len(group.pixels) > _MOST_CODES else ""
+        return [f"{self._unknown(group)} These stray pixels are ignored.{cause}"]
+
+    def _fault(self, facts: Facts, unknown: np.ndarray) -> str:
+        if facts.lossy and self.soft_masks != "keep":
+            return "jpeg"
+        if not unknown.any():
+            return ""
+        pixels, solid = facts.pixels[unknown], facts.solid[unknown]
+        few = max(_STRAY_PIXELS, self.stray_share * facts.pixels.sum())
+        if pixels.sum() <= few and solid.sum() < _REGION:
+            return "stray"
+        thin = is_thin(pixels, solid)
+        are_blends = thin.sum() >= 3 and (2 * solid.sum() < pixels.sum() or thin.all())
+        return "soft" if are_blends and not unknown.all() else "unknown"
+
+    def _can_snap(self) -> bool:
+        return len(self.decoder.table) > 1 and self.decoder.spacing >= _SNAP_SPACING
+
+    def _unknown(self, group: _Group) -> str:
+        kind = "colours" if self.decoder.by_colour else "values"
+        by_file = collections.defaultdict(list)
+        for key, count in group.pixels.most_common(_MOST_CODES):
+            by_file[group.examples[key]].append(f"{self.decoder.describe(key)} ({count:,} pixels)")
+        listed = "; ".join(f"{', '.join(codes)}, as in {mask}" for mask, codes in by_file.items())
+        more = "; and more" if len(group.pixels) > _MOST_CODES else ""
+        origin = self.labelling.origin
+        return f"{group.count()} with {kind} that are no class of {origin}: {listed}{more}."
+
+    def _fix_for_unknown(self, group: _Group) -> str:
+        codes = ",".join(self.decoder.describe(key) for key in sorted(group.pixels)[:_MOST_CODES])
+        ignoring = f"leave those pixels out with --ignore={shlex.quote(codes)}"
+        if self.labelling.origin in ("the model", "the masks"):
+            return f"List this data's classes with --classes=FILE, or {ignoring}."
+        return (
+            f"Take the classes from the masks with --classes={FROM_MASKS}, correct the list, "
+            f"or {ignoring}."
+        )
+
+    def _fix_for_soft(self) -> str:
+        export = "Export the masks again as PNG, without smoothing"
+        if self._can_snap() and len(self.labelling.labels.names) > 1:
+            return f"{export}, or give each pixel the nearest class with --soft-masks=snap."
+        return f"{export}: the classes are too close in value to be recovered."

@@ -1,0 +1,91 @@
+"""Turns what a mask stores into class indices."""
+
+import dataclasses
+import functools
+
+import numpy as np
+
+from hyperseg_jax.data.labels import Table, hex_colour
+from hyperseg_jax.data.masks import GREY, StoredMask, run_lengths
+from hyperseg_jax.data.sample import IGNORE
+
+UNKNOWN = -2
+"""What `Decoder.classify` gives for a code that is not in the table."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Decoder:
+    """A table from masks' values, or (`by_colour`) from their colours, to classes.
+
+    With `snap`, a code outside the table takes the class of the nearest one inside. Between two
+    codes that is a threshold. With more, a blend of two could be nearest to a third, so a code
+    that is not close to any is ignored.
+    """
+
+    table: Table
+    by_colour: bool = False
+    snap: bool = False
+
+    def __call__(self, mask: StoredMask) -> np.ndarray:
+        """HxW int16 classes. Codes outside the table are ignored; the check counts them."""
+        codes = mask.codes
+        if codes.dtype.kind == "u":
+            distinct = np.arange(int(codes.max()) + 1)
+            colours = None if mask.palette is None else mask.palette[distinct]
+            classes = self.classify(self.keys(mask.kind, distinct, colours))
+            return np.maximum(classes, IGNORE).take(codes)
+        distinct, runs, lengths = run_lengths(codes)
+        classes = np.maximum(self.classify(self.keys(mask.kind, distinct, None)), IGNORE)
+        return np.repeat(classes[runs], lengths).reshape(codes.shape)
+
+    def keys(self, kind: str, codes: np.ndarray, colours: np.ndarray | None) -> np.ndarray:
+        """What to look up for stored `codes`, which have `colours` if the mask has a palette."""
+        codes = codes.astype(np.int64)
+        if kind == "bilevel" and (self.by_colour or 1 not in self._arrays[0]):
+            codes = codes * 255
+        if not self.by_colour or kind == "colour":
+            return codes
+        return codes * GREY if colours is None else colours.astype(np.int64)
+
+    def classify(self, keys: np.ndarray) -> np.ndarray:
+        """The int16 class of each key: an index, `IGNORE` or `UNKNOWN`."""
+        return self._nearest(keys) if self.snap else self.look_up(keys)
+
+    def look_up(self, keys: np.ndarray) -> np.ndarray:
+        """As `classify`, but never snapping."""
+        known, classes = self._arrays
+        at = np.minimum(np.searchsorted(known, keys), len(known) - 1)
+        return np.where(known[at] == keys, classes[at], np.int16(UNKNOWN))
+
+    def describe(self, key: int) -> str:
+        """A key as messages show it."""
+        return hex_colour(key) if self.by_colour else str(key)
+
+    @functools.cached_property
+    def spacing(self) -> int:
+        """The distance between the two closest codes of the table."""
+        known = self._arrays[0]
+        gaps = (np.delete(distance(known, key, self.by_colour), i) for i, key in enumerate(known))
+        return min(int(gap.min(initial=255)) for gap in gaps)
+
+    @functools.cached_property
+    def _arrays(self) -> tuple[np.ndarray, np.ndarray]:
+        keys, classes = zip(*sorted(self.table), strict=True)
+        return np.array(keys, np.int64), np.array(classes, np.int16)
+
+    def _nearest(self, keys: np.ndarray) -> np.ndarray:
+        reach = self.spacing // 4 + 1 if len(self.table) > 2 else np.iinfo(np.int64).max
+        best = np.full(keys.shape, reach, np.int64)
+        result = np.full(keys.shape, IGNORE, np.int16)
+        for key, index in self.table:
+            gaps = distance(keys, key, self.by_colour)
+            result[gaps < best] = index
+            best = np.minimum(best, gaps)
+        return result
+
+
+def distance(keys: np.ndarray, key: int, by_colour: bool) -> np.ndarray:
+    """How far each of `keys` is from `key`; for colours, in the channel that differs most."""
+    if not by_colour:
+        return np.abs(keys - key)
+    return np.max([np.abs((keys >> s & 255) - (key >> s & 255)) for s in (0, 8, 16)], axis=0)

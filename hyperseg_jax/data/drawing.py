@@ -1,0 +1,65 @@
+"""Pictures of labels: overlays, mask files and contact sheets."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from PIL import Image
+
+from hyperseg_jax.data.labels import Colour
+from hyperseg_jax.errors import HyperSegError
+
+_GAP = 4
+_IGNORED_COLOUR = (224, 224, 192)
+
+
+def overlay(
+    image: np.ndarray, label: np.ndarray, palette: Sequence[Colour], opacity: float = 0.5
+) -> np.ndarray:
+    """The image tinted with each pixel's class colour. Ignored pixels keep their own."""
+    if not 0 <= opacity <= 1:
+        raise HyperSegError(f"The opacity must be from 0 to 1, not {opacity}.")
+    if image.shape[:2] != label.shape:
+        raise HyperSegError(f"Labels of shape {label.shape} do not fit an image of {image.shape}.")
+    # One RGBA word per class. The last, which IGNORE indexes, is transparent.
+    tints = np.zeros((len(palette) + 1, 4), np.uint8)
+    tints[:-1, :3] = palette
+    tints[:-1, 3] = round(255 * opacity)
+    words = tints.view(np.uint32)[:, 0].take(label)
+    layer = Image.fromarray(words.view(np.uint8).reshape(*label.shape, 4))
+    picture = Image.fromarray(image)
+    picture.paste(layer, mask=layer)
+    return np.asarray(picture)
+
+
+def mask_image(label: np.ndarray, palette: Sequence[Colour]) -> Image.Image:
+    """Class indices to save as a PNG: with the palette, or as 16-bit grey above 256 classes.
+
+    `IGNORE` becomes the largest value of the type, 255 or 65535.
+    """
+    if len(palette) > 256 or (len(palette) == 256 and label.min() < 0):
+        return Image.fromarray(label.astype(np.uint16))
+    picture = Image.fromarray(label.astype(np.uint8))
+    spare = [(0, 0, 0)] * (255 - len(palette)) + [_IGNORED_COLOUR]
+    picture.putpalette(np.array([*palette, *spare][:256], np.uint8).tobytes())
+    return picture
+
+
+def contact_sheet(rows: Sequence[Sequence[np.ndarray]], cell: int = 384) -> Image.Image:
+    """A grid of HxWx3 uint8 pictures, each shrunk to at most `cell` pixels a side."""
+    tiles = [[_thumbnail(picture, cell) for picture in row] for row in rows if len(row)]
+    if not tiles:
+        raise HyperSegError("A contact sheet needs at least one picture.")
+    step = max(tile.width for row in tiles for tile in row) + _GAP
+    heights = [max(tile.height for tile in row) + _GAP for row in tiles]
+    size = (step * max(map(len, tiles)) + _GAP, sum(heights) + _GAP)
+    sheet = Image.new("RGB", size, "white")
+    for number, row in enumerate(tiles):
+        for column, tile in enumerate(row):
+            sheet.paste(tile, (_GAP + column * step, _GAP + sum(heights[:number])))
+    return sheet
+
+
+def _thumbnail(pixels: np.ndarray, cell: int) -> Image.Image:
+    picture = Image.fromarray(pixels)
+    picture.thumbnail((cell, cell))
+    return picture

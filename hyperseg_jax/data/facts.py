@@ -1,0 +1,100 @@
+"""What the check needs to know about one pair, measured once and small enough to keep."""
+
+import dataclasses
+import hashlib
+import json
+import zlib
+
+import numpy as np
+
+from hyperseg_jax.data.masks import run_lengths
+from hyperseg_jax.data.source import Pair
+from hyperseg_jax.errors import HyperSegError
+
+MAX_CODES = 100_000
+"""A mask with more distinct values or colours is taken for a photograph."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Facts:
+    """A pair that can be read.
+
+    Attributes:
+        size: The height and width.
+        digest: A hash of the image's pixels.
+        rotated: Whether the image has an EXIF orientation and the mask has none.
+        kind: The mask's `StoredMask.kind`.
+        lossy: Whether the mask is a JPEG.
+        codes: The distinct codes of the mask. The other arrays have an entry for each.
+        colours: Its colour in the mask's palette, or 0 if there is no palette.
+        pixels: How many pixels have it.
+        solid: How many of those have it on all four sides too. Blended edges have next to none.
+    """
+
+    size: tuple[int, int]
+    digest: str
+    rotated: bool
+    kind: str
+    lossy: bool
+    codes: np.ndarray
+    colours: np.ndarray
+    pixels: np.ndarray
+    solid: np.ndarray
+
+    def to_bytes(self) -> bytes:
+        """The form that is cached. It carries a checksum."""
+        head = json.dumps([self.size, self.digest, self.rotated, self.kind, self.lossy])
+        arrays = np.array([self.codes, self.colours, self.pixels, self.solid], "<i8")
+        return zlib.compress(head.encode() + b"\n" + arrays.tobytes(), 1)
+
+    @classmethod
+    def from_bytes(cls, stored: bytes) -> "Facts | None":
+        """The inverse of `to_bytes`, or None if the bytes are damaged."""
+        try:
+            head, _, arrays = zlib.decompress(stored).partition(b"\n")
+            (height, width), *rest = json.loads(head)
+            return cls((height, width), *rest, *np.frombuffer(arrays, "<i8").reshape(4, -1))
+        except (zlib.error, ValueError, TypeError):
+            return None
+
+
+def measure(pair: Pair) -> Facts | str:
+    """Decodes both files in full. Returns the problem if that fails."""
+    try:
+        image, mask, tag = pair.read()
+    except HyperSegError as error:
+        return str(error)
+    codes, runs, lengths = run_lengths(mask.codes)
+    if len(codes) > MAX_CODES:
+        return (
+            f"{pair.mask_name} has {len(codes):,} colours, so it is a photograph and not a mask. "
+            "Name the right folder with --masks=FOLDER."
+        )
+    pixels = np.bincount(runs, lengths).astype(np.int64)
+    on_edges = np.searchsorted(codes, mask.codes[_edges(mask.codes)])
+    return Facts(
+        size=(image.shape[0], image.shape[1]),
+        digest=hashlib.sha256(np.ascontiguousarray(image).data).hexdigest()[:24],
+        rotated=tag != 1 and not mask.turned,
+        kind=mask.kind,
+        lossy=mask.lossy,
+        codes=codes.astype(np.int64),
+        colours=np.zeros_like(pixels) if mask.palette is None else mask.palette[codes],
+        pixels=pixels,
+        solid=pixels - np.bincount(on_edges, minlength=len(codes)),
+    )
+
+
+def is_thin(pixels: np.ndarray, solid: np.ndarray) -> np.ndarray:
+    """Which codes occur only along lines and as specks, as blends of two classes do."""
+    return 10 * solid < pixels
+
+
+def _edges(codes: np.ndarray) -> np.ndarray:
+    edges = np.zeros(codes.shape, bool)
+    down, across = codes[1:] != codes[:-1], codes[:, 1:] != codes[:, :-1]
+    edges[1:] |= down
+    edges[:-1] |= down
+    edges[:, 1:] |= across
+    edges[:, :-1] |= across
+    return edges

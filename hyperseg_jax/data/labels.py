@@ -1,0 +1,120 @@
+"""A model's classes, and the tables that map what masks store to them."""
+
+import dataclasses
+from typing import Any
+
+from hyperseg_jax.data.sample import IGNORE
+from hyperseg_jax.errors import HyperSegError
+
+MAX_CLASSES = 32_767
+_VERSION = 1
+
+Colour = tuple[int, int, int]
+Table = tuple[tuple[int, int], ...]
+"""Pairs of a stored code (an integer, or a colour as 0xRRGGBB) and its class or `IGNORE`."""
+
+
+@dataclasses.dataclass(frozen=True)
+class LabelSet:
+    """Class names and display colours, and how masks encode the classes.
+
+    `values` reads masks of integers and `colours` masks of colours; either may be empty.
+    `named` is False if the names were made up, so that they cannot identify a class elsewhere.
+    """
+
+    names: tuple[str, ...]
+    palette: tuple[Colour, ...]
+    values: Table = ()
+    colours: Table = ()
+    named: bool = True
+
+    def __post_init__(self) -> None:
+        count = len(self.names)
+        _check_count(count)
+        if not all(isinstance(name, str) for name in self.names) or len(set(self.names)) < count:
+            raise HyperSegError("Class names must be texts that differ from one another.")
+        if len(self.palette) != count or not all(map(_is_colour, self.palette)):
+            raise HyperSegError(f"The palette must hold {count} colours (R, G, B) from 0 to 255.")
+        if not all(IGNORE <= index < count for _, index in self.values + self.colours):
+            raise HyperSegError(f"A label table points outside the {count} classes.")
+        object.__setattr__(self, "values", tuple(sorted(self.values)))
+        object.__setattr__(self, "colours", tuple(sorted(self.colours)))
+
+    @classmethod
+    def numbered(cls, count: int) -> "LabelSet":
+        """Classes of which only the number is known. They fit any dataset with that many."""
+        _check_count(count)
+        names = tuple(f"class_{index}" for index in range(count))
+        return cls(names, default_palette(count), named=False)
+
+    @property
+    def is_numbered(self) -> bool:
+        """Whether only the number of classes is known."""
+        return not (self.named or self.values or self.colours)
+
+    def to_json(self) -> dict[str, Any]:
+        """The form that is stored with models and prepared datasets. Ignored codes map to -1."""
+        return {
+            "version": _VERSION,
+            "names": list(self.names),
+            "palette": [list(colour) for colour in self.palette],
+            "values": {str(value): index for value, index in self.values},
+            "colours": {hex_colour(code): index for code, index in self.colours},
+            "named": self.named,
+        }
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> "LabelSet":
+        """The inverse of `to_json`."""
+        try:
+            if stored["version"] != _VERSION:
+                raise HyperSegError(
+                    f"The stored classes have format version {stored['version']}, and this "
+                    f"release reads version {_VERSION}. Upgrade hyperseg-jax."
+                )
+            return cls(
+                tuple(stored["names"]),
+                tuple((red, green, blue) for red, green, blue in stored["palette"]),
+                tuple((int(value), index) for value, index in stored["values"].items()),
+                tuple((int(text[1:], 16), index) for text, index in stored["colours"].items()),
+                bool(stored["named"]),
+            )
+        except HyperSegError:
+            raise
+        except (KeyError, TypeError, ValueError, AttributeError) as error:
+            raise HyperSegError(
+                f"The stored classes are damaged ({error!r}). Restore the file from a copy."
+            ) from None
+
+
+def default_palette(count: int) -> tuple[Colour, ...]:
+    """PASCAL VOC's colour map, which gives every index a colour of its own."""
+
+    def channel(index: int, offset: int) -> int:
+        return sum((index >> (3 * bit + offset) & 1) << (7 - bit) for bit in range(8))
+
+    return tuple((channel(i, 0), channel(i, 1), channel(i, 2)) for i in range(count))
+
+
+def pack(colour: Colour) -> int:
+    """(R, G, B) as 0xRRGGBB."""
+    return colour[0] << 16 | colour[1] << 8 | colour[2]
+
+
+def unpack(code: int) -> Colour:
+    """0xRRGGBB as (R, G, B)."""
+    return code >> 16, code >> 8 & 255, code & 255
+
+
+def hex_colour(code: int) -> str:
+    """0xRRGGBB as '#rrggbb'."""
+    return f"#{code:06x}"
+
+
+def _check_count(count: int) -> None:
+    if not 1 <= count <= MAX_CLASSES:
+        raise HyperSegError(f"There must be from 1 to {MAX_CLASSES:,} classes, not {count:,}.")
+
+
+def _is_colour(colour: Colour) -> bool:
+    return len(colour) == 3 and all(isinstance(part, int) and 0 <= part <= 255 for part in colour)

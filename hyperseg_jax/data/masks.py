@@ -1,0 +1,153 @@
+"""Reads what a mask file stores: integers or colours, never luminance and never rescaled."""
+
+import dataclasses
+import zlib
+from pathlib import Path
+
+import numpy as np
+from PIL import Image
+
+from hyperseg_jax.data.images import Encoded, check_size, open_picture, orientation, upright
+from hyperseg_jax.errors import HyperSegError
+
+GREY = 0x010101
+"""A grey level times this is its colour as 0xRRGGBB."""
+
+
+@dataclasses.dataclass(frozen=True)
+class StoredMask:
+    """A mask before any class table is applied.
+
+    Attributes:
+        codes: HxW integers: values, palette indices, or colours as 0xRRGGBB.
+        kind: "grey", "bilevel" (a 1-bit file), "palette" or "colour".
+        palette: For palette masks, the 0xRRGGBB of each index.
+        lossy: Whether the file is a JPEG.
+        turned: Whether the file's own EXIF orientation was applied.
+    """
+
+    codes: np.ndarray
+    kind: str = "grey"
+    palette: np.ndarray | None = None
+    lossy: bool = False
+    turned: bool = False
+
+
+def read_mask(source: Path | Encoded) -> StoredMask:
+    """Decodes a mask file by its content; SBD's `.mat` files by their name."""
+    if isinstance(source, Path) and source.suffix.lower() == ".mat":
+        return mask_from_array(_read_sbd(source), str(source))
+    with open_picture(source) as picture:
+        mask = _stored(picture, str(source))
+        tag = orientation(picture)
+        lossy = picture.format in ("JPEG", "MPO")
+    return dataclasses.replace(mask, codes=upright(mask.codes, tag), lossy=lossy, turned=tag != 1)
+
+
+def mask_from_array(array: np.ndarray, name: str) -> StoredMask:
+    """An HxW or HxWx1 array of whole numbers, or an HxWx3 uint8 array of colours."""
+    if array.ndim == 3 and array.shape[2] == 3 and array.dtype == np.uint8:
+        return _from_rgb(Image.fromarray(array))
+    if array.ndim == 3 and array.shape[2] == 1:
+        array = array[..., 0]
+    if array.ndim != 2 or array.dtype.kind not in "buif":
+        raise HyperSegError(
+            f"{name} is no mask: it holds {array.dtype} of shape {array.shape}. "
+            "Store one integer or colour per pixel."
+        )
+    check_size(array.shape[0], array.shape[1], name)
+    if array.dtype in (np.uint8, np.uint16):
+        return StoredMask(array)
+    with np.errstate(invalid="ignore"):
+        codes = array.astype(np.int32)
+    if not np.array_equal(codes, array):
+        raise HyperSegError(
+            f"{name} holds values that are not whole 32-bit numbers. Save class indices in it."
+        )
+    return StoredMask(codes)
+
+
+def run_lengths(codes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The distinct codes, and for each run of equal pixels its index among them and its length.
+
+    Masks are mostly long runs, so this is much quicker than sorting the pixels.
+    """
+    flat = codes.ravel()
+    starts = np.flatnonzero(np.concatenate([[True], flat[1:] != flat[:-1]]))
+    distinct, runs = np.unique(flat[starts], return_inverse=True)
+    return distinct, runs, np.diff(starts, append=flat.size)
+
+
+def _stored(picture: Image.Image, name: str) -> StoredMask:
+    # How the file packs its pixels is known only until they are loaded.
+    arguments = next((tile[3] for tile in getattr(picture, "tile", ())), "")
+    packing = str(arguments[0] if isinstance(arguments, tuple) else arguments).partition(";")[2]
+    if picture.mode in ("P", "PA"):
+        return _from_palette(picture)
+    if picture.mode == "1":
+        bits = np.asarray(picture) != ("I" in packing)
+        return StoredMask(bits.astype(np.uint8), "bilevel")
+    if len(picture.getbands()) == 1:
+        return mask_from_array(_unscaled(picture, packing, arguments), name)
+    if packing.startswith("16") and picture.format != "BMP":
+        raise HyperSegError(
+            f"{name} has several 16-bit channels, which cannot be read exactly. "
+            "Save it as 16-bit grey without alpha, or with 8 bits a channel."
+        )
+    _refuse_alpha_only(picture, name)
+    return _from_rgb(picture)
+
+
+def _unscaled(picture: Image.Image, packing: str, arguments: object) -> np.ndarray:
+    """Undoes what Pillow does to show grey: stretching few levels, and inverting white-is-zero."""
+    values = np.asarray(picture)
+    if picture.format == "PPM" and picture.mode != "F" and isinstance(arguments, tuple):
+        stretch = (255 if picture.mode == "L" else 65535) / arguments[-1]
+        return np.rint(values / stretch)
+    if picture.mode != "L":
+        return values
+    if "I" in packing:
+        values = 255 - values
+    return values // {"2": 85, "4": 17}[packing[0]] if packing[:1] in ("2", "4") else values
+
+
+def _from_palette(picture: Image.Image) -> StoredMask:
+    indices = np.asarray(picture if picture.mode == "P" else picture.getchannel(0))
+    channels = np.array(picture.getpalette() or (), np.int32).reshape(-1, 3)[:256]
+    palette = np.zeros(256, np.int32)
+    palette[: len(channels)] = channels @ np.array([1 << 16, 1 << 8, 1], np.int32)
+    return StoredMask(indices, "palette", palette)
+
+
+def _from_rgb(picture: Image.Image) -> StoredMask:
+    words = np.frombuffer(picture.convert("RGB").tobytes("raw", "BGRX"), "<i4")
+    colours = (words & 0xFFFFFF).reshape(picture.height, picture.width)
+    levels = colours & 255
+    if np.array_equal(colours, levels * GREY):
+        return StoredMask(levels.astype(np.uint8))
+    return StoredMask(colours, "colour")
+
+
+def _refuse_alpha_only(picture: Image.Image, name: str) -> None:
+    if picture.mode not in ("LA", "RGBA"):
+        return
+    *flat, flat_alpha = (band.getcolors(1) is not None for band in picture.split())
+    if all(flat) and not flat_alpha:
+        raise HyperSegError(
+            f"{name} has one colour, and its shapes only in its transparency. "
+            "Save the alpha channel as a grey picture."
+        )
+
+
+def _read_sbd(path: Path) -> np.ndarray:
+    import scipy.io
+
+    try:
+        return np.asarray(scipy.io.loadmat(path)["GTcls"]["Segmentation"][0, 0])
+    except (
+        *(OSError, ValueError, LookupError, TypeError, NotImplementedError),
+        *(zlib.error, scipy.io.matlab.MatReadError),
+    ) as error:
+        raise HyperSegError(
+            f"Cannot read GTcls.Segmentation from {path} ({error}). Extract SBD's cls folder again."
+        ) from None

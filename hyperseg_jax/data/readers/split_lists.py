@@ -1,0 +1,118 @@
+"""Lists such as train.txt, which name the images of a split."""
+
+import collections
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+from hyperseg_jax.data.readers.naming import SPLITS, without_extension
+from hyperseg_jax.data.source import Pair, Source
+from hyperseg_jax.data.text import read_lines, split_fields
+from hyperseg_jax.errors import HyperSegError
+
+LIST_SUFFIXES = (".txt", ".csv", ".tsv", ".lst")
+_LIST_NAME = re.compile(
+    rf"({'|'.join(SPLITS)}|trainval|default)(?:[_-]?(?:list|ids?|files|names|split|set))?"
+)
+_HEADER = re.compile(r"(?:(?:image|img|file|mask|label|id|name|path|stem)s?[\W_]*)+", re.IGNORECASE)
+
+
+def list_split(path: Path) -> str:
+    """The split that a file lists, going by its name and place; empty if it is no split list."""
+    if path.suffix.lower() not in LIST_SUFFIXES:
+        return ""
+    stem = path.stem.casefold()
+    named = _LIST_NAME.fullmatch(stem)
+    if path.parent.parent.name == "ImageSets":
+        return SPLITS.get(stem, stem) if path.parent.name == "Segmentation" else ""
+    return SPLITS.get(named[1], named[1]) if named else ""
+
+
+def apply_lists(source: Source, lists: list[Path], root: Path) -> None:
+    """Replaces the source's splits with those of `lists`. Unlisted pairs are left out."""
+    pairs = source.pairs()
+    source.splits, source.strays = {}, {}
+    seen: dict[tuple[str, str], Path] = {}
+    for path in lists:
+        split, scope = list_split(path), _scope(path, root, pairs)
+        if (other := seen.setdefault((split, scope), path)) != path:
+            raise HyperSegError(
+                f"Both {other} and {path} list the split '{split}'. Name the folder of the lists "
+                "to use with --split-lists=FOLDER, or use none with --split-lists=none."
+            )
+        add_list(source, split, path, [pair for pair in pairs if pair.name.startswith(scope)])
+    source.notes.append(f"The splits come from {', '.join(map(str, lists))}.")
+    if unlisted := len(pairs) - len(source.pairs()):
+        source.warnings.append(
+            f"{unlisted:,} pairs are in no split list and are left out. "
+            "To disregard the lists, use --split-lists=none."
+        )
+    _name_training_split(source)
+
+
+def add_list(source: Source, split: str, path: Path, pairs: list[Pair]) -> None:
+    """Adds the `pairs` that the file lists to a split, and a stray for each entry it cannot."""
+    index = _Index(pairs)
+    chosen = dict.fromkeys(source.splits.get(split, ()))
+    for position, (number, line) in enumerate(read_lines(path, source.notes)):
+        found = index.find(line)
+        if len(found) == 1:
+            chosen[found[0]] = None
+        elif found or not (line.startswith("#") or (position == 0 and _HEADER.fullmatch(line))):
+            fault = (
+                f"fits {len(found)} images. Add the folder to it."
+                if found
+                else "has no image with a mask. Add the missing file, or remove the line."
+            )
+            source.strays.setdefault(split, []).append(f"{path}, line {number}: '{line}' {fault}")
+    source.splits[split] = list(chosen)
+
+
+class _Index:
+    """Finds a pair by its stem, its file name, or a path that is shorter or longer than its own."""
+
+    def __init__(self, pairs: list[Pair]) -> None:
+        self.by_stem: dict[str, list[Pair]] = collections.defaultdict(list)
+        for pair in pairs:
+            self.by_stem[pair.name.rpartition("/")[2].casefold()].append(pair)
+
+    def find(self, line: str) -> list[Pair]:
+        for field in _readings(line):
+            entry = "/" + without_extension(field.replace("\\", "/")).removeprefix("./").lstrip("/")
+            candidates = self.by_stem.get(entry.rpartition("/")[2].casefold(), ())
+            for spell in (str, str.casefold):
+                if found := [p for p in candidates if _overlap(spell("/" + p.name), spell(entry))]:
+                    return found
+        return []
+
+
+def _overlap(first: str, second: str) -> bool:
+    return first.endswith(second) or second.endswith(first)
+
+
+def _readings(line: str) -> Iterator[str]:
+    """The whole line, since names may hold spaces and commas; then its first field."""
+    yield line
+    for delimiter in "\t;,| ":
+        yield next((field for field in split_fields(line, delimiter) if field), line)
+
+
+def _scope(path: Path, root: Path, pairs: list[Pair]) -> str:
+    """The start of the names of the pairs in the nearest folder above the list that has any."""
+    parts = path.relative_to(root).parts[:-1] if path.is_relative_to(root) else ()
+    for depth in range(len(parts), 0, -1):
+        prefix = "/".join(parts[:depth]) + "/"
+        if any(pair.name.startswith(prefix) for pair in pairs):
+            return prefix
+    return ""
+
+
+def _name_training_split(source: Source) -> None:
+    """CVAT calls its only list "default", and Oxford-IIIT Pet has "trainval" and "test"."""
+    name = next((name for name in ("default", "trainval") if name in source.splits), "")
+    if "train" in source.splits or not name:
+        return
+    held_out = set(source.splits.get("val", ()))
+    source.splits["train"] = [pair for pair in source.splits.pop(name) if pair not in held_out]
+    source.strays["train"] = source.strays.pop(name, [])
+    source.notes.append(f"The list '{name}' is taken as the split 'train'.")

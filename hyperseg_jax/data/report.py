@@ -1,0 +1,102 @@
+"""The result of checking a dataset."""
+
+import dataclasses
+from typing import Any
+
+from hyperseg_jax.data.source import Pair
+
+_VERSION = 1
+_MOST_IN_AN_ERROR = 100
+
+
+@dataclasses.dataclass(frozen=True)
+class Report:
+    """What was found. Pixel counts and sizes leave the bad pairs out.
+
+    Attributes:
+        location: The dataset's folder or name.
+        layout: The reader that was used.
+        pairs: The pairs in the checked splits; with `skip_bad`, without the bad ones.
+        splits: That number for each split.
+        classes: The class names.
+        class_pixels: The pixels of each class.
+        train_class_pixels: The same in the training split; zeros if that was not checked.
+        ignored_pixels: The pixels that have no class.
+        median_size: The median height and the median width.
+        largest_size: The greatest height and the greatest width.
+        problems: Why training would refuse.
+        warnings: What deserves a look but stops nothing.
+        notes: What was guessed.
+        bad_pairs: The pairs that have a problem.
+        can_skip: Whether `skip_bad` would get past the problems.
+    """
+
+    location: str
+    layout: str
+    pairs: int
+    splits: dict[str, int]
+    classes: tuple[str, ...]
+    class_pixels: tuple[int, ...]
+    train_class_pixels: tuple[int, ...]
+    ignored_pixels: int
+    median_size: tuple[int, int]
+    largest_size: tuple[int, int]
+    problems: tuple[str, ...]
+    warnings: tuple[str, ...]
+    notes: tuple[str, ...]
+    bad_pairs: frozenset[Pair] = dataclasses.field(repr=False)
+    can_skip: bool
+
+    def to_json(self) -> dict[str, Any]:
+        """The form that `check --json` writes."""
+        fields = (field.name for field in dataclasses.fields(self))
+        shown = {key: getattr(self, key) for key in fields if key not in ("bad_pairs", "can_skip")}
+        lists = {key: list(value) for key, value in shown.items() if isinstance(value, tuple)}
+        return {"version": _VERSION, **shown, **lists}
+
+    def refusal(self, most: int | None = _MOST_IN_AN_ERROR) -> str:
+        """The problems as one message, with the way past them."""
+        count = len(self.problems)
+        lines = [f"{self.location} has {count:,} problem{'s' * (count != 1)}:"]
+        lines += [f"  - {problem}" for problem in self.problems[:most]]
+        if most is not None and count > most:
+            lines.append(f"  ... and {count - most:,} more, which `hyperseg-jax check` lists.")
+        if self.can_skip:
+            lines.append("To go on without the files that are at fault, use --skip-bad.")
+        return "\n".join(lines)
+
+    def to_text(self) -> str:
+        """The form that `check` prints."""
+        splits = ", ".join(f"{name} {count:,}" for name, count in self.splits.items())
+        sizes = [f"{width}×{height}" for height, width in (self.median_size, self.largest_size)]
+        lines = [
+            f"Layout: {self.layout}, in {self.location}",
+            f"Pairs:  {self.pairs:,} ({splits})",
+            f"Size:   median {sizes[0]}, largest {sizes[1]} (width×height)",
+            "",
+            *self._class_table(),
+            "",
+            *(f"Note: {note}" for note in self.notes),
+            *(f"Warning: {warning}" for warning in self.warnings),
+            self.refusal(most=None) if self.problems else "No problems.",
+        ]
+        return "\n".join(lines)
+
+    def _class_table(self) -> list[str]:
+        indexed = zip(range(len(self.classes)), self.classes, self.class_pixels, strict=True)
+        rows = [*indexed, ("", "(ignored)", self.ignored_pixels)]
+        total = max(1, sum(pixels for _, _, pixels in rows))
+        width = max(len(name) for _, name, _ in rows)
+        return [
+            f"{'':>5}  {'class':<{width}}  {'pixels':>15}  {'share':>7}",
+            *(f"{i:>5}  {name:<{width}}  {n:>15,}  {n / total:>7.2%}" for i, name, n in rows),
+        ]
+
+
+def failure_json(location: str, problem: str) -> dict[str, Any]:
+    """The JSON report of a dataset that could not even be opened."""
+    nothing = (0, 0)
+    report = Report(
+        location, "", 0, {}, (), (), (), 0, nothing, nothing, (problem,), (), (), frozenset(), False
+    )
+    return report.to_json()

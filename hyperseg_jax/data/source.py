@@ -1,0 +1,125 @@
+"""What a reader returns: pairs by split, before any of them is decoded."""
+
+import dataclasses
+import os
+import time
+from pathlib import Path
+from typing import Protocol
+
+import numpy as np
+
+from hyperseg_jax.data.images import open_picture, orientation, read_image, upright
+from hyperseg_jax.data.labels import LabelSet, Table
+from hyperseg_jax.data.masks import StoredMask, read_mask
+from hyperseg_jax.errors import HyperSegError
+
+
+class Pair(Protocol):
+    """An image and its mask, wherever they are kept. It can be pickled."""
+
+    @property
+    def name(self) -> str:
+        """Unique in the dataset, and the same wherever the dataset is moved."""
+
+    @property
+    def mask_name(self) -> str:
+        """The mask, as messages name it."""
+
+    def read(self) -> tuple[np.ndarray, StoredMask, int]:
+        """The upright image, a mask of the same size, and the image's EXIF orientation."""
+
+    def fingerprint(self) -> str:
+        """A text that changes whenever what `read` returns may; empty if there is none."""
+
+
+@dataclasses.dataclass(frozen=True, slots=True)
+class FilePair:
+    """An image file and a mask file."""
+
+    name: str
+    image_name: str
+    mask_name: str
+    mask_frame: str = "upright"
+
+    def read(self) -> tuple[np.ndarray, StoredMask, int]:
+        faults = []
+        try:
+            with open_picture(self.image_name) as picture:
+                image, tag = read_image(picture), orientation(picture)
+        except HyperSegError as error:
+            faults.append(str(error))
+        try:
+            mask = read_mask(Path(self.mask_name))
+        except HyperSegError as error:
+            faults.append(str(error))
+        if faults:
+            raise HyperSegError(" ".join(faults))
+        return image, align(self, image, mask, tag, self.mask_frame), tag
+
+    def fingerprint(self) -> str:
+        return files_fingerprint(self.image_name, self.mask_name, detail=self.mask_frame)
+
+
+@dataclasses.dataclass
+class Source:
+    """A dataset as its reader found it.
+
+    Attributes:
+        layout: The reader's name.
+        location: The folder or name, for messages and the cache.
+        splits: The pairs of each split.
+        labels: The classes, if the layout fixes them.
+        by_colour: With `labels`, whether the masks are read by their colours.
+        table: With `labels`, the table of these masks, if it is not the one in `labels`.
+        class_files: Files that seem to list the classes.
+        strays: By split, a sentence for each file or list entry that has no partner.
+        absent: For splits that the layout has and this copy lacks, how to get them.
+        notes: What was guessed.
+        warnings: What is suspicious but does not stop training.
+        stray_share: The share of a mask that may have codes outside the table, as scattered pixels.
+    """
+
+    layout: str
+    location: str
+    splits: dict[str, list[Pair]]
+    labels: LabelSet | None = None
+    by_colour: bool = False
+    table: Table = ()
+    class_files: list[Path] = dataclasses.field(default_factory=list)
+    strays: dict[str, list[str]] = dataclasses.field(default_factory=dict)
+    absent: dict[str, str] = dataclasses.field(default_factory=dict)
+    notes: list[str] = dataclasses.field(default_factory=list)
+    warnings: list[str] = dataclasses.field(default_factory=list)
+    stray_share: float = 0.01
+
+    def pairs(self) -> list[Pair]:
+        """Every pair once, though it may be in several splits."""
+        return list(dict.fromkeys(pair for pairs in self.splits.values() for pair in pairs))
+
+
+def align(pair: Pair, image: np.ndarray, mask: StoredMask, tag: int, frame: str) -> StoredMask:
+    """The mask in the frame of the upright image, whose EXIF orientation is `tag`."""
+    if frame == "stored" and not mask.turned:
+        mask = dataclasses.replace(mask, codes=upright(mask.codes, tag))
+    (height, width), (rows, columns) = image.shape[:2], mask.codes.shape
+    if (height, width) == (rows, columns):
+        return mask
+    fix = "Export the two at one size."
+    if tag >= 5 and (height, width) == (columns, rows) and not mask.turned:
+        other = "upright" if frame == "stored" else "stored"
+        fix = f"The image has an EXIF rotation: try --mask-frame={other}."
+    raise HyperSegError(
+        f"{pair.mask_name} has the size {columns}×{rows}, but its image {width}×{height}. {fix}"
+    )
+
+
+def files_fingerprint(*paths: str | Path, detail: str) -> str:
+    """Changes with any write to the files, even one that restores their size and date."""
+    try:
+        stats = [(os.path.abspath(path), os.stat(path)) for path in paths]
+    except OSError:
+        return ""
+    # Some file systems count whole seconds, so a fresh file could change again unnoticed.
+    if any(s.st_ctime_ns % 10**9 == 0 and time.time() - s.st_ctime < 3 for _, s in stats):
+        return ""
+    return ascii([detail, *((p, s.st_size, s.st_mtime_ns, s.st_ctime_ns) for p, s in stats)])

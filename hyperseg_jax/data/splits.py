@@ -1,0 +1,83 @@
+"""Looks up splits by name, and holds out a validation part where there is none."""
+
+import hashlib
+import math
+import re
+import shlex
+
+from hyperseg_jax.data.options import DataOptions
+from hyperseg_jax.data.readers.naming import SPLITS
+from hyperseg_jax.data.source import Pair, Source
+from hyperseg_jax.errors import HyperSegError, suggest
+
+ALL = "all"
+"""The name of the whole dataset as one split."""
+
+
+def split_parts(source: Source, name: str) -> list[str]:
+    """The splits that a name such as "train+val", "valid" or "all" stands for."""
+    parts: list[str] = []
+    for word in (word.strip() for word in name.split("+")):
+        part = word if word in source.splits else SPLITS.get(word.lower(), word)
+        if source.splits.get(part) or (part in source.splits and source.strays.get(part)):
+            parts.append(part)
+        elif part == ALL:
+            parts += source.splits
+        else:
+            raise _missing(source, part)
+    return list(dict.fromkeys(parts))
+
+
+def split_pairs(source: Source, name: str) -> list[Pair]:
+    """The pairs of a split, each once."""
+    parts = split_parts(source, name)
+    return list(dict.fromkeys(pair for part in parts for pair in source.splits[part]))
+
+
+def hold_out(source: Source, options: DataOptions) -> None:
+    """Moves part of the training split to "val" if that is wanted and missing.
+
+    A hash of its name decides for each pair, so adding or removing files moves no other, except
+    in a set so small that the count has to be bounded.
+    """
+    train = options.train_split if options.train_split in source.splits else "train"
+    pairs = source.splits.get(train)
+    has_val = source.splits.get("val") or source.strays.get("val")
+    if has_val or SPLITS.get(options.val_split) != "val" or not pairs:
+        return
+    draws = {pair: _draw(pair) for pair in pairs}
+    ranked = sorted(set(draws.values()))
+    if len(ranked) == 1:
+        source.splits["val"] = pairs
+        source.notes.append(
+            "There is no validation split and nothing to spare, so 'val' is 'train'."
+        )
+        return
+    # In a small set, chance could hold out nothing, or far too much.
+    most = min(math.ceil(2 * options.val_fraction * (len(ranked) - 2)), len(ranked) // 2)
+    limit = min(max(options.val_fraction, ranked[0]), ranked[max(most - 1, 0)])
+    source.splits[train] = [pair for pair in pairs if draws[pair] > limit]
+    source.splits["val"] = [pair for pair in pairs if draws[pair] <= limit]
+    source.notes.append(
+        f"There is no validation split, so {len(source.splits['val']):,} of the {len(pairs):,} "
+        f"pairs of '{train}' are held out as 'val'. The split '{ALL}' has them all."
+    )
+
+
+def _draw(pair: Pair) -> float:
+    """From 0 to 1. Roboflow's augmented copies of one picture draw the same."""
+    original = re.sub(r"\.rf\.[0-9a-f]{32}$", "", pair.name)
+    digest = hashlib.sha256(original.encode(errors="backslashreplace")).digest()
+    return int.from_bytes(digest[:6]) / 2**48
+
+
+def _missing(source: Source, name: str) -> HyperSegError:
+    present = [split for split, pairs in source.splits.items() if pairs]
+    if name in source.absent:
+        fix = source.absent[name]
+    elif name == "train" and present:
+        flag = f"--train-split={shlex.quote(present[0])}"
+        fix = f"It has: {', '.join(present)}. To train on one of those, use {flag}."
+    else:
+        fix = suggest(name, [*present, ALL])
+    return HyperSegError(f"{source.location} has no pairs in the split '{name}'. {fix}")

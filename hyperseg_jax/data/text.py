@@ -1,0 +1,70 @@
+"""Reads the small text files that people write, in whatever form their editor saved them."""
+
+import codecs
+import csv
+import unicodedata
+from pathlib import Path
+
+from hyperseg_jax.errors import HyperSegError
+
+MAX_TEXT_BYTES = 256 * 2**20
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_text(path: Path, notes: list[str]) -> str:
+    """UTF-8, -16 or -32, with or without a mark; otherwise Windows-1252, which `notes` is told."""
+    try:
+        if path.stat().st_size > MAX_TEXT_BYTES:
+            raise HyperSegError(
+                f"{path} is past the limit of {MAX_TEXT_BYTES >> 20} MiB for lists."
+            )
+        data = path.read_bytes()
+    except OSError as error:
+        raise HyperSegError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+    for encoding in _encodings(data):
+        try:
+            text = data.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+        if "\0" in text:
+            break
+        if encoding == "cp1252":
+            notes.append(
+                f"{path} is not UTF-8 and was read as Windows-1252. "
+                "If names look wrong, save it as UTF-8."
+            )
+        return unicodedata.normalize("NFC", text.replace("\ufeff", "").rstrip("\x1a"))
+    raise HyperSegError(f"{path} is not text in a known encoding. Save it as UTF-8.")
+
+
+def read_lines(path: Path, notes: list[str]) -> list[tuple[int, str]]:
+    """The numbered, trimmed lines, without the empty ones and Excel's `sep=` line."""
+    lines = enumerate((line.strip() for line in read_text(path, notes).splitlines()), 1)
+    return [
+        (number, line)
+        for number, line in lines
+        if line.strip(',;|" \t') and not (line.lower().startswith("sep=") and len(line) <= 5)
+    ]
+
+
+def split_fields(line: str, delimiter: str) -> list[str]:
+    """The trimmed fields of one line of CSV."""
+    try:
+        fields = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    except csv.Error:
+        fields = line.split(delimiter)
+    return [field.strip() for field in fields]
+
+
+def _encodings(data: bytes) -> tuple[str, ...]:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return (encoding,)
+    if b"\0" in data:
+        return ("utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be",)
+    return "utf-8", "cp1252"

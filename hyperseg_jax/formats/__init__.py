@@ -1,0 +1,1 @@
+"""Reading and writing models: Orbax, PyTorch checkpoints, ONNX, and downloads."""

@@ -1,0 +1,101 @@
+"""What travels with a model's weights: its shape, its classes, and how images are fed to it."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import numpy as np
+from jaxtyping import Array, Float, UInt8
+
+from hyperseg_jax.data.labels import LabelSet
+from hyperseg_jax.errors import HyperSegError, suggest
+from hyperseg_jax.models.spec import ModelSpec
+
+FORMAT_VERSION = 1
+# The most pixels that the network takes in one pass: four 4K frames.
+MAX_INPUT_PIXELS = 8192 * 4096
+
+Fit = Literal["resize", "pad", "native"]
+
+
+@dataclasses.dataclass(frozen=True)
+class Preprocessing:
+    """How an image of any size becomes the network's input.
+
+    Attributes:
+        size: The input's height and width. For "native", the size to export and profile at.
+        fit: "resize" stretches the image to `size`. "pad" shrinks it only if it is larger, keeping
+            its shape, and pads right and bottom. "native" multiplies its size by `scale` and pads.
+        scale: For "native", input pixels per image pixel.
+        mean: Subtracted from each channel, on the scale of 0 to 1.
+        std: Then divides it.
+    """
+
+    size: tuple[int, int]
+    fit: Fit = "resize"
+    scale: float = 1.0
+    mean: tuple[float, float, float] = (0.485, 0.456, 0.406)
+    std: tuple[float, float, float] = (0.229, 0.224, 0.225)
+
+    def __post_init__(self) -> None:
+        for name in ("size", "mean", "std"):
+            object.__setattr__(self, name, tuple(getattr(self, name)))
+        if self.fit not in (fits := ("resize", "pad", "native")):
+            raise HyperSegError(f"eval.fit is {self.fit!r}. {suggest(self.fit, fits)}")
+        if not 0 < self.scale <= 16:
+            raise HyperSegError(f"The input scale is {self.scale}, but must be above 0, up to 16.")
+        if math.prod(self.size) > MAX_INPUT_PIXELS:
+            raise HyperSegError(
+                f"The input size {self.size} is over the limit of {MAX_INPUT_PIXELS:,} pixels. "
+                "Choose a smaller one."
+            )
+
+    def normalise(self, images: UInt8[Array, "n h w 3"]) -> Float[Array, "n h w 3"]:
+        """The network's input for 8-bit images, in NumPy or in JAX."""
+        mean, std = (np.float32(255) * np.array([[[v]]], np.float32) for v in (self.mean, self.std))
+        return (images.astype(np.float32) - mean) * (1 / std)
+
+
+@dataclasses.dataclass(frozen=True)
+class ModelCard:
+    """A model, less its weights."""
+
+    spec: ModelSpec
+    labels: LabelSet
+    preprocessing: Preprocessing
+
+    def __post_init__(self) -> None:
+        self.spec.check_size(self.preprocessing.size, "The input size (eval.size or --size)")
+        if len(self.labels.names) != self.spec.num_classes:
+            raise HyperSegError(
+                f"model.num_classes is {self.spec.num_classes}, but there are "
+                f"{len(self.labels.names)} classes. Set it to 0 to follow the data."
+            )
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            "format_version": FORMAT_VERSION,
+            "spec": dataclasses.asdict(self.spec),
+            "labels": self.labels.to_json(),
+            "preprocessing": dataclasses.asdict(self.preprocessing),
+        }
+
+    @classmethod
+    def from_json(cls, stored: Mapping[str, Any], source: str) -> "ModelCard":
+        """Reads what `to_json` gave. `source` names the file in errors."""
+        try:
+            if (version := stored["format_version"]) <= FORMAT_VERSION:
+                labels = LabelSet.from_json(dict(stored["labels"]))
+                return cls(
+                    ModelSpec(**stored["spec"]), labels, Preprocessing(**stored["preprocessing"])
+                )
+        except (KeyError, TypeError, ValueError) as error:
+            raise HyperSegError(
+                f"The description of the model in {source} is damaged ({error!r}). "
+                "Restore it from a copy."
+            ) from error
+        raise HyperSegError(
+            f"{source} has format version {version}, and this release reads up to "
+            f"{FORMAT_VERSION}. Upgrade hyperseg-jax."
+        )

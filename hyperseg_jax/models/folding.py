@@ -1,0 +1,56 @@
+"""Folds every batch norm into the weights before it, for inference. Runs in NumPy."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from hyperseg_jax.models.spec import ModelSpec
+
+BACKBONE_EPS = 1e-3
+DECODER_EPS = 1e-5  # The context head's too.
+
+Variables = Mapping[str, Any]
+
+
+def fold(spec: ModelSpec, variables: Variables) -> dict[str, Any]:
+    """Turns `params` and `batch_stats` into the variables of `HyperSeg(spec, folded=True)`."""
+    params, stats = variables["params"], variables["batch_stats"]
+    folded = {
+        name: _fold_tree(part, stats[name], DECODER_EPS if name == "context" else BACKBONE_EPS)
+        for name, part in params.items()
+        if name != "decoder"
+    }
+    folded["decoder"] = _fold_decoder(spec, params["decoder"], stats["decoder"])
+    return {"params": folded}
+
+
+def _affine(params: Variables, stats: Variables, eps: float) -> tuple[np.ndarray, np.ndarray]:
+    """The gain and the shift that a batch norm amounts to."""
+    gain = np.asarray(params["scale"]) / np.sqrt(np.asarray(stats["var"]) + eps)
+    return gain, np.asarray(params["bias"]) - np.asarray(stats["mean"]) * gain
+
+
+def _fold_tree(params: Variables, stats: Variables, eps: float) -> dict[str, Any]:
+    if "scale" in params:
+        gain, shift = _affine(params, stats, eps)
+        return {"kernel": np.asarray(params["kernel"]) * gain, "bias": shift}
+    return {
+        name: _fold_tree(part, stats[name], eps) if name in stats else part
+        for name, part in params.items()
+    }
+
+
+def _fold_decoder(spec: ModelSpec, params: Variables, stats: Variables) -> dict[str, Any]:
+    """Each generated weight feeds one channel, whose gain goes into that column of the mapper."""
+    folded: dict[str, Any] = {}
+    for mapper in spec.mappers:
+        kernel = folded[mapper.name] = np.array(params[mapper.name])
+        for level, shape in mapper.blocks:
+            block = f"m_{level}"
+            folded[block] = {}
+            for name, layer in shape.layers.items():
+                gain, shift = _affine(params[block][name], stats[block][name], DECODER_EPS)
+                kernel[..., layer.start : layer.stop] *= gain.repeat(layer.inputs * layer.kernel**2)
+                folded[block][name] = {"bias": shift}
+    return folded

@@ -1,0 +1,65 @@
+"""The whole network."""
+
+import flax.linen as nn
+from jaxtyping import Array, Float
+
+from hyperseg_jax.errors import HyperSegError
+from hyperseg_jax.models.context import ContextHead
+from hyperseg_jax.models.decoder import Decoder
+from hyperseg_jax.models.efficientnet import EfficientNet
+from hyperseg_jax.models.layers import BACKBONE_NORM, ConvNorm, Mode
+from hyperseg_jax.models.spec import ModelSpec
+from hyperseg_jax.ops.resize import upsample_bilinear
+
+
+class HyperSeg(nn.Module):
+    """Maps normalised NHWC images to NHWC logits.
+
+    Attributes:
+        spec: The network's shape.
+        folded: Take the variables that `fold` gives. For inference only.
+        axis_name: The mapped axis over which training pools its batch statistics.
+        remat: Save memory in training by computing each block again in the backward pass.
+    """
+
+    spec: ModelSpec
+    folded: bool = False
+    axis_name: str | None = None
+    remat: bool = False
+
+    @nn.compact
+    def __call__(
+        self,
+        images: Float[Array, "n h w 3"],
+        *,
+        train: bool = False,
+        dropout: bool = True,
+        upsample: bool = True,
+    ) -> Float[Array, "n y x classes"]:
+        """Runs the network.
+
+        Args:
+            images: Sides must be multiples of `spec.stride`.
+            train: Use and update batch statistics, so "batch_stats" must be mutable.
+            dropout: In training, drop features and blocks, which needs a "dropout" key.
+            upsample: If false, return the last block's output, at `spec.output_stride`.
+        """
+        spec = self.spec
+        if images.ndim != 4 or images.shape[-1] != 3:
+            raise HyperSegError(f"The input must be (n, height, width, 3), not {images.shape}.")
+        spec.check_size(images.shape[1:3], "The input")
+        if train and self.folded:
+            raise HyperSegError("A folded model has no batch norms to train. Use folded=False.")
+        mode = Mode(train, train and dropout, self.folded, self.axis_name, self.remat)
+
+        features, head = EfficientNet(spec.encoder, mode, name="backbone")(images)
+        skips = [images]
+        for i, x in enumerate(features):
+            if spec.skip_ratios[i] != 1:
+                width, name = spec.skip_widths[i], f"skip_{i + 1}"
+                x = ConvNorm(width, "none", BACKBONE_NORM, mode, x.shape[-1], name=name)(x)
+            skips.append(x)
+        signal = ContextHead(spec.context, spec.context_steps, mode, name="context")(head)
+        self.sow("intermediates", "encoded", {"skips": skips[1:], "head": head, "signal": signal})
+        logits = Decoder(spec.mappers, mode, name="decoder")(skips, signal)
+        return upsample_bilinear(logits) if upsample and spec.output_stride == 2 else logits

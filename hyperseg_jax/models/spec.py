@@ -1,0 +1,173 @@
+"""The frozen description of a HyperSeg, and the paper's five values of it."""
+
+import dataclasses
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
+
+from hyperseg_jax.errors import HyperSegError, suggest
+from hyperseg_jax.models.backbone_spec import BACKBONES, EfficientNetSpec
+from hyperseg_jax.models.mappers import MapperSpec, plan_mappers
+from hyperseg_jax.ops.meta_block import BlockShape, Halo
+
+MAX_CLASSES = 4096
+MAX_WIDTH = 1024
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class ModelSpec:
+    """Everything that fixes the network's shape. Per-block tuples run from m5 to m1 or m0.
+
+    Attributes:
+        num_classes: The last block's output width.
+        backbone: A key of `BACKBONES`.
+        skip_ratios: The share of its width that each of F1 to F5 keeps. At 1 it is used as it is.
+        block_kernels: 1 for a point-wise block, 3 for an inverted residual one. Five entries end
+            the decoder at half size, six at full size.
+        block_widths: The output width of every block but the last.
+        expand_ratio: An inverted residual block's hidden width over its input width.
+        halo: Whether patches borrow their neighbours' pixels before pw1 or after it.
+        context: The kind of context head.
+        context_steps: How many times the context head halves the grid.
+        mapper_groups: The groups of each mapper. With fewer mappers than blocks, the last mapper
+            serves all the remaining blocks.
+        signal_widths: The signal channels that each mapper reads. Empty: the paper's Algorithm 1.
+        wiring: "paper" lays the mappers' slices of the signal end to end. "release" does as the
+            authors' code: the same, except that with a split head and a mapper per block, every
+            slice starts at channel 0.
+    """
+
+    num_classes: int
+    backbone: str = "efficientnet-b1"
+    skip_ratios: tuple[float, ...] = (0.25,) * 5
+    block_kernels: tuple[int, ...] = (1, 1, 1, 3, 3)
+    block_widths: tuple[int, ...] = (64, 32, 16, 16)
+    expand_ratio: int = 2
+    halo: Halo = "input"
+    context: Literal["split", "wide"] = "split"
+    context_steps: int = 1
+    mapper_groups: tuple[int, ...] = (64, 32, 32, 16, 8)
+    signal_widths: tuple[int, ...] = ()
+    wiring: Literal["paper", "release"] = "paper"
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):  # Lists, as from JSON, would make it unhashable.
+            if isinstance(value := getattr(self, field.name), list):
+                object.__setattr__(self, field.name, tuple(value))
+        self._check_choices()
+        self._check_sizes()
+        _ = self.mappers
+
+    @property
+    def encoder(self) -> EfficientNetSpec:
+        return BACKBONES[self.backbone]
+
+    @property
+    def stride(self) -> int:
+        """What an input's height and width must be multiples of."""
+        return 32 << self.context_steps
+
+    @property
+    def output_stride(self) -> int:
+        """Input pixels per side of one pixel of the last block: 1 with m0, otherwise 2."""
+        return 64 >> len(self.block_kernels)
+
+    @property
+    def skip_widths(self) -> tuple[int, ...]:
+        """The widths of F1 to F5 after reduction."""
+        pairs = zip(self.encoder.feature_widths, self.skip_ratios, strict=True)
+        return tuple(round(width * ratio) for width, ratio in pairs)
+
+    @functools.cached_property
+    def mappers(self) -> tuple[MapperSpec, ...]:
+        """The mappers, each with the blocks that it serves."""
+        blocks, coarser = {}, 0
+        skips, widths = (*self.skip_widths[::-1], 3), (*self.block_widths, self.num_classes)
+        for i, kernel in enumerate(self.block_kernels):
+            inputs = 2 + skips[i] + coarser
+            hidden = inputs * self.expand_ratio if kernel == 3 else 0
+            blocks[5 - i], coarser = BlockShape(inputs, hidden, widths[i], self.halo), widths[i]
+        faulty = self.context == "split" and len(self.mapper_groups) == len(blocks)
+        return plan_mappers(
+            blocks,
+            self.mapper_groups,
+            self.signal_widths,
+            channels=self.encoder.head_width,
+            overlap=self.wiring == "release" and faulty,
+        )
+
+    def check_size(self, size: Sequence[int], what: str) -> None:
+        """Refuses a (height, width) that the network cannot take. `what` names it in the error."""
+        if len(size) != 2:
+            raise HyperSegError(f"{what} must be a height and a width, not {tuple(size)}.")
+        if any(side <= 0 or side % self.stride for side in size):
+            height, width = (max(1, round(side / self.stride)) * self.stride for side in size)
+            raise HyperSegError(
+                f"{what} is {size[0]}x{size[1]}, but this model needs sides that are multiples of "
+                f"{self.stride}. The nearest such size is {height}x{width}."
+            )
+
+    def _check_choices(self) -> None:
+        choices: Mapping[str, Any] = {
+            "backbone": BACKBONES,
+            "halo": ("input", "hidden"),
+            "context": ("split", "wide"),
+            "wiring": ("paper", "release"),
+        }
+        for key, options in choices.items():
+            if (value := getattr(self, key)) not in options:
+                raise HyperSegError(f"model.{key} is {value!r}. {suggest(str(value), options)}")
+
+    def _check_sizes(self) -> None:
+        def require(key: str, rule: str, lengths: Sequence[int], allowed: Sequence[int]) -> None:
+            value = getattr(self, key)
+            entries = value if isinstance(value, tuple) else (value,)
+            whole = all(isinstance(entry, int) and entry in allowed for entry in entries)
+            if len(entries) not in lengths or not whole:
+                raise HyperSegError(f"model.{key} is {value}, but must be {rule}.")
+
+        widths = range(1, MAX_WIDTH + 1)
+        require("num_classes", f"from 1 to {MAX_CLASSES}", [1], range(1, MAX_CLASSES + 1))
+        require("expand_ratio", "from 1 to 16", [1], range(1, 17))
+        require("context_steps", "from 1 to 4", [1], range(1, 5))
+        require("block_kernels", "five or six entries, each 1 or 3", [5, 6], [1, 3])
+        blocks, mappers = len(self.block_kernels), len(self.mapper_groups)
+        require("block_widths", f"{blocks - 1} widths up to {MAX_WIDTH}", [blocks - 1], widths)
+        require("mapper_groups", f"1 to {blocks} positive counts", range(1, blocks + 1), widths)
+        require("signal_widths", f"empty or {mappers} widths", [0, mappers], range(1, 1 << 16))
+        ratios = self.skip_ratios
+        if len(ratios) != 5 or not all(0 < r <= 4 for r in ratios) or min(self.skip_widths) < 1:
+            raise HyperSegError(
+                f"model.skip_ratios is {ratios}, but must be five ratios up to 4 that each leave "
+                f"at least one of the backbone's {self.encoder.feature_widths} channels."
+            )
+
+
+PRESETS = {
+    "voc_l": ModelSpec(
+        num_classes=21,
+        backbone="efficientnet-b3",
+        block_kernels=(1, 1, 3, 3, 3, 3),
+        block_widths=(96, 34, 12, 8, 6),
+        halo="hidden",
+        context="wide",
+        context_steps=2,
+        mapper_groups=(16,) * 6,
+    ),
+    "cityscapes_m": ModelSpec(
+        num_classes=19, skip_ratios=(1.0, 0.25, 0.25, 0.25, 0.25), mapper_groups=(32, 16, 8, 16, 4)
+    ),
+    "cityscapes_s": ModelSpec(
+        num_classes=19,
+        skip_ratios=(1.0, 0.166, 0.2, 0.25, 0.4),
+        block_widths=(32, 16, 8, 8),
+        mapper_groups=(32, 16, 8, 16),
+    ),
+    "camvid_s": ModelSpec(num_classes=12),
+    "camvid_l": ModelSpec(
+        num_classes=12,
+        block_kernels=(1, 1, 1, 3, 3, 3),
+        block_widths=(64, 32, 16, 16, 16),
+        mapper_groups=(64, 32, 32, 16, 8, 8),
+    ),
+}

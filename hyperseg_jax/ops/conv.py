@@ -1,0 +1,93 @@
+"""Point-wise and ordinary convolutions."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from hyperseg_jax.ops.activations import Activation, add_bias
+from hyperseg_jax.ops.forms import select
+from hyperseg_jax.ops.native import fused, trainable
+
+# Zeros before and after, the same on both spatial axes.
+Padding = tuple[int, int]
+
+
+def pointwise_conv(x: Float[Array, "..."], kernel: Float[Array, "*grid i o"]) -> Array:
+    """Multiplies the last axis of `x` by `kernel`.
+
+    If `kernel` has leading axes, `x` starts with the same ones, and each cell has its own matrix.
+    """
+    return select(x, kernel, default=_mapped_product, native=trainable.pointwise_conv)
+
+
+def _mapped_product(x: Array, kernel: Array) -> Array:
+    if kernel.ndim > 2:
+        return jax.vmap(_mapped_product)(x, kernel)
+    return (x.reshape(-1, x.shape[-1]) @ kernel).reshape(*x.shape[:-1], -1)
+
+
+def conv(
+    x: Float[Array, "n h w i"],
+    kernel: Float[Array, "k k i o"],
+    stride: int = 1,
+    padding: Padding = (0, 0),
+) -> Float[Array, "n y x o"]:
+    """An ordinary convolution without bias."""
+    x, kernel, stride = _as_pointwise(x, kernel, stride, padding)
+    if (len(kernel), stride, padding) == (1, 1, (0, 0)):
+        return pointwise_conv(x, kernel[0, 0])
+    return xla_conv(x, kernel, stride, padding)
+
+
+def _as_pointwise(
+    x: Array, kernel: Array, stride: int, padding: Padding
+) -> tuple[Array, Array, int]:
+    """Restates a convolution whose windows tile the input as a 1×1 one. Others stay as they are."""
+    n, h, w, c = x.shape
+    if stride == 1 or len(kernel) != stride or padding != (0, 0) or h % stride or w % stride:
+        return x, kernel, stride
+    cells = x.reshape(n, h // stride, stride, w // stride, stride * c).swapaxes(2, 3)
+    flat = cells.reshape(n, h // stride, w // stride, -1)
+    return flat, kernel.reshape(1, 1, -1, kernel.shape[-1]), 1
+
+
+def xla_conv(x: Array, kernel: Array, stride: int, padding: Padding) -> Array:
+    """XLA's own convolution, with as many groups as the shape of the HWIO `kernel` implies."""
+    return jax.lax.conv_general_dilated(
+        x,
+        kernel,
+        (stride, stride),
+        (padding, padding),
+        dimension_numbers=("NHWC", "HWIO", "NHWC"),
+        feature_group_count=x.shape[-1] // kernel.shape[2],
+    )
+
+
+def folded_conv(
+    x: Float[Array, "n h w i"],
+    kernel: Float[Array, "k k i o"],
+    bias: Float[Array, " o"],
+    *,
+    stride: int,
+    padding: Padding,
+    activation: Activation,
+) -> Float[Array, "n y x o"]:
+    """Convolution, bias and activation, for inference."""
+    x, kernel, stride = _as_pointwise(x, kernel, stride, padding)
+
+    def plain(x: Array, kernel: Array, bias: Array) -> Array:
+        return add_bias(bias, activation)(conv(x, kernel, stride, padding))
+
+    native = functools.partial(fused.conv, stride=stride, padding=padding, activation=activation)
+    return select(x, kernel, bias, default=plain, native=native)
+
+
+def grouped_pointwise_conv(x: Float[Array, "... c"], kernel: Float[Array, "i o"]) -> Array:
+    """A 1×1 convolution with `c / i` groups."""
+    inputs, outputs = kernel.shape
+    groups = x.shape[-1] // inputs
+    parts = x.reshape(-1, groups, inputs)
+    y = jnp.einsum("pgi,igo->pgo", parts, kernel.reshape(inputs, groups, -1))
+    return y.reshape(*x.shape[:-1], outputs)

@@ -1,0 +1,64 @@
+"""EfficientNet's block: expand, depth-wise convolution, squeeze-excite, project."""
+
+import functools
+from collections.abc import Mapping
+
+import jax
+from jaxtyping import Array, Float
+
+from hyperseg_jax.ops.activations import Activation, Finish, add_bias
+from hyperseg_jax.ops.conv import Padding, conv, pointwise_conv
+from hyperseg_jax.ops.depthwise import depthwise_conv
+from hyperseg_jax.ops.forms import select
+from hyperseg_jax.ops.native import fused
+
+
+def mbconv(
+    x: Float[Array, "n h w i"],
+    kernels: Mapping[str, Array],
+    finish: Mapping[str, Finish],
+    *,
+    stride: int,
+    padding: Padding,
+) -> Float[Array, "n y x o"]:
+    """The block without its residual connection.
+
+    `kernels` and `finish` are keyed by layer: "depthwise" and "project", and where the block has
+    them, "expand", and "squeeze" with "excite".
+    """
+    if "expand" in kernels:
+        x = finish["expand"](conv(x, kernels["expand"]))
+    x = finish["depthwise"](depthwise_conv(x, kernels["depthwise"], stride, padding))
+    projection = kernels["project"][0, 0]
+    if "squeeze" in kernels:
+        squeezed = finish["squeeze"](x.mean((1, 2)) @ kernels["squeeze"][0, 0])
+        gate = jax.nn.sigmoid(finish["excite"](squeezed @ kernels["excite"][0, 0]))
+        # Gating each image's copy of the weights saves a pass over the expanded tensor.
+        projection = gate[:, :, None] * projection[None]
+    return finish["project"](pointwise_conv(x, projection))
+
+
+def folded_mbconv(
+    x: Float[Array, "n h w i"],
+    kernels: Mapping[str, Array],
+    biases: Mapping[str, Array],
+    *,
+    stride: int,
+    padding: Padding,
+    activation: Activation,
+    residual: bool,
+) -> Float[Array, "n y x o"]:
+    """The whole block for inference, with a bias in place of each batch norm."""
+
+    def plain(x: Array, kernels: Mapping[str, Array], biases: Mapping[str, Array]) -> Array:
+        finish = {
+            name: add_bias(bias, "none" if name in ("excite", "project") else activation)
+            for name, bias in biases.items()
+        }
+        y = mbconv(x, kernels, finish, stride=stride, padding=padding)
+        return x + y if residual else y
+
+    native = functools.partial(
+        fused.mbconv, stride=stride, padding=padding, activation=activation, residual=residual
+    )
+    return select(x, kernels, biases, default=plain, native=native)

@@ -1,0 +1,16 @@
+"""The builds of the kernels and their compiler flags. `setup.py` reads this file on its own."""
+
+COMMON_FLAGS = ["-std=c++17", "-O3", "-ffp-contract=fast", "-fvisibility=hidden", "-DNDEBUG", "-g0"]
+
+_AVX2 = ["-mavx2", "-mfma"]
+_AVX512 = [*_AVX2, "-mavx512f", "-mavx512dq", "-mavx512bw", "-mavx512vl"]
+
+# Each needs more of the CPU than the one before. Only the first exists outside x86-64. The last
+# multiplies the encoder's matrices in bfloat16, and is used only on request.
+BUILD_FLAGS = {
+    "baseline": [],
+    "avx2": _AVX2,
+    "avx512": _AVX512,
+    "avx512_bf16": [*_AVX512, "-mavx512bf16"],
+}
+BFLOAT16_BUILD = "avx512_bf16"

@@ -1,0 +1,76 @@
+"""The kernels for inference. Each stands in for the plain definition that selects it."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+from jaxtyping import Array, ArrayLike
+
+from hyperseg_jax.ops.native.calls import ABSENT, call, filtered_size, floats
+
+
+def conv(
+    build: str,
+    x: Array,
+    kernel: Array,
+    bias: Array,
+    *,
+    stride: int,
+    padding: tuple[int, int],
+    activation: str,
+) -> Array:
+    """See `ops.conv.folded_conv`."""
+    out = floats(len(x), *filtered_size(x, len(kernel), stride, padding), kernel.shape[-1])
+    args = x, kernel, bias
+    return call(build, "conv", out, args, stride=stride, before=padding[0], activation=activation)
+
+
+def mbconv(
+    build: str,
+    x: Array,
+    kernels: Mapping[str, Array],
+    biases: Mapping[str, Array],
+    *,
+    stride: int,
+    padding: tuple[int, int],
+    activation: str,
+    residual: bool,
+) -> Array:
+    """See `ops.mbconv.folded_mbconv`."""
+    args: list[ArrayLike] = [x]
+    for name in ("expand", "depthwise", "squeeze", "excite", "project"):
+        unit_axes = 2 if name == "depthwise" else (0, 1)
+        args += [kernels[name].squeeze(unit_axes), biases[name]] if name in kernels else [ABSENT] * 2
+    size = filtered_size(x, len(kernels["depthwise"]), stride, padding)
+    hidden, outputs = kernels["project"].shape[2:]
+    results = floats(len(x), *size, outputs), floats(*size, hidden)
+    options: dict[str, Any] = {"stride": stride, "before": padding[0], "residual": residual}
+    return call(build, "mbconv", results, args, activation=activation, **options)[0]
+
+
+def meta_block(
+    build: str,
+    skip: Array,
+    coarser: Array | None,
+    signal: Array,
+    mapper: Array,
+    biases: Mapping[str, Array],
+    *,
+    start: int,
+    halo: str,
+) -> Array:
+    """See `ops.meta_block.folded_meta_block`."""
+    (n, height, width, _), (rows, cols) = skip.shape, signal.shape[1:3]
+    rims = floats(0)
+    if halo == "hidden" and "dw" in biases:
+        rims = floats(n * rows * cols, 2 * (height // rows + width // cols), len(biases["dw"]))
+    out = floats(n, height, width, len(biases.get("pw2", biases["pw1"])))
+    args = [skip, ABSENT if coarser is None else coarser, signal, mapper.squeeze((0, 1))]
+    args += [biases.get(name, ABSENT) for name in ("pw1", "dw", "pw2")]
+    return call(build, "meta_block", (out, rims), args, start=start)[0]
+
+
+def resize_argmax(build: str, logits: Array, rows: Any, cols: Any, *, dtype: type) -> Array:
+    """See `ops.resize.resize_argmax`."""
+    out = jax.ShapeDtypeStruct((len(logits), len(rows.first), len(cols.first)), dtype)
+    return call(build, "resize_argmax", out, (logits, *rows, *cols))

@@ -1,0 +1,103 @@
+"""Finds the compiled kernels, picks the build that this CPU runs best, and holds the off switch."""
+
+import contextlib
+import ctypes
+import functools
+import logging
+import os
+import threading
+from collections.abc import Iterator
+from pathlib import Path
+
+import jax
+
+from hyperseg_jax.errors import HyperSegError, suggest
+from hyperseg_jax.ops.native.builds import BFLOAT16_BUILD, BUILD_FLAGS
+
+FOLDER = Path(__file__).parent
+
+_log = logging.getLogger(__name__)
+_lock = threading.RLock()
+# Part of jit's cache key, so a function is traced again under another choice.
+_choice = jax.make_user_context(None)
+
+
+@contextlib.contextmanager
+def use_kernels(choice: str) -> Iterator[None]:
+    """Chooses the CPU kernels for whatever this thread traces inside the block.
+
+    `choice` is "auto", "off" or the name of a build. It overrides HYPERSEG_KERNELS.
+    """
+    with _choice(choice):
+        active_build()
+        yield
+
+
+def active_build() -> str | None:
+    """The build to use now, or None for plain XLA."""
+    choice = _choice.value or os.environ.get("HYPERSEG_KERNELS") or "auto"
+    if choice in ("off", "0"):
+        return None
+    if choice in ("auto", "1"):
+        return next((b for b in reversed(available_builds()) if b != BFLOAT16_BUILD), None)
+    if choice not in available_builds():
+        raise HyperSegError(
+            f"The kernels '{choice}' (HYPERSEG_KERNELS) are not available on this machine. "
+            + suggest("", ["auto", "off", *available_builds()])
+        )
+    return choice
+
+
+def available_builds() -> tuple[str, ...]:
+    """The builds that are installed and that this CPU and this jaxlib can run, slowest first."""
+    with _lock:
+        return _available_builds()
+
+
+def target(build: str, kernel: str) -> str:
+    """The name under which XLA knows a kernel. The first call registers it."""
+    with _lock:
+        return _register(build, kernel)
+
+
+@functools.cache
+def _available_builds() -> tuple[str, ...]:
+    try:
+        runnable = list(BUILD_FLAGS)[: _open("baseline").hyperseg_runnable_builds()]
+        _try_registering()
+    except (OSError, RuntimeError) as error:
+        if jax.default_backend() == "cpu":
+            _log.warning(
+                "The CPU kernels are not in use, so this runs on plain XLA, several times slower: "
+                "%s. To build them, install a C++17 compiler and run pip install for hyperseg-jax "
+                "again. HYPERSEG_KERNELS=off hides this message.",
+                str(error).splitlines()[0].rstrip("."),
+            )
+        return ()
+    return tuple(build for build in runnable if _file(build))
+
+
+def _file(build: str) -> Path | None:
+    return next(FOLDER.glob(f"_{build}.*so"), None)
+
+
+@functools.cache
+def _open(build: str) -> ctypes.CDLL:
+    if not (file := _file(build)):
+        raise OSError("they were not built")
+    return ctypes.CDLL(str(file))
+
+
+@functools.cache
+def _register(build: str, kernel: str) -> str:
+    name = f"hyperseg_{build}_{kernel}"
+    handler = getattr(_open(build), f"hyperseg_{kernel}")
+    jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(handler), platform="cpu")
+    return name
+
+
+def _try_registering() -> None:
+    """Raises RuntimeError if this jaxlib refuses handlers built against another's headers."""
+    # With the backend started, a refusal comes from the registration, not from a later start-up.
+    jax.local_devices(backend="cpu")
+    _register("baseline", "batch_moments")

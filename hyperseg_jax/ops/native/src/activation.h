@@ -1,0 +1,46 @@
+// The activations and their slopes. They are numbered as in calls.py.
+#pragma once
+
+#include <type_traits>
+
+#include "simd.h"
+
+namespace hyperseg {
+
+enum class Activation : int64_t { kNone, kRelu, kRelu6, kSilu };
+
+constexpr bool is_activation(int64_t number) { return number >= 0 && number <= 3; }
+
+template <Activation kKind>
+struct Activate {
+  ALWAYS_INLINE Vec operator()(Vec x) const {
+    if constexpr (kKind == Activation::kRelu) return at_least(x, Vec{});
+    if constexpr (kKind == Activation::kRelu6) return at_most(at_least(x, Vec{}), splat(6));
+    if constexpr (kKind == Activation::kSilu) return x * sigmoid(x);
+    return x;
+  }
+
+  // The gradient at the input `x`, given the gradient `dy` at the output.
+  ALWAYS_INLINE Vec backward(Vec x, Vec dy) const {
+    if constexpr (kKind == Activation::kRelu) return x > 0.0f ? dy : Vec{};
+    if constexpr (kKind == Activation::kRelu6) return x > 0.0f ? (x < 6.0f ? dy : Vec{}) : Vec{};
+    if constexpr (kKind == Activation::kSilu) {
+      const Vec s = sigmoid(x);
+      return dy * s * (1.0f + x * (1.0f - s));
+    }
+    return dy;
+  }
+};
+
+// Calls `body` with the `Activate` of `kind`, so that its loops hold no branch.
+template <typename Body>
+ALWAYS_INLINE void with_activation(Activation kind, Body&& body) {
+  switch (kind) {
+    case Activation::kNone: return body(Activate<Activation::kNone>());
+    case Activation::kRelu: return body(Activate<Activation::kRelu>());
+    case Activation::kRelu6: return body(Activate<Activation::kRelu6>());
+    case Activation::kSilu: return body(Activate<Activation::kSilu>());
+  }
+}
+
+}  // namespace hyperseg

@@ -1,0 +1,68 @@
+// Softmax cross entropy of each pixel, and its gradient. A label outside the classes gives 0.
+//
+//   logits, dlogits  [pixels][classes]
+//   labels           [pixels]
+//   losses, dlosses  [pixels]
+//   log_totals       [pixels]    log(sum(exp(logits))), kept for the gradient
+#include <cmath>
+
+#include "runtime.h"
+
+namespace hyperseg {
+
+constexpr Index kPixelsPerTask = 4096;
+
+ffi::Error cross_entropy(ffi::ThreadPool pool, Floats logits, Ints labels, Result losses, Result log_totals) {
+  const Index pixels = shape<2>(logits)[0], classes = shape<2>(logits)[1];
+  REQUIRE(positive(pixels, classes) && has_shape(labels, pixels));
+  REQUIRE(has_shape(*losses, pixels) && has_shape(*log_totals, pixels));
+
+  const Index tasks = ceil_div(pixels, kPixelsPerTask);
+  Workers(pool).run(tasks, [&](Index task) {
+    const Range own = part(pixels, tasks, task, kLanes);
+    const Scratch planes(classes * kLanes);  // A pixel in each lane.
+    for (Index first = own.begin; first < own.end; first += kLanes) {
+      const int count = lanes(own.end - first);
+      transpose(logits.typed_data() + first * classes, classes, count, classes, planes, kLanes);
+      Vec top = load(planes), total{};
+      for (Index c = 1; c < classes; ++c) top = at_least(top, load(planes + c * kLanes));
+      for (Index c = 0; c < classes; ++c) total += exp(load(planes + c * kLanes) - top);
+      for (int i = 0; i < count; ++i) {
+        const Index label = labels.typed_data()[first + i];
+        const float log = std::log(total[i]);
+        const bool counts = label >= 0 && label < classes;
+        log_totals->typed_data()[first + i] = top[i] + log;
+        losses->typed_data()[first + i] = counts ? log + (top[i] - planes[label * kLanes + i]) : 0 * log;
+      }
+    }
+  });
+  return ffi::Error::Success();
+}
+
+ffi::Error cross_entropy_gradient(ffi::ThreadPool pool, Floats logits, Ints labels, Floats log_totals,
+                                  Floats dlosses, Result dlogits) {
+  const Index pixels = shape<2>(logits)[0], classes = shape<2>(logits)[1];
+  REQUIRE(positive(pixels, classes) && has_shape(labels, pixels) && has_shape(log_totals, pixels));
+  REQUIRE(has_shape(dlosses, pixels) && has_shape(*dlogits, pixels, classes));
+
+  float* out = writable(dlogits);
+  const Index tasks = ceil_div(pixels, kPixelsPerTask);
+  Workers(pool).run(tasks, [&](Index task) {
+    const Range own = part(pixels, tasks, task);
+    for (Index p = own.begin; p < own.end; ++p) {
+      const int32_t label = labels.typed_data()[p];
+      const float weight = label >= 0 && label < classes ? dlosses.typed_data()[p] : 0;
+      for (int32_t c = 0; c < classes; c += kLanes) {
+        const int n = lanes(classes - c);
+        const Vec share = exp(load(logits.typed_data() + p * classes + c, n) - log_totals.typed_data()[p]);
+        store(out + p * classes + c, weight * (lane_numbers() + c == label ? share - 1.0f : share), n);
+      }
+    }
+  });
+  return ffi::Error::Success();
+}
+
+EXPORT_KERNEL(cross_entropy, .Arg<Floats>().Arg<Ints>().Ret<Floats>().Ret<Floats>());
+EXPORT_KERNEL(cross_entropy_gradient, .Arg<Floats>().Arg<Ints>().Arg<Floats>().Arg<Floats>().Ret<Floats>());
+
+}  // namespace hyperseg

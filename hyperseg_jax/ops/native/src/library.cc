@@ -1,0 +1,24 @@
+// One build of the library: all kernels in one translation unit, compiled for one instruction set.
+#include "batch_norm.cc"
+#include "conv.cc"
+#include "cross_entropy.cc"
+#include "depthwise.cc"
+#include "matmul.cc"
+#include "mbconv.cc"
+#include "meta_block.cc"
+#include "resize_argmax.cc"
+
+// How many of baseline, avx2, avx512 and avx512_bf16 this CPU runs. Ask the baseline build.
+extern "C" __attribute__((visibility("default"))) int hyperseg_runnable_builds() {
+#if defined(__x86_64__)
+  __builtin_cpu_init();
+  if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return 1;
+  if (!__builtin_cpu_supports("avx512f") || !__builtin_cpu_supports("avx512dq") ||
+      !__builtin_cpu_supports("avx512bw") || !__builtin_cpu_supports("avx512vl")) {
+    return 2;
+  }
+  return __builtin_cpu_supports("avx512bf16") ? 4 : 3;
+#else
+  return 1;
+#endif
+}

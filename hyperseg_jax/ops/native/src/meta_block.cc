@@ -1,0 +1,179 @@
+// A decoder block for inference, one patch at a time: make its weights, join its inputs, then pw1,
+// dw and pw2. Only the output leaves the cache.
+//
+//   skip     [n][height][width][skips]
+//   coarser  [n][height / 2][width / 2][previous]    empty for the first block
+//   signal   [n][rows][cols][groups * fan_in]
+//   mapper   [fan_in][weights]    from `start` on: pw1 (out, in), dw (hidden, 3, 3), pw2 (out, hidden)
+//   biases   of pw1, dw and pw2; the last two are empty for a point-wise block
+//   out      [n][height][width][outputs]
+//   rims     [patches][2 * (patch_height + patch_width)][hidden]    working memory
+//
+// With a hidden halo a patch needs its neighbours' pw1 outputs. A first pass stores those of every
+// patch's outermost pixels in `rims`: the top row, the bottom row, the left and the right column.
+#include "depthwise_row.h"
+#include "image.h"
+#include "mapper.h"
+
+namespace hyperseg {
+
+struct MetaBlock {
+  Images skip, coarser;
+  Index rows, cols, patch_height, patch_width;
+  Index inputs, hidden, outputs;  // A point-wise block has no `hidden`.
+  const float *pw1_bias, *dw_bias, *pw2_bias;
+  float *out, *rims;
+
+  struct Patch {
+    Index number, image, top, left;
+  };
+  Patch patch(Index number) const {
+    return {number, number / cols / rows, number / cols % rows * patch_height, number % cols * patch_width};
+  }
+
+  static Index reflect(Index i, Index size) { return i < 0 ? -i : i < size ? i : 2 * size - 2 - i; }
+  static float coordinate(Index i, Index size) { return size > 1 ? 2.0f * i / (size - 1) - 1 : -1; }
+  // Of the two coarser pixels that pixel i is blended from, the one with weight 1/4.
+  static Index farther(Index i, Index size) { return std::clamp<Index>(i / 2 + (i & 1) * 2 - 1, 0, size - 1); }
+
+  // Writes [x, y, skip, up(coarser)] for `count` pixels of row y from `left` on, and may overwrite
+  // the vector after them. Positions outside the image are reflected.
+  void join(Index image, Index y, Index left, Index count, float* to) const {
+    y = reflect(y, skip.height);
+    const Index skips = skip.channels, previous = inputs - 2 - skips;
+    const float y_coordinate = coordinate(y, skip.height);
+    const float *features = skip[image].at(y, 0), *near = nullptr, *far = nullptr;
+    if (previous) near = coarser[image].at(y / 2, 0), far = coarser[image].at(farther(y, coarser.height), 0);
+    for (Index i = left; i < left + count; ++i, to += inputs) {
+      const Index x = reflect(i, skip.width);
+      to[0] = coordinate(x, skip.width), to[1] = y_coordinate;
+      copy_padded(features + x * skips, skips, to + 2);
+      if (!previous) continue;
+      const Index a = x / 2 * previous, b = farther(x, coarser.width) * previous;
+      for (Index c = 0; c < previous; c += kLanes) {
+        const int n = lanes(previous - c);
+        store(to + 2 + skips + c,
+              0.5625f * load(near + a + c, n) + 0.0625f * load(far + b + c, n) +
+                  0.1875f * (load(near + b + c, n) + load(far + a + c, n)));
+      }
+    }
+  }
+
+  float* output_row(const Patch& p, Index y) const {
+    return out + ((p.image * skip.height + p.top + y) * skip.width + p.left) * outputs;
+  }
+
+  void pointwise(const Patch& p, const float* weights) const {
+    const Scratch storage(Packed::size(inputs, outputs)), joined(patch_width * inputs + kLanes);
+    const Packed pw1 = pack({weights, 1, inputs}, inputs, outputs, storage);
+    for (Index y = 0; y < patch_height; ++y) {
+      join(p.image, p.top + y, p.left, patch_width, joined);
+      multiply({joined, inputs}, patch_width, pw1, {output_row(p, y), outputs, pw1_bias, Activation::kRelu});
+    }
+  }
+
+  Index rim_size() const { return 2 * (patch_height + patch_width); }
+
+  void store_rim(const Patch& p, const float* weights) const {
+    const Scratch storage(Packed::size(inputs, hidden)), joined(rim_size() * inputs + kLanes);
+    join(p.image, p.top, p.left, patch_width, joined);
+    join(p.image, p.top + patch_height - 1, p.left, patch_width, joined + patch_width * inputs);
+    for (Index i = 0; i < 2 * patch_height; ++i) {
+      const Index x = i < patch_height ? p.left : p.left + patch_width - 1;
+      join(p.image, p.top + i % patch_height, x, 1, joined + (2 * patch_width + i) * inputs);
+    }
+    multiply({joined, inputs}, rim_size(), pack({weights, 1, inputs}, inputs, hidden, storage),
+             {rims + p.number * rim_size() * hidden, hidden, pw1_bias, Activation::kRelu6});
+  }
+
+  // Replaces the pixel at (y, x) of patch `p`'s halo with its owner's pw1 output.
+  void borrow(const Patch& p, Index y, Index x, float* pixel) const {
+    y = reflect(p.top + y, skip.height), x = reflect(p.left + x, skip.width);
+    const Index owner = (p.image * rows + y / patch_height) * cols + x / patch_width;
+    if (owner == p.number) return;
+    y %= patch_height, x %= patch_width;
+    const Index place = y == 0                  ? x
+                        : y == patch_height - 1 ? patch_width + x
+                                                : 2 * patch_width + (x == 0 ? y : patch_height + y);
+    copy_padded(rims + (owner * rim_size() + place) * hidden, hidden, pixel);
+  }
+
+  void inverted_residual(const Patch& p, const float* weights) const {
+    constexpr Index kBand = 4, kSlots = 2 * kBand;  // pw1 fills half of a ring of rows at a time.
+    const Index chunk = padded(hidden), span = patch_width + 2;
+    const Scratch pw1_storage(Packed::size(inputs, hidden)), pw2_storage(Packed::size(hidden, outputs));
+    const Scratch taps(9 * chunk), bias(chunk), filtered(patch_width * chunk);
+    const Scratch joined(kSlots * span * inputs + 2 * kLanes), expanded(kSlots * span * chunk);
+    Packed pw1 = pack({weights, 1, inputs}, inputs, hidden, pw1_storage);
+    pw1.cols = chunk;  // The filter reads whole vectors.
+    copy_padded(pw1_bias, hidden, bias);
+    const float* dw = weights + hidden * inputs;
+    for (Index c = 0; c < hidden; c += kLanes) transpose(dw + 9 * c, 9, lanes(hidden - c), 9, taps + c, chunk);
+    const Packed pw2 = pack({dw + 9 * hidden, 1, hidden}, hidden, outputs, pw2_storage);
+
+    // Row r of the patch with its halo. The halves of `joined` are a vector apart: see `join`.
+    const auto input_row = [&](Index r) {
+      return joined + r % kSlots * span * inputs + r % kSlots / kBand * kLanes;
+    };
+    const auto hidden_row = [&](Index r) { return expanded + r % kSlots * span * chunk; };
+    for (Index first = 0; first < patch_height + 2; first += kBand) {
+      const Index last = std::min(first + kBand, patch_height + 2);
+      for (Index r = first; r < last; ++r) join(p.image, p.top + r - 1, p.left - 1, span, input_row(r));
+      multiply({input_row(first), inputs}, (last - first) * span, pw1,
+               {hidden_row(first), chunk, bias, Activation::kRelu6});
+      for (Index r = first; rims && r < last; ++r) {
+        const Index step = r == 0 || r == patch_height + 1 ? 1 : span - 1;
+        for (Index x = 0; x < span; x += step) borrow(p, r - 1, x - 1, hidden_row(r) + x * chunk);
+      }
+      for (Index y = std::max<Index>(first - 2, 0); y < last - 2; ++y) {
+        filter_row({{hidden_row(y), hidden_row(y + 1), hidden_row(y + 2)}, chunk},
+                   {3, 1, hidden, taps, dw_bias, Activation::kRelu6}, patch_width, filtered, chunk);
+        const Matrix residual{inputs == outputs ? input_row(y + 1) + inputs : nullptr, inputs};
+        multiply({filtered, chunk}, patch_width, pw2,
+                 {output_row(p, y), outputs, pw2_bias, Activation::kNone, residual});
+      }
+    }
+  }
+};
+
+ffi::Error meta_block(ffi::ThreadPool pool, Floats skip, Floats coarser, Floats signal, Floats mapper,
+                      Floats pw1_bias, Floats dw_bias, Floats pw2_bias, Result out, Result rims,
+                      int64_t start) {
+  const Images skips(skip), coarse(coarser), cells(signal);
+  const Index n = skips.count, height = skips.height, width = skips.width;
+  const Index previous = coarser.element_count() ? coarse.channels : 0;
+  const Index inputs = 2 + skips.channels + previous;
+  const Index hidden = dw_bias.element_count(), outputs = shape<4>(*out)[3];
+  const Index fan_in = shape<2>(mapper)[0], columns = shape<2>(mapper)[1];
+  const Index needed = hidden ? hidden * (inputs + 9 + outputs) : inputs * outputs;
+  REQUIRE(skips.valid() && cells.valid() && cells.count == n && positive(outputs, fan_in));
+  REQUIRE(height % cells.height == 0 && width % cells.width == 0);
+  REQUIRE(!hidden || (height > 1 && width > 1));
+  REQUIRE(!previous || (has_shape(coarser, n, height / 2, width / 2, previous) && (height | width) % 2 == 0));
+  REQUIRE(cells.channels % fan_in == 0 && columns % (cells.channels / fan_in) == 0);
+  REQUIRE(start >= 0 && start + needed <= columns);
+  REQUIRE(has_shape(pw1_bias, hidden ? hidden : outputs) && (!hidden || has_shape(pw2_bias, outputs)));
+  REQUIRE(has_shape(*out, n, height, width, outputs));
+
+  const bool hidden_halo = rims->element_count() > 0;
+  const MetaBlock block{skips, coarse, cells.height, cells.width, height / cells.height, width / cells.width,
+                        inputs, hidden, outputs,
+                        pw1_bias.typed_data(), dw_bias.typed_data(), pw2_bias.typed_data(),
+                        writable(out), hidden_halo ? writable(rims) : nullptr};
+  REQUIRE(!hidden_halo || has_shape(*rims, n * cells.height * cells.width, block.rim_size(), hidden));
+
+  const Workers workers(pool);
+  const Mapper weights(workers, cells, mapper.typed_data(), fan_in, columns, {start, start + needed});
+  if (hidden_halo) {
+    weights.for_each_patch(hidden * inputs, [&](Index i, const float* w) { block.store_rim(block.patch(i), w); });
+  }
+  weights.for_each_patch(needed, [&](Index i, const float* w) {
+    hidden ? block.inverted_residual(block.patch(i), w) : block.pointwise(block.patch(i), w);
+  });
+  return ffi::Error::Success();
+}
+
+EXPORT_KERNEL(meta_block, .Arg<Floats>().Arg<Floats>().Arg<Floats>().Arg<Floats>().Arg<Floats>()
+                          .Arg<Floats>().Arg<Floats>().Ret<Floats>().Ret<Floats>().Attr<int64_t>("start"));
+
+}  // namespace hyperseg

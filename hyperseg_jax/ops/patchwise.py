@@ -1,0 +1,98 @@
+"""Dynamic patch-wise convolution: every cell of a grid over the image has its own weights."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from hyperseg_jax.errors import HyperSegError
+from hyperseg_jax.ops.conv import pointwise_conv, xla_conv
+from hyperseg_jax.ops.depthwise import shifted_depthwise
+from hyperseg_jax.ops.forms import select
+from hyperseg_jax.ops.native import trainable
+
+Patches = Float[Array, "n rows cols ph pw c"]
+PatchWeights = Float[Array, "n rows cols k k i o"]
+
+
+def patchwise_conv(x: Float[Array, "n h w c"], weights: PatchWeights) -> Float[Array, "n h w o"]:
+    """Convolves each patch of `x` with its own HWIO kernel, in `c / i` groups.
+
+    A patch reads its neighbours' pixels where the kernel overhangs it. The image is reflected at
+    its border.
+    """
+    _check(x.shape, weights.shape)
+    patches = split_patches(x, weights.shape[1:3], halo=weights.shape[3] // 2)
+    return join_patches(conv_patches(patches, weights))
+
+
+def conv_patches(patches: Patches, weights: PatchWeights) -> Array:
+    """Convolves patches that are already cut. They lose their halo."""
+    size, _, inputs, outputs = weights.shape[3:]
+    channels = patches.shape[-1]
+    if size == 1 and inputs == channels:
+        return pointwise_conv(patches, weights[:, :, :, 0, 0])
+    if inputs == 1 and outputs == channels:
+        native = functools.partial(trainable.depthwise_conv, stride=1, padding=(0, 0))
+        return select(
+            patches,
+            weights,
+            default=_over_grid(shifted_depthwise),
+            native=native if trainable.has_depthwise(size, 1, (0, 0)) else None,
+        )
+    return _over_grid(xla_conv)(patches, weights)
+
+
+def _over_grid(conv: Callable[..., Array]) -> Callable[[Array, Array], Array]:
+    def one_patch(patch: Array, kernel: Array) -> Array:
+        return conv(patch[None], kernel, 1, (0, 0))[0]
+
+    return jax.vmap(jax.vmap(jax.vmap(one_patch)))  # Images, grid rows, grid columns.
+
+
+def split_patches(x: Float[Array, "n h w c"], grid: tuple[int, ...], halo: int = 0) -> Patches:
+    """Cuts `x` into a grid of patches, each with `halo` more pixels on every side."""
+    return _split_axis(_split_axis(x, 2, grid[1], halo), 1, grid[0], halo).swapaxes(2, 3)
+
+
+def join_patches(patches: Patches) -> Float[Array, "n h w c"]:
+    """Undoes `split_patches` without halo."""
+    n, rows, cols, height, width, c = patches.shape
+    return patches.swapaxes(2, 3).reshape(n, rows * height, cols * width, c)
+
+
+def _split_axis(x: Array, axis: int, count: int, halo: int) -> Array:
+    length = x.shape[axis]
+    side = length // count
+
+    def cut(y: Array) -> Array:
+        return y.reshape(*x.shape[:axis], count, side, *x.shape[axis + 1 :])
+
+    if not halo:
+        return cut(x)
+    widths = [(halo, halo) if i == axis else (0, 0) for i in range(x.ndim)]
+    padded = jnp.pad(x, widths, mode="reflect")
+    early = cut(jax.lax.slice_in_dim(padded, 0, length, axis=axis))
+    late = cut(jax.lax.slice_in_dim(padded, 2 * halo, None, axis=axis))
+    before = jax.lax.slice_in_dim(early, 0, halo, axis=axis + 1)
+    after = jax.lax.slice_in_dim(late, side - halo, None, axis=axis + 1)
+    return jnp.concatenate([before, cut(x), after], axis + 1)
+
+
+def _check(x: tuple[int, ...], weights: tuple[int, ...]) -> None:
+    def refuse(rule: str) -> HyperSegError:
+        return HyperSegError(f"patchwise_conv needs {rule}; got x {x} and weights {weights}.")
+
+    if len(x) != 4 or len(weights) != 7 or x[0] != weights[0]:
+        raise refuse("x as (n, h, w, c) and weights as (n, rows, cols, k, k, c / groups, out)")
+    _, rows, cols, size, other_size, inputs, outputs = weights
+    if x[1] % rows or x[2] % cols:
+        raise refuse("a grid that divides the image's height and width")
+    if size != other_size or size % 2 == 0:
+        raise refuse("a square kernel of odd size")
+    if size // 2 > min(x[1] // rows, x[2] // cols, x[1] - 1, x[2] - 1):
+        raise refuse("a kernel that reaches no further than the next patch or the image's far side")
+    if x[3] % inputs or outputs % (x[3] // inputs):
+        raise refuse("input and output channels that the groups divide")

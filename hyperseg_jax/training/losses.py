@@ -1,0 +1,109 @@
+"""Segmentation losses. A label outside `range(classes)` is ignored."""
+
+import dataclasses
+from typing import Literal
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Integer
+
+from hyperseg_jax.ops.cross_entropy import pixel_cross_entropy
+
+Logits = Float[Array, "n h w c"]
+Labels = Integer[Array, "n h w"]
+
+HARD_PIXELS = 4096
+HARD_LOSS = 0.3
+
+
+@dataclasses.dataclass(frozen=True)
+class Loss:
+    """A training objective, in a form that adds up over the parts of a batch.
+
+    Attributes:
+        kind: "cross_entropy" is the mean over the batch's labelled pixels. "bootstrapped" is the
+            mean over images of each one's mean over its hard pixels.
+        class_weights: A factor on each class's pixels, or empty.
+        dice: The weight of a soft Dice term that is added.
+    """
+
+    kind: Literal["cross_entropy", "bootstrapped"] = "cross_entropy"
+    class_weights: tuple[float, ...] = ()
+    dice: float = 0.0
+
+    def __call__(self, logits: Logits, labels: Labels) -> Float[Array, ""]:
+        """The loss of a whole batch. It is 0 if no pixel is labelled."""
+        return self.share(logits, labels, self.mass(labels, logits.shape[-1]))
+
+    def mass(self, labels: Labels, classes: int) -> Float[Array, ""]:
+        """What these labels add to the divisor of the batch's loss."""
+        if self.kind == "bootstrapped":
+            return jnp.asarray(len(labels), jnp.float32)
+        return self._pixel_weights(labels, classes).sum()
+
+    def share(
+        self,
+        logits: Logits,
+        labels: Labels,
+        total_mass: Array,
+        *,
+        parts: int = 1,
+        axis_name: str | None = None,
+    ) -> Float[Array, ""]:
+        """What one of `parts` equal parts adds to the loss of a batch of `total_mass`.
+
+        The Dice term pools its sums over the parts that `axis_name` maps.
+        """
+        losses = pixel_cross_entropy(logits, labels)
+        if self.class_weights:
+            losses *= self._pixel_weights(labels, logits.shape[-1])
+        if self.kind == "bootstrapped":
+            losses = losses.reshape(len(losses), -1)
+            losses *= _hard_pixel_shares(jax.lax.stop_gradient(losses))
+        loss = losses.sum() / jnp.where(total_mass > 0, total_mass, 1)
+        return loss + self.dice / parts * _dice(logits, labels, axis_name) if self.dice else loss
+
+    def _pixel_weights(self, labels: Labels, classes: int) -> Float[Array, "n h w"]:
+        table = jnp.asarray(self.class_weights or (1.0,) * classes, jnp.float32)
+        return jnp.where((labels >= 0) & (labels < classes), table.take(labels, mode="clip"), 0)
+
+
+def _hard_pixel_shares(losses: Float[Array, "n p"]) -> Float[Array, "n p"]:
+    """Weights that average the losses above `HARD_LOSS`, or the largest, if those are too few."""
+    k = min(HARD_PIXELS, losses.shape[1])
+    hard = (losses > HARD_LOSS).astype(losses.dtype)
+    count = hard.sum(1, keepdims=True)
+    shares = hard / jnp.maximum(count, 1)
+    return jax.lax.cond(
+        (count > k).all(),
+        lambda: shares,
+        lambda: jnp.where(count > k, shares, _top_shares(losses, k)),
+    )
+
+
+def _top_shares(losses: Float[Array, "n p"], k: int) -> Float[Array, "n p"]:
+    """Weights that average each row's `k` largest, found without sorting.
+
+    Floats that are not negative are ordered like their bits, so the k-th largest can be built one
+    bit at a time. Pixels that tie with it share what is left.
+    """
+    bits = jax.lax.bitcast_convert_type(jnp.abs(losses).astype(jnp.float32), jnp.int32)
+
+    def try_bit(i: Array, cut: Array) -> Array:
+        higher = cut | (jnp.int32(1 << 30) >> i)
+        return jnp.where((bits >= higher).sum(1, keepdims=True) >= k, higher, cut)
+
+    cut = jax.lax.fori_loop(0, 31, try_bit, jnp.zeros((len(bits), 1), jnp.int32))
+    above, tied = (bits > cut).astype(losses.dtype), (bits == cut).astype(losses.dtype)
+    return (above + tied * (k - above.sum(1, keepdims=True)) / tied.sum(1, keepdims=True)) / k
+
+
+def _dice(logits: Logits, labels: Labels, axis_name: str | None) -> Float[Array, ""]:
+    """One minus the soft Dice coefficient, averaged over the classes that the labels hold."""
+    truth = jax.nn.one_hot(labels, logits.shape[-1], dtype=logits.dtype)
+    guess = jax.nn.softmax(logits) * truth.sum(-1, keepdims=True)
+    sums = jnp.stack([x.sum((0, 1, 2)) for x in (truth * guess, truth, guess)])
+    both, true, guessed = jax.lax.psum(sums, axis_name) if axis_name else sums
+    present = (true > 0).astype(logits.dtype)
+    misses = 1 - 2 * both / jnp.maximum(true + guessed, 1)
+    return (misses * present).sum() / jnp.maximum(present.sum(), 1)

@@ -1,0 +1,48 @@
+"""Builds the CPU kernels, once per instruction set. The package works without them."""
+
+import os
+import platform
+import runpy
+from pathlib import Path
+
+import jaxlib
+from setuptools import Extension, setup
+from setuptools.command.build_ext import build_ext
+
+NATIVE = Path("hyperseg_jax/ops/native")
+BUILDS = runpy.run_path(str(NATIVE / "builds.py"))
+
+
+class BuildKernels(build_ext):
+    """Compiles the builds side by side. They share their source, so each gets its own stub."""
+
+    def build_extensions(self) -> None:
+        self.parallel = os.cpu_count()
+        for extension in self.extensions:
+            stub = Path(self.build_temp, f"{extension.name.rpartition('.')[2]}.cc")
+            stub.parent.mkdir(parents=True, exist_ok=True)
+            stub.write_text('#include "library.cc"\n')
+            extension.sources = [str(stub)]
+        super().build_extensions()
+
+    def get_export_symbols(self, extension: Extension) -> list[str]:
+        return []  # They are opened with ctypes, not imported.
+
+
+def kernels(build: str, flags: list[str]) -> Extension:
+    headers = str(Path(jaxlib.__file__).parent / "include")
+    return Extension(
+        f"hyperseg_jax.ops.native._{build}",
+        sources=[str(NATIVE / "src/library.cc")],
+        depends=sorted(map(str, NATIVE.glob("src/*"))),
+        include_dirs=[str(NATIVE / "src")],
+        extra_compile_args=[*BUILDS["COMMON_FLAGS"], *flags, "-isystem", headers],
+        language="c++",
+        optional=True,
+        py_limited_api=True,
+    )
+
+
+is_x86 = platform.machine().lower() in ("x86_64", "amd64")
+wanted = [(build, flags) for build, flags in BUILDS["BUILD_FLAGS"].items() if is_x86 or not flags]
+setup(ext_modules=[kernels(*build) for build in wanted], cmdclass={"build_ext": BuildKernels})

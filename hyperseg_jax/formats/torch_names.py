@@ -6,6 +6,8 @@ from typing import Any, Literal
 import numpy as np
 
 from hyperseg_jax.errors import HyperSegError
+from hyperseg_jax.models.efficientnet_spec import EfficientNetSpec
+from hyperseg_jax.models.resnet_spec import PYRAMID_BINS, ResNetSpec
 from hyperseg_jax.models.spec import ModelSpec
 from hyperseg_jax.models.variables import check_tensors, unflatten, variable_shapes
 
@@ -21,7 +23,7 @@ _BLOCK_LAYERS = {
 
 def torch_names(spec: ModelSpec, family: Family) -> dict[str, str]:
     """The release's key for each of our flattened variable names."""
-    pairs = {**dict(_encoder(spec)), **dict(_context(spec)), **dict(_decoder(spec, family))}
+    pairs = dict([*_backbone(spec), *_skips(), *_context(spec), *_decoder(spec, family)])
     return {path: pairs[path] for path in variable_shapes(spec)}
 
 
@@ -87,16 +89,38 @@ def _conv_norm(ours: str, parent: str, conv: str = "0", norm: str = "1") -> _Pai
     yield from _norm(ours, f"{parent}.{norm}")
 
 
-def _encoder(spec: ModelSpec) -> _Pairs:
+def _backbone(spec: ModelSpec) -> _Pairs:
+    encoder = spec.encoder
+    return _resnet(encoder) if isinstance(encoder, ResNetSpec) else _efficientnet(encoder)
+
+
+def _resnet(encoder: ResNetSpec) -> _Pairs:
+    """The names of torchvision, and for the layers that it lacks, those of our specification."""
+    yield from _conv_norm("backbone/stem", "backbone", "conv1", "bn1")
+    yield from _conv_norm("backbone/head", "backbone.head")
+    for i, bins in enumerate(PYRAMID_BINS):
+        yield from _conv_norm(f"backbone/pyramid_{bins}", f"backbone.pyramid.{i}")
+    for stage, depth in enumerate(encoder.depths, 1):
+        for i in range(depth):
+            ours, theirs = f"backbone/block_{stage}_{i}", f"backbone.layer{stage}.{i}"
+            yield from _conv_norm(f"{ours}/shortcut", f"{theirs}.downsample")
+            for k in (1, 2, 3):
+                yield from _conv_norm(f"{ours}/conv_{k}", theirs, f"conv{k}", f"bn{k}")
+
+
+def _efficientnet(encoder: EfficientNetSpec) -> _Pairs:
     yield from _conv_norm("backbone/stem", "backbone", "_conv_stem", "_bn0")
     yield from _conv_norm("backbone/head", "backbone", "_conv_head", "_bn1")
-    for i in range(len(spec.encoder.blocks)):
+    for i in range(len(encoder.blocks)):
         ours, theirs = f"backbone/block_{i}", f"backbone._blocks.{i}"
         for layer, (conv, norm) in _BLOCK_LAYERS.items():
             yield from _conv_norm(f"{ours}/{layer}", theirs, conv, norm)
         for layer, conv in (("squeeze", "_se_reduce"), ("excite", "_se_expand")):
             yield f"params/{ours}/{layer}/kernel", f"{theirs}.{conv}.weight"
             yield f"params/{ours}/{layer}/bias", f"{theirs}.{conv}.bias"
+
+
+def _skips() -> _Pairs:
     for i in range(5):
         yield from _conv_norm(f"skip_{i + 1}", f"backbone._feat_fc_{i}")
 

@@ -6,7 +6,8 @@ import flax.linen as nn
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from hyperseg_jax.models.layers import DECODER_NORM, ConvNorm, Mode
+from hyperseg_jax.models.layers import ConvNorm, Mode
+from hyperseg_jax.models.norm_kinds import PYTORCH_NORM
 from hyperseg_jax.ops.activations import Activation
 from hyperseg_jax.ops.resize import upsample_nearest
 
@@ -25,7 +26,7 @@ class ContextHead(nn.Module):
 
         def conv(name: str, x: Array, size: int = 1, activation: Activation = "relu") -> Array:
             return ConvNorm(
-                width, activation, DECODER_NORM, self.mode, x.shape[-1], size, size, name=name
+                width, activation, PYTORCH_NORM, self.mode, x.shape[-1], size, size, name=name
             )(x)
 
         levels = [conv("reduce", x) if split else x]

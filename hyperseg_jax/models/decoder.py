@@ -1,12 +1,16 @@
 """The decoder: meta blocks whose weights the mappers generate from the signal."""
 
+import functools
 from collections.abc import Sequence
 
 import flax.linen as nn
+import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from hyperseg_jax.models.layers import DECODER_NORM, Mode, Norm, kernel_init
+from hyperseg_jax.models.layers import Mode, Norm
 from hyperseg_jax.models.mappers import MapperSpec
+from hyperseg_jax.models.norm_kinds import PYTORCH_NORM
 from hyperseg_jax.ops.meta_block import BlockShape, folded_meta_block, meta_block
 
 
@@ -19,7 +23,7 @@ class MetaBlock(nn.Module):
     @nn.compact
     def __call__(self, skip: Array, coarser: Array | None, signal: Array, mapper: Array) -> Array:
         norms = {
-            name: Norm(layer.outputs, layer.activation, DECODER_NORM, self.mode, name=name)
+            name: Norm(layer.outputs, layer.activation, PYTORCH_NORM, self.mode, name=name)
             for name, layer in self.shape.layers.items()
         }
         if self.mode.folded:
@@ -39,11 +43,25 @@ class Decoder(nn.Module):
     def __call__(self, skips: Sequence[Array], signal: Float[Array, "n rows cols c"]) -> Array:
         x, block_type = None, nn.remat(MetaBlock) if self.mode.remat else MetaBlock
         for mapper in self.mappers:
-            shape = (1, 1, mapper.width // mapper.groups, mapper.outputs)
-            kernel = self.param(mapper.name, kernel_init, shape)
-            part = signal[..., mapper.start : mapper.start + mapper.width]
+            shape = (1, 1, mapper.fan_in, mapper.outputs)
+            kernel = self.param(mapper.name, functools.partial(_mapper_init, mapper), shape)
+            part = _mapper_input(mapper, signal)
             for level, block in mapper.blocks:
                 x = block_type(block, self.mode, name=f"m_{level}")(skips[level], x, part, kernel)
                 self.sow("intermediates", f"output_{level}", x)
         assert x is not None
         return x
+
+
+def _mapper_init(mapper: MapperSpec, key: Array, shape: tuple[int, ...]) -> Array:
+    return jax.random.uniform(key, shape, minval=-1) * mapper.initial_bounds()[None, None]
+
+
+def _mapper_input(mapper: MapperSpec, signal: Array) -> Array:
+    """The mapper's slice of the signal. A bias is one more input of each group, which is 1."""
+    part = signal[..., mapper.start : mapper.start + mapper.width]
+    if not mapper.bias:
+        return part
+    groups = part.reshape(*part.shape[:3], mapper.groups, mapper.fan_in - 1)
+    ones = jnp.ones((*groups.shape[:4], 1), signal.dtype)
+    return jnp.concatenate([groups, ones], -1).reshape(*part.shape[:3], -1)

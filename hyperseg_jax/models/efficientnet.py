@@ -5,8 +5,8 @@ import functools
 import flax.linen as nn
 from jaxtyping import Array, Float
 
-from hyperseg_jax.models.backbone_spec import EfficientNetSpec, MBConvSpec
-from hyperseg_jax.models.layers import BACKBONE_NORM, BiasedConv, ConvNorm, Mode
+from hyperseg_jax.models.efficientnet_spec import EfficientNetSpec, MBConvSpec
+from hyperseg_jax.models.layers import BiasedConv, ConvNorm, Mode
 from hyperseg_jax.ops.activations import Activation
 from hyperseg_jax.ops.mbconv import folded_mbconv, mbconv
 
@@ -46,7 +46,7 @@ class MBConv(nn.Module):
     @nn.nowrap
     def _layers(self) -> dict[str, ConvNorm | BiasedConv]:
         spec, activation = self.spec, self.activation
-        conv = functools.partial(ConvNorm, kind=BACKBONE_NORM, mode=self.mode)
+        conv = functools.partial(ConvNorm, kind=EfficientNetSpec.norm, mode=self.mode)
         layers: list[ConvNorm | BiasedConv] = [
             conv(spec.hidden, activation, inputs=1, size=spec.kernel, name="depthwise"),
             conv(spec.outputs, "none", inputs=spec.hidden, name="project"),
@@ -60,16 +60,17 @@ class MBConv(nn.Module):
 
 
 class EfficientNet(nn.Module):
-    """Maps an image to F1..F5, and to the head's output at stride 32."""
+    """Maps an image to F1..F5, and to the head's output at stride 32 if `with_head`."""
 
     spec: EfficientNetSpec
+    with_head: bool = True
     mode: Mode = Mode()
 
     @nn.compact
-    def __call__(self, x: Float[Array, "n h w 3"]) -> tuple[list[Array], Array]:
+    def __call__(self, x: Float[Array, "n h w 3"]) -> tuple[list[Array], Array | None]:
         spec = self.spec
         conv = functools.partial(
-            ConvNorm, activation=spec.activation, kind=BACKBONE_NORM, mode=self.mode
+            ConvNorm, activation=spec.activation, kind=spec.norm, mode=self.mode
         )
         x = conv(
             spec.stem_width, inputs=3, size=3, stride=2, padding=spec.stem_padding, name="stem"
@@ -80,5 +81,7 @@ class EfficientNet(nn.Module):
             x = block_type(block, spec.activation, drop_rate, self.mode, name=f"block_{i}")(x)
             if i in spec.feature_blocks:
                 features.append(x)
+        if not self.with_head:
+            return features, None
         head = conv(spec.head_width, inputs=x.shape[-1], name="head")(x)
         return features, nn.Dropout(spec.dropout, deterministic=not self.mode.dropout)(head)

@@ -7,9 +7,6 @@ import numpy as np
 
 from hyperseg_jax.models.spec import ModelSpec
 
-BACKBONE_EPS = 1e-3
-DECODER_EPS = 1e-5  # The context head's too.
-
 Variables = Mapping[str, Any]
 
 
@@ -17,7 +14,7 @@ def fold(spec: ModelSpec, variables: Variables) -> dict[str, Any]:
     """Turns `params` and `batch_stats` into the variables of `HyperSeg(spec, folded=True)`."""
     params, stats = variables["params"], variables["batch_stats"]
     folded = {
-        name: _fold_tree(part, stats[name], DECODER_EPS if name == "context" else BACKBONE_EPS)
+        name: _fold_tree(part, stats[name], spec.norm_kind(name).eps)
         for name, part in params.items()
         if name != "decoder"
     }
@@ -44,13 +41,14 @@ def _fold_tree(params: Variables, stats: Variables, eps: float) -> dict[str, Any
 def _fold_decoder(spec: ModelSpec, params: Variables, stats: Variables) -> dict[str, Any]:
     """Each generated weight feeds one channel, whose gain goes into that column of the mapper."""
     folded: dict[str, Any] = {}
+    eps = spec.norm_kind("decoder").eps
     for mapper in spec.mappers:
         kernel = folded[mapper.name] = np.array(params[mapper.name])
         for level, shape in mapper.blocks:
             block = f"m_{level}"
             folded[block] = {}
             for name, layer in shape.layers.items():
-                gain, shift = _affine(params[block][name], stats[block][name], DECODER_EPS)
+                gain, shift = _affine(params[block][name], stats[block][name], eps)
                 kernel[..., layer.start : layer.stop] *= gain.repeat(layer.inputs * layer.kernel**2)
                 folded[block][name] = {"bias": shift}
     return folded

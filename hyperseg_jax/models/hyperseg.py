@@ -1,13 +1,16 @@
 """The whole network."""
 
 import flax.linen as nn
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from hyperseg_jax.errors import HyperSegError
 from hyperseg_jax.models.context import ContextHead
 from hyperseg_jax.models.decoder import Decoder
 from hyperseg_jax.models.efficientnet import EfficientNet
-from hyperseg_jax.models.layers import BACKBONE_NORM, ConvNorm, Mode
+from hyperseg_jax.models.layers import ConvNorm, Mode
+from hyperseg_jax.models.resnet import ResNet
+from hyperseg_jax.models.resnet_spec import ResNetSpec
 from hyperseg_jax.models.spec import ModelSpec
 from hyperseg_jax.ops.resize import upsample_bilinear
 
@@ -52,14 +55,35 @@ class HyperSeg(nn.Module):
             raise HyperSegError("A folded model has no batch norms to train. Use folded=False.")
         mode = Mode(train, train and dropout, self.folded, self.axis_name, self.remat)
 
-        features, head = EfficientNet(spec.encoder, mode, name="backbone")(images)
+        encoder, dynamic = spec.encoder, spec.decoder == "dynamic"
+        if isinstance(encoder, ResNetSpec):
+            features, head = ResNet(encoder, dynamic, mode, name="backbone")(images)
+        else:
+            features, head = EfficientNet(encoder, dynamic, mode, name="backbone")(images)
         skips = [images]
         for i, x in enumerate(features):
             if spec.skip_ratios[i] != 1:
                 width, name = spec.skip_widths[i], f"skip_{i + 1}"
-                x = ConvNorm(width, "none", BACKBONE_NORM, mode, x.shape[-1], name=name)(x)
+                x = ConvNorm(width, "none", encoder.norm, mode, x.shape[-1], name=name)(x)
             skips.append(x)
-        signal = ContextHead(spec.context, spec.context_steps, mode, name="context")(head)
+        signal = self._signal(head, features[-1], mode)
         self.sow("intermediates", "encoded", {"skips": skips[1:], "head": head, "signal": signal})
         logits = Decoder(spec.mappers, mode, name="decoder")(skips, signal)
         return upsample_bilinear(logits) if upsample and spec.output_stride == 2 else logits
+
+    @nn.nowrap
+    def _signal(self, head: Array | None, coarsest: Array, mode: Mode) -> Array:
+        """One vector per patch."""
+        spec, (n, rows, cols, _) = self.spec, coarsest.shape
+        if head is None:
+            signal = jnp.zeros((n, 1, 1, 0), coarsest.dtype)
+        elif spec.context == "none":
+            signal = head
+        else:
+            signal = ContextHead(spec.context, spec.context_steps, mode, name="context")(head)
+        if head is not None and (grid := spec.patch_grid):
+            signal = signal.reshape(n, grid, rows // grid, grid, cols // grid, -1).mean((2, 4))
+        if mode.folded and signal.shape[1:3] != (rows, cols):
+            # Small patches with equal weights give the same result, and stay in the cache.
+            signal = signal.repeat(rows // signal.shape[1], 1).repeat(cols // signal.shape[2], 2)
+        return signal

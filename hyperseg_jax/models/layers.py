@@ -1,14 +1,13 @@
 """Batch norm, and a convolution followed by one, as PyTorch computes them."""
 
 import dataclasses
-from typing import NamedTuple
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from hyperseg_jax.models.folding import BACKBONE_EPS, DECODER_EPS
+from hyperseg_jax.models.norm_kinds import NormKind
 from hyperseg_jax.ops.activations import Activation, add_bias, per_channel
 from hyperseg_jax.ops.batch_norm import batch_norm
 from hyperseg_jax.ops.conv import Padding, conv, folded_conv
@@ -34,15 +33,6 @@ class Mode:
     folded: bool = False
     axis_name: str | None = None
     remat: bool = False
-
-
-class NormKind(NamedTuple):
-    eps: float
-    keep: float  # The share of the old running value that an update keeps.
-
-
-BACKBONE_NORM = NormKind(BACKBONE_EPS, 0.99)
-DECODER_NORM = NormKind(DECODER_EPS, 0.9)
 
 
 class Norm(nn.Module):

@@ -5,8 +5,12 @@ import itertools
 import math
 from collections.abc import Mapping, Sequence
 
+import numpy as np
+
 from hyperseg_jax.errors import HyperSegError
 from hyperseg_jax.ops.meta_block import BlockShape
+
+_SIGNAL_SHARE = 0.25
 
 
 @dataclasses.dataclass(frozen=True)
@@ -14,12 +18,20 @@ class MapperSpec:
     """A grouped 1×1 convolution over `width` signal channels from `start`.
 
     `blocks` holds the level (5 for m5) and the shape of each block that takes weights from it.
+    A `bias` is stored as the kernel's last row. With width 0 it is all there is, and the blocks'
+    convolutions are ordinary ones.
     """
 
     start: int
     width: int
     groups: int
     blocks: tuple[tuple[int, BlockShape], ...]
+    bias: bool = False
+
+    @property
+    def fan_in(self) -> int:
+        """The rows of its kernel."""
+        return self.width // self.groups + self.bias
 
     @property
     def name(self) -> str:
@@ -29,6 +41,19 @@ class MapperSpec:
     def outputs(self) -> int:
         """The weights that its blocks need, rounded up to a multiple of the groups."""
         return math.ceil(self.blocks[-1][1].stop / self.groups) * self.groups
+
+    def initial_bounds(self) -> np.ndarray:
+        """The range, either side of 0, in which each weight of the kernel starts.
+
+        A bias starts as the weights of an ordinary convolution would, and the signal's share small.
+        """
+        bounds = np.full((self.fan_in, self.outputs), self.fan_in**-0.5, np.float32)
+        if self.bias:
+            bounds[:-1] *= _SIGNAL_SHARE
+            bounds[-1] = 1
+            for layer in (layer for _, shape in self.blocks for layer in shape.layers.values()):
+                bounds[:, layer.start : layer.stop] /= math.sqrt(layer.inputs * layer.kernel**2)
+        return bounds
 
 
 def divide_channels(channels: int, unit: int, sizes: Sequence[int]) -> tuple[int, ...]:
@@ -54,6 +79,7 @@ def plan_mappers(
     *,
     channels: int,
     overlap: bool,
+    bias: bool,
 ) -> tuple[MapperSpec, ...]:
     """Gives each mapper its blocks and its slice of a signal of `channels`.
 
@@ -77,4 +103,4 @@ def plan_mappers(
             f"and add up to at most {channels}. Leave it empty to have them chosen."
         )
     starts = [0] * len(widths) if overlap else [0, *itertools.accumulate(widths[:-1])]
-    return tuple(map(MapperSpec, starts, widths, groups, map(tuple, served)))
+    return tuple(map(MapperSpec, starts, widths, groups, map(tuple, served), [bias] * len(groups)))

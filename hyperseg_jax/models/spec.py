@@ -2,12 +2,16 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 from hyperseg_jax.errors import HyperSegError, suggest
-from hyperseg_jax.models.backbone_spec import BACKBONES, EfficientNetSpec
+from hyperseg_jax.models.backbones import BACKBONES
+from hyperseg_jax.models.efficientnet_spec import EfficientNetSpec
 from hyperseg_jax.models.mappers import MapperSpec, plan_mappers
+from hyperseg_jax.models.norm_kinds import PYTORCH_NORM, NormKind
+from hyperseg_jax.models.resnet_spec import ResNetSpec
 from hyperseg_jax.ops.meta_block import BlockShape, Halo
 
 MAX_CLASSES = 4096
@@ -35,6 +39,11 @@ class ModelSpec:
         wiring: "paper" lays the mappers' slices of the signal end to end. "release" does as the
             authors' code: the same, except that with a split head and a mapper per block, every
             slice starts at channel 0.
+        mapper_bias: Add a learned constant to every generated weight. Not in the paper.
+        decoder: "ordinary" has fixed weights instead of generated ones, so it has no mappers, no
+            context head and no backbone head.
+        patch_grid: Average the signal down to this many patches a side. 0: one per 32×32 pixels.
+        positional_encoding: Give every block the coordinates of its pixels.
     """
 
     num_classes: int
@@ -44,11 +53,15 @@ class ModelSpec:
     block_widths: tuple[int, ...] = (64, 32, 16, 16)
     expand_ratio: int = 2
     halo: Halo = "input"
-    context: Literal["split", "wide"] = "split"
+    context: Literal["split", "wide", "none"] = "split"
     context_steps: int = 1
     mapper_groups: tuple[int, ...] = (64, 32, 32, 16, 8)
     signal_widths: tuple[int, ...] = ()
     wiring: Literal["paper", "release"] = "paper"
+    mapper_bias: bool = False
+    decoder: Literal["dynamic", "ordinary"] = "dynamic"
+    patch_grid: int = 0
+    positional_encoding: bool = True
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):  # Lists, as from JSON, would make it unhashable.
@@ -59,13 +72,16 @@ class ModelSpec:
         _ = self.mappers
 
     @property
-    def encoder(self) -> EfficientNetSpec:
+    def encoder(self) -> EfficientNetSpec | ResNetSpec:
         return BACKBONES[self.backbone]
 
     @property
     def stride(self) -> int:
         """What an input's height and width must be multiples of."""
-        return 32 << self.context_steps
+        if self.decoder == "ordinary":
+            return 32
+        cells = 1 if self.context == "none" else 2**self.context_steps
+        return 32 * math.lcm(cells, self.patch_grid or 1)
 
     @property
     def output_stride(self) -> int:
@@ -82,11 +98,15 @@ class ModelSpec:
     def mappers(self) -> tuple[MapperSpec, ...]:
         """The mappers, each with the blocks that it serves."""
         blocks, coarser = {}, 0
+        halo = "input" if self.decoder == "ordinary" else self.halo  # Then the two are the same.
         skips, widths = (*self.skip_widths[::-1], 3), (*self.block_widths, self.num_classes)
         for i, kernel in enumerate(self.block_kernels):
-            inputs = 2 + skips[i] + coarser
+            inputs = 2 * self.positional_encoding + skips[i] + coarser
             hidden = inputs * self.expand_ratio if kernel == 3 else 0
-            blocks[5 - i], coarser = BlockShape(inputs, hidden, widths[i], self.halo), widths[i]
+            blocks[5 - i] = BlockShape(inputs, hidden, widths[i], halo, self.positional_encoding)
+            coarser = widths[i]
+        if self.decoder == "ordinary":
+            return tuple(MapperSpec(0, 0, 1, (block,), bias=True) for block in blocks.items())
         faulty = self.context == "split" and len(self.mapper_groups) == len(blocks)
         return plan_mappers(
             blocks,
@@ -94,7 +114,12 @@ class ModelSpec:
             self.signal_widths,
             channels=self.encoder.head_width,
             overlap=self.wiring == "release" and faulty,
+            bias=self.mapper_bias,
         )
+
+    def norm_kind(self, part: str) -> NormKind:
+        """The batch norms of a top-level module: "backbone", "skip_1", "context" and so on."""
+        return PYTORCH_NORM if part in ("context", "decoder") else self.encoder.norm
 
     def check_size(self, size: Sequence[int], what: str) -> None:
         """Refuses a (height, width) that the network cannot take. `what` names it in the error."""
@@ -111,7 +136,8 @@ class ModelSpec:
         choices: Mapping[str, Any] = {
             "backbone": BACKBONES,
             "halo": ("input", "hidden"),
-            "context": ("split", "wide"),
+            "context": ("split", "wide", "none"),
+            "decoder": ("dynamic", "ordinary"),
             "wiring": ("paper", "release"),
         }
         for key, options in choices.items():
@@ -130,11 +156,17 @@ class ModelSpec:
         require("num_classes", f"from 1 to {MAX_CLASSES}", [1], range(1, MAX_CLASSES + 1))
         require("expand_ratio", "from 1 to 16", [1], range(1, 17))
         require("context_steps", "from 1 to 4", [1], range(1, 5))
+        require("patch_grid", "from 0 to 64", [1], range(65))
         require("block_kernels", "five or six entries, each 1 or 3", [5, 6], [1, 3])
         blocks, mappers = len(self.block_kernels), len(self.mapper_groups)
         require("block_widths", f"{blocks - 1} widths up to {MAX_WIDTH}", [blocks - 1], widths)
         require("mapper_groups", f"1 to {blocks} positive counts", range(1, blocks + 1), widths)
         require("signal_widths", f"empty or {mappers} widths", [0, mappers], range(1, 1 << 16))
+        if self.block_kernels[0] == 3 and self.stride == 32:
+            raise HyperSegError(
+                "model.block_kernels must start with 1 in a model that takes 32x32 inputs, where "
+                "m5 is a single pixel and has no halo."
+            )
         ratios = self.skip_ratios
         if len(ratios) != 5 or not all(0 < r <= 4 for r in ratios) or min(self.skip_widths) < 1:
             raise HyperSegError(

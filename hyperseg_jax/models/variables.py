@@ -57,8 +57,11 @@ def initial_variables(
     Kernels are uniform in ±1/√fan-in, as `HyperSeg.init` draws them, or Xavier-normal.
     """
     rng = np.random.default_rng(seed)
+    biased = {f"params/decoder/{mapper.name}": mapper for mapper in spec.mappers if mapper.bias}
 
     def draw(path: str, shape: tuple[int, ...]) -> np.ndarray:
+        if path in biased:
+            return rng.uniform(-1, 1, shape) * biased[path].initial_bounds()
         if len(shape) == 1:
             return np.ones(shape) if path.endswith(("/scale", "/var")) else np.zeros(shape)
         fan_in, fan_out = (shape[0] * shape[1] * channels for channels in shape[2:])

@@ -1,6 +1,7 @@
 """Point-wise and ordinary convolutions."""
 
 import functools
+import math
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,8 @@ from hyperseg_jax.ops.native import fused, trainable
 
 # Zeros before and after, the same on both spatial axes.
 Padding = tuple[int, int]
+
+_LARGEST_NATIVE_WINDOW = 256  # Values under the kernel: enough for a stem. XLA does the rest.
 
 
 def pointwise_conv(x: Float[Array, "..."], kernel: Float[Array, "*grid i o"]) -> Array:
@@ -81,7 +84,8 @@ def folded_conv(
         return add_bias(bias, activation)(conv(x, kernel, stride, padding))
 
     native = functools.partial(fused.conv, stride=stride, padding=padding, activation=activation)
-    return select(x, kernel, bias, default=plain, native=native)
+    suited = len(kernel) == 1 or math.prod(kernel.shape[:3]) <= _LARGEST_NATIVE_WINDOW
+    return select(x, kernel, bias, default=plain, native=native if suited else None)
 
 
 def grouped_pointwise_conv(x: Float[Array, "... c"], kernel: Float[Array, "i o"]) -> Array:

@@ -38,10 +38,11 @@ class BlockShape:
     """The form of one decoder block.
 
     Attributes:
-        inputs: Channels in, the two coordinates included.
+        inputs: Channels in, any coordinates included.
         hidden: Channels between pw1 and pw2 of an inverted residual block; 0 for a point-wise one.
         outputs: Channels out.
         halo: Whether patches borrow their neighbours' pixels before pw1 or after it.
+        coordinates: Whether the input starts with the positional encoding.
         start: Where this block's weights begin in the mapper's output.
     """
 
@@ -49,6 +50,7 @@ class BlockShape:
     hidden: int
     outputs: int
     halo: Halo = "input"
+    coordinates: bool = True
     start: int = 0
 
     @property
@@ -88,7 +90,9 @@ def meta_block(
     n, height, width, _ = skip.shape
     grid = signal.shape[1:3]
     position = positional_encoding(height, width).astype(skip.dtype)
-    parts = [jnp.broadcast_to(position, (n, height, width, 2)), skip]
+    parts = (
+        [jnp.broadcast_to(position, (n, height, width, 2)), skip] if shape.coordinates else [skip]
+    )
     x = jnp.concatenate(parts if coarser is None else [*parts, upsample_bilinear(coarser)], -1)
     weights = grouped_pointwise_conv(signal, mapper[0, 0])
 
@@ -127,5 +131,7 @@ def folded_meta_block(
         }
         return meta_block(skip, coarser, signal, mapper, finish, shape)
 
-    native = functools.partial(fused.meta_block, start=shape.start, halo=shape.halo)
+    native = functools.partial(
+        fused.meta_block, start=shape.start, halo=shape.halo, coordinates=shape.coordinates
+    )
     return select(skip, coarser, signal, mapper, biases, default=plain, native=native)

@@ -67,11 +67,16 @@ def label_dtype(classes: int) -> type[np.integer]:
     return np.uint8 if classes <= 256 else np.int32
 
 
+def resize(x: Float[Array, "n h w c"], rows: Taps, cols: Taps) -> Float[Array, "n y x c"]:
+    """Applies the taps of each axis."""
+    return _resample(_resample(x, rows, 1), cols, 2)
+
+
 def resize_argmax(logits: Float[Array, "n h w c"], rows: Taps, cols: Taps) -> Array:
     """The largest class at each pixel of the resized logits."""
 
     def plain(logits: Array, rows: Taps, cols: Taps) -> Array:
-        return _argmax(_resample(_resample(logits, rows, 1), cols, 2))
+        return _argmax(resize(logits, rows, cols))
 
     native = functools.partial(fused.resize_argmax, dtype=label_dtype(logits.shape[-1]))
     return select(logits, *jax.tree.map(jnp.asarray, (rows, cols)), default=plain, native=native)

@@ -40,7 +40,9 @@ def mbconv(
     args: list[ArrayLike] = [x]
     for name in ("expand", "depthwise", "squeeze", "excite", "project"):
         unit_axes = 2 if name == "depthwise" else (0, 1)
-        args += [kernels[name].squeeze(unit_axes), biases[name]] if name in kernels else [ABSENT] * 2
+        args += (
+            [kernels[name].squeeze(unit_axes), biases[name]] if name in kernels else [ABSENT] * 2
+        )
     size = filtered_size(x, len(kernels["depthwise"]), stride, padding)
     hidden, outputs = kernels["project"].shape[2:]
     results = floats(len(x), *size, outputs), floats(*size, hidden)
@@ -58,6 +60,7 @@ def meta_block(
     *,
     start: int,
     halo: str,
+    coordinates: bool,
 ) -> Array:
     """See `ops.meta_block.folded_meta_block`."""
     (n, height, width, _), (rows, cols) = skip.shape, signal.shape[1:3]
@@ -67,7 +70,7 @@ def meta_block(
     out = floats(n, height, width, len(biases.get("pw2", biases["pw1"])))
     args = [skip, ABSENT if coarser is None else coarser, signal, mapper.squeeze((0, 1))]
     args += [biases.get(name, ABSENT) for name in ("pw1", "dw", "pw2")]
-    return call(build, "meta_block", (out, rims), args, start=start)[0]
+    return call(build, "meta_block", (out, rims), args, start=start, coordinates=coordinates)[0]
 
 
 def resize_argmax(build: str, logits: Array, rows: Any, cols: Any, *, dtype: type) -> Array:

@@ -21,6 +21,7 @@ struct MetaBlock {
   Images skip, coarser;
   Index rows, cols, patch_height, patch_width;
   Index inputs, hidden, outputs;  // A point-wise block has no `hidden`.
+  Index lead;                     // The channels of coordinates that the input starts with: 2 or 0.
   const float *pw1_bias, *dw_bias, *pw2_bias;
   float *out, *rims;
 
@@ -40,19 +41,19 @@ struct MetaBlock {
   // the vector after them. Positions outside the image are reflected.
   void join(Index image, Index y, Index left, Index count, float* to) const {
     y = reflect(y, skip.height);
-    const Index skips = skip.channels, previous = inputs - 2 - skips;
+    const Index skips = skip.channels, previous = inputs - lead - skips;
     const float y_coordinate = coordinate(y, skip.height);
     const float *features = skip[image].at(y, 0), *near = nullptr, *far = nullptr;
     if (previous) near = coarser[image].at(y / 2, 0), far = coarser[image].at(farther(y, coarser.height), 0);
     for (Index i = left; i < left + count; ++i, to += inputs) {
       const Index x = reflect(i, skip.width);
       to[0] = coordinate(x, skip.width), to[1] = y_coordinate;
-      copy_padded(features + x * skips, skips, to + 2);
+      copy_padded(features + x * skips, skips, to + lead);
       if (!previous) continue;
       const Index a = x / 2 * previous, b = farther(x, coarser.width) * previous;
       for (Index c = 0; c < previous; c += kLanes) {
         const int n = lanes(previous - c);
-        store(to + 2 + skips + c,
+        store(to + lead + skips + c,
               0.5625f * load(near + a + c, n) + 0.0625f * load(far + b + c, n) +
                   0.1875f * (load(near + b + c, n) + load(far + a + c, n)));
       }
@@ -138,11 +139,11 @@ struct MetaBlock {
 
 ffi::Error meta_block(ffi::ThreadPool pool, Floats skip, Floats coarser, Floats signal, Floats mapper,
                       Floats pw1_bias, Floats dw_bias, Floats pw2_bias, Result out, Result rims,
-                      int64_t start) {
+                      int64_t start, bool coordinates) {
   const Images skips(skip), coarse(coarser), cells(signal);
   const Index n = skips.count, height = skips.height, width = skips.width;
   const Index previous = coarser.element_count() ? coarse.channels : 0;
-  const Index inputs = 2 + skips.channels + previous;
+  const Index lead = coordinates ? 2 : 0, inputs = lead + skips.channels + previous;
   const Index hidden = dw_bias.element_count(), outputs = shape<4>(*out)[3];
   const Index fan_in = shape<2>(mapper)[0], columns = shape<2>(mapper)[1];
   const Index needed = hidden ? hidden * (inputs + 9 + outputs) : inputs * outputs;
@@ -157,7 +158,7 @@ ffi::Error meta_block(ffi::ThreadPool pool, Floats skip, Floats coarser, Floats 
 
   const bool hidden_halo = rims->element_count() > 0;
   const MetaBlock block{skips, coarse, cells.height, cells.width, height / cells.height, width / cells.width,
-                        inputs, hidden, outputs,
+                        inputs, hidden, outputs, lead,
                         pw1_bias.typed_data(), dw_bias.typed_data(), pw2_bias.typed_data(),
                         writable(out), hidden_halo ? writable(rims) : nullptr};
   REQUIRE(!hidden_halo || has_shape(*rims, n * cells.height * cells.width, block.rim_size(), hidden));
@@ -174,6 +175,7 @@ ffi::Error meta_block(ffi::ThreadPool pool, Floats skip, Floats coarser, Floats 
 }
 
 EXPORT_KERNEL(meta_block, .Arg<Floats>().Arg<Floats>().Arg<Floats>().Arg<Floats>().Arg<Floats>()
-                          .Arg<Floats>().Arg<Floats>().Ret<Floats>().Ret<Floats>().Attr<int64_t>("start"));
+                          .Arg<Floats>().Arg<Floats>().Ret<Floats>().Ret<Floats>()
+                          .Attr<int64_t>("start").Attr<bool>("coordinates"));
 
 }  // namespace hyperseg

@@ -3,8 +3,9 @@
 import dataclasses
 import functools
 import math
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
+from hyperseg_jax.models.norm_kinds import TENSORFLOW_NORM, NormKind
 from hyperseg_jax.ops.activations import Activation
 from hyperseg_jax.ops.conv import Padding
 
@@ -58,6 +59,7 @@ class EfficientNetSpec:
     nominal_size: int
     dropout: float
     lite: bool = False
+    norm: ClassVar[NormKind] = TENSORFLOW_NORM
 
     @property
     def activation(self) -> Activation:
@@ -111,16 +113,3 @@ class EfficientNetSpec:
 def _same_padding(size: int, kernel: int, stride: int) -> Padding:
     total = max(0, (math.ceil(size / stride) - 1) * stride + kernel - size)
     return total // 2, total - total // 2
-
-
-BACKBONES = {
-    "efficientnet-b0": EfficientNetSpec(1.0, 1.0, 224, 0.2),
-    "efficientnet-b1": EfficientNetSpec(1.0, 1.1, 240, 0.2),
-    "efficientnet-b2": EfficientNetSpec(1.1, 1.2, 260, 0.3),
-    "efficientnet-b3": EfficientNetSpec(1.2, 1.4, 300, 0.3),
-    "efficientnet-lite0": EfficientNetSpec(1.0, 1.0, 224, 0.2, lite=True),
-    "efficientnet-lite1": EfficientNetSpec(1.0, 1.1, 240, 0.2, lite=True),
-    "efficientnet-lite2": EfficientNetSpec(1.1, 1.2, 260, 0.3, lite=True),
-    # Not a published network: one narrow block a stage, for the demo and for tests.
-    "efficientnet-tiny": EfficientNetSpec(0.25, 0.25, 128, 0.0),
-}

@@ -1,0 +1,1 @@
+"""One file for each experiment. `--config=NAME` finds them by name."""

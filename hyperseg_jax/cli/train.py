@@ -1,0 +1,43 @@
+"""Train a model, or resume the run in the work directory."""
+
+import argparse
+import logging
+import shlex
+from pathlib import Path
+
+from hyperseg_jax.cli.config_flags import add_config_flag, config_from
+from hyperseg_jax.cli.data_flags import add_data_flags, data_overrides
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_config_flag(parser, required=True)
+    parser.add_argument(
+        "--workdir", metavar="DIR", help="where the run is kept (default: runs/CONFIG)"
+    )
+    parser.add_argument("--init", metavar="M", help="fine-tune this model, also for other classes")
+    parser.add_argument("--extend", action="store_true", help="resume with a larger train.steps")
+    add_data_flags(parser)
+    group = parser.add_argument_group("several machines (one process on each)")
+    group.add_argument("--coordinator", default="", metavar="HOST:PORT", help="process 0's address")
+    group.add_argument("--processes", type=int, default=1, metavar="N")
+    group.add_argument("--process-id", type=int, default=0, metavar="I")
+
+
+def run(args: argparse.Namespace) -> int:
+    from hyperseg_jax.training import devices
+
+    flags = {f"data.{key}": value for key, value in data_overrides(args).items()}
+    config = config_from(args, flags | ({"train.init": args.init} if args.init else {}))
+    if args.coordinator or args.processes != 1:
+        devices.connect(args.coordinator, args.processes, args.process_id)
+        if not devices.is_leader():
+            logging.getLogger("hyperseg_jax").setLevel(logging.WARNING)
+
+    from hyperseg_jax.training.loop import train
+
+    workdir = args.workdir or str(Path("runs", Path(args.config).stem))
+    train(config, workdir, extend=args.extend)
+    if devices.is_leader():
+        print(f"Overlays are in {Path(workdir, 'samples')}. To use the model:")
+        print(f"  hyperseg-jax predict --model={shlex.quote(workdir)} --output=out IMAGE...")
+    return 0

@@ -1,0 +1,1 @@
+"""Configs: the keys and their defaults, config files, overrides, and values chosen from the data."""

@@ -1,0 +1,125 @@
+"""The config sections `train` and `eval`, and a whole config as typed values."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any, Literal
+
+from hyperseg_jax.data.options import Augmentation, DataOptions
+from hyperseg_jax.errors import HyperSegError, suggest
+from hyperseg_jax.formats.card import Fit
+from hyperseg_jax.models.spec import ModelSpec
+
+_CHOICES = {"loss": ("cross_entropy", "bootstrapped"), "precision": ("float32", "bfloat16")}
+_RANGES = {
+    "steps": (1, 2**31 - 1),
+    "batch_size": (1, 65536),
+    "accumulate": (1, 65536),
+    "learning_rate": (0, 1e6),
+    "power": (0, 100),
+    "warmup_steps": (0, math.inf),
+    "backbone_rate": (0, 100),
+    "beta1": (0, 0.99999),
+    "beta2": (0, 0.999999),
+    "weight_decay": (0, 100),
+    "average": (0, 0.999999),
+    "reestimate": (0, 10_000),
+    "balance": (0, 1),
+    "dice": (0, 100),
+    "checkpoint_every": (1, math.inf),
+    "eval_every": (0, math.inf),
+    "log_every": (1, math.inf),
+    "workers": (0, 1024),
+}
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class TrainOptions:
+    """How to train. `docs/training.md` describes each key."""
+
+    steps: int = 1000
+    batch_size: int = 16
+    accumulate: int = 1
+    learning_rate: float = 1e-3
+    power: float = 0.9
+    warmup_steps: int = 0
+    backbone_rate: float = 1.0
+    beta1: float = 0.5
+    beta2: float = 0.999
+    weight_decay: float = 0.0
+    average: float = 0.0
+    reestimate: int = 0
+    loss: Literal["cross_entropy", "bootstrapped"] = "bootstrapped"
+    class_weights: tuple[float, ...] = ()
+    balance: float = 0.0
+    dice: float = 0.0
+    dropout: bool = True
+    pretrained: str = "imagenet"
+    init: str = ""
+    precision: Literal["float32", "bfloat16"] = "float32"
+    remat: bool = False
+    checkpoint_every: int = 1000
+    eval_every: int = 1000
+    log_every: int = 20
+    workers: int = 0
+
+    def __post_init__(self) -> None:
+        for key, choices in _CHOICES.items():
+            if (value := getattr(self, key)) not in choices:
+                raise HyperSegError(f"train.{key} is {value!r}. {suggest(value, choices)}")
+        for key, (low, high) in _RANGES.items():
+            if not low <= (value := getattr(self, key)) <= high:
+                limit = f"at least {low}" if high == math.inf else f"from {low} to {high}"
+                raise HyperSegError(f"train.{key} is {value}, but must be {limit}.")
+        if not all(0 <= weight < math.inf for weight in self.class_weights):
+            raise HyperSegError("train.class_weights must be numbers that are 0 or more.")
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class EvalOptions:
+    """How the model is fed whole images, in evaluation and ever after. See `Preprocessing`."""
+
+    size: tuple[int, int] = (512, 512)
+    fit: Fit = "resize"
+    batch_size: int = 1
+
+
+@dataclasses.dataclass(frozen=True)
+class Recipe:
+    """A config in which nothing is left to choose."""
+
+    seed: int
+    model: ModelSpec
+    data: DataOptions
+    augment: Augmentation
+    train: TrainOptions
+    eval: EvalOptions
+
+    @classmethod
+    def from_dict(cls, config: Mapping[str, Any]) -> "Recipe":
+        """Checks every value."""
+        return cls(config["seed"], **{key: kind(**config[key]) for key, kind in SECTIONS.items()})
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.seed < 2**31:
+            raise HyperSegError(f"seed is {self.seed}, but must be from 0 to {2**31 - 1}.")
+        self.model.check_size(self.augment.crop, "augment.crop")
+        self.model.check_size(self.eval.size, "eval.size")
+        if not 1 <= self.eval.batch_size <= 1024:
+            raise HyperSegError(
+                f"eval.batch_size is {self.eval.batch_size}, but must be 1 to 1024."
+            )
+        if len(self.train.class_weights) not in (0, self.model.num_classes):
+            raise HyperSegError(
+                f"train.class_weights has {len(self.train.class_weights)} entries. Give one for "
+                f"each of the {self.model.num_classes} classes, or none."
+            )
+
+
+SECTIONS: dict[str, Any] = {
+    "model": ModelSpec,
+    "data": DataOptions,
+    "augment": Augmentation,
+    "train": TrainOptions,
+    "eval": EvalOptions,
+}

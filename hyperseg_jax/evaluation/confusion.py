@@ -1,0 +1,64 @@
+"""The confusion matrix, and the scores that follow from it."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+
+def count_confusion(truth: np.ndarray, prediction: np.ndarray, classes: int) -> np.ndarray:
+    """Pixels by true class (rows) and predicted class, as int64. Other true labels are ignored."""
+    scored = (truth >= 0) & (truth < classes)
+    cells = truth[scored].astype(np.int64) * classes + prediction[scored]
+    return np.bincount(cells, minlength=classes**2).astype(np.int64).reshape(classes, classes)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Scores:
+    """The result of `images` images."""
+
+    names: tuple[str, ...]
+    matrix: np.ndarray
+    images: int
+
+    @property
+    def pixels(self) -> int:
+        """The pixels that were scored."""
+        return int(self.matrix.sum())
+
+    @property
+    def iou(self) -> dict[str, float | None]:
+        """None for a class that is in neither the truth nor the prediction."""
+        both = self.matrix.diagonal()
+        either = self.matrix.sum(0) + self.matrix.sum(1) - both
+        counts = zip(self.names, both.tolist(), either.tolist(), strict=True)
+        return {name: hits / union if union else None for name, hits, union in counts}
+
+    @property
+    def miou(self) -> float:
+        """The mean over the classes that have an IoU."""
+        known = [value for value in self.iou.values() if value is not None]
+        return sum(known) / max(1, len(known))
+
+    @property
+    def pixel_accuracy(self) -> float:
+        return int(self.matrix.trace()) / max(1, self.pixels)
+
+    def to_json(self) -> dict[str, Any]:
+        keys = "miou", "iou", "pixel_accuracy", "images", "pixels"
+        return {key: getattr(self, key) for key in keys}
+
+    def to_text(self) -> str:
+        """A table of per-class IoU in per cent, with the means below it."""
+        rows = [("".join(c if c.isprintable() else "?" for c in k), v) for k, v in self.iou.items()]
+        rows += [("mean IoU", self.miou), ("pixel accuracy", self.pixel_accuracy)]
+        width = max(len(name) for name, _ in rows)
+        lines = [f"{name:<{width}}  {percent(value):>6}" for name, value in rows]
+        lines.insert(-2, "-" * (width + 8))
+        footer = f"{self.images:,} images, {self.pixels:,} pixels scored"
+        return "\n".join([f"{'class':<{width}}  {'IoU %':>6}", *lines, footer])
+
+
+def percent(value: float | None) -> str:
+    """A score for people to read."""
+    return "n/a" if value is None else f"{100 * value:.2f}"

@@ -1,0 +1,92 @@
+"""Our stored model: an Orbax folder with the items `variables` and `card`.
+
+An export is exactly that. A training checkpoint adds the items `training` and `progress`.
+"""
+
+import json
+import logging
+import zlib
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import orbax.checkpoint as ocp
+from etils import epath
+
+from hyperseg_jax.errors import HyperSegError
+from hyperseg_jax.files import atomic_path
+from hyperseg_jax.formats.card import ModelCard
+from hyperseg_jax.models.folding import Variables
+from hyperseg_jax.models.variables import flatten
+
+# Orbax warns about its own deprecations and defaults, which a user can do nothing about.
+logging.getLogger("absl").setLevel(logging.ERROR)
+
+
+class DamagedError(HyperSegError):
+    """A stored model or checkpoint cannot be read back as it was written."""
+
+
+def model_items(card: ModelCard, trees: dict[str, Variables]) -> dict[str, Any]:
+    """What Orbax needs to save `card` and the named trees of NumPy arrays."""
+    checksums = {name: checksum(tree) for name, tree in trees.items()}
+    items = {name: ocp.args.StandardSave(tree) for name, tree in trees.items()}
+    return items | {"card": ocp.args.JsonSave(card.to_json() | {"checksums": checksums})}
+
+
+def write_model(path: Path, card: ModelCard, variables: Variables) -> None:
+    """Writes a model to a folder that does not exist yet."""
+    items = model_items(card, {"variables": jax.device_get(variables)})
+    handler = ocp.CompositeCheckpointHandler()
+    with atomic_path(path) as draft, ocp.Checkpointer(handler) as checkpointer:
+        checkpointer.save(draft.absolute(), ocp.args.Composite(**items))
+
+
+def read_model(path: Path) -> tuple[ModelCard, dict[str, Any]]:
+    """The card and the variables of an export or a checkpoint."""
+    return read_card(path), read_tree(path, "variables")
+
+
+def read_card(path: Path) -> ModelCard:
+    """The card alone."""
+    return ModelCard.from_json(read_json(path, "card"), str(path))
+
+
+def json_file(path: Path, item: str) -> Path:
+    """Where Orbax keeps a JSON item."""
+    return path / item / "metadata"
+
+
+def read_json(path: Path, item: str) -> dict[str, Any]:
+    """One of the JSON items."""
+    try:
+        return dict(json.loads(json_file(path, item).read_bytes()))
+    except (FileNotFoundError, ValueError, TypeError) as error:
+        raise _damaged(path, f"its {item} cannot be read") from error
+
+
+def read_tree(path: Path, item: str) -> dict[str, Any]:
+    """One of the trees of arrays, verified against its checksum. Every process reads for itself."""
+    expected = read_json(path, "card").get("checksums", {}).get(item)
+    try:
+        tree = ocp.StandardCheckpointHandler().restore(epath.Path(path.absolute() / item))
+    except PermissionError:
+        raise
+    except Exception as error:  # TensorStore and Orbax raise many kinds.
+        raise _damaged(path, f"its {item} cannot be read ({str(error)[:120]})") from error
+    if checksum(tree) != expected:
+        raise _damaged(path, f"the checksum of its {item} is wrong")
+    return dict(tree)
+
+
+def checksum(tree: Variables) -> int:
+    """CRC-32 of each array's name and bytes, in the order of the names."""
+    value = 0
+    for name, array in sorted(flatten(tree).items()):
+        value = zlib.crc32(np.ascontiguousarray(array).data, zlib.crc32(name.encode(), value))
+    return value
+
+
+def _damaged(path: Path, cause: str) -> DamagedError:
+    return DamagedError(f"{path} is damaged: {cause}. Use a copy, or another checkpoint.")

@@ -1,0 +1,48 @@
+"""The authors' published checkpoints, by name."""
+
+from pathlib import Path
+from typing import Any
+
+from hyperseg_jax.errors import HyperSegError
+from hyperseg_jax.files import cache_dir
+from hyperseg_jax.formats.card import FORMAT_VERSION, ModelCard
+
+BASE_URL = "https://github.com/YuvalNirkin/hyperseg/releases/download/v1.0/"
+FILES = {
+    "voc_l": "vocsbd_efficientnet_b3_hyperseg-l.pth",
+    "cityscapes_m": "cityscapes_efficientnet_b1_hyperseg-m.pth",
+    "cityscapes_s": "cityscapes_efficientnet_b1_hyperseg-s.pth",
+    "camvid_s": "camvid_efficientnet_b1_hyperseg-s.pth",
+}
+
+
+def read_published(name: str) -> tuple[ModelCard, dict[str, Any]]:
+    """Downloads and converts the checkpoint the first time, and then reads it from the cache."""
+    from filelock import FileLock
+
+    from hyperseg_jax.formats import orbax_model
+
+    folder = cache_dir() / "models" / f"{name}-v{FORMAT_VERSION}"
+    if not folder.exists():
+        folder.parent.mkdir(parents=True, exist_ok=True)
+        with FileLock(folder.with_suffix(".lock")):
+            if not folder.exists():
+                _convert(name, folder)
+    try:
+        return orbax_model.read_model(folder)
+    except orbax_model.DamagedError as error:
+        raise HyperSegError(f"{folder} is damaged. Delete it, and it is made again.") from error
+
+
+def _convert(name: str, folder: Path) -> None:
+    from hyperseg_jax.formats import download, orbax_model, release
+
+    path = download.fetch(BASE_URL + FILES[name])
+    try:
+        card, variables = release.read_release(path)
+    except HyperSegError as error:
+        raise HyperSegError(f"{error}\nDelete {path}, and it is downloaded again.") from error
+    labels, preprocessing = release.PRESET_INPUTS[name]
+    if card.spec.num_classes != len(labels.names):
+        raise HyperSegError(f"{path} is not the published {name}: its classes differ. Delete it.")
+    orbax_model.write_model(folder, ModelCard(card.spec, labels, preprocessing), variables)

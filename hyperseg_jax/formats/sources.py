@@ -1,0 +1,41 @@
+"""Reads a model from any of the things that can name one."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from hyperseg_jax.errors import HyperSegError, suggest
+from hyperseg_jax.files import PathLike
+from hyperseg_jax.formats import published, workdir
+from hyperseg_jax.formats.card import ModelCard
+
+
+def read_any(source: PathLike, checkpoint: str | int = "best") -> tuple[ModelCard, dict[str, Any]]:
+    """The card and the variables of a work directory, an export, a `.pth` or a published name."""
+    name, path = os.fspath(source), Path(source).expanduser()
+    if (path / workdir.CHECKPOINTS).is_dir():
+        path = workdir.find_checkpoint(path, checkpoint)
+    elif checkpoint != "best":
+        raise HyperSegError(f"{name} is not a work directory, so leave out --checkpoint.")
+    if (path / "card").is_dir():
+        from hyperseg_jax.formats.orbax_model import read_model
+
+        return read_model(path)
+    if path.is_file():
+        from hyperseg_jax.formats.release import read_release
+
+        if path.suffix in (".onnx", ".stablehlo"):
+            raise HyperSegError(
+                f"{name} is an export for another runtime. Give the model that it was made from."
+            )
+        return read_release(path)
+    if name in published.FILES:
+        return published.read_published(name)
+    if path.is_dir():
+        raise HyperSegError(
+            f"{name} holds no model. Give a work directory with checkpoints, or an Orbax export."
+        )
+    raise HyperSegError(
+        f"There is no model at '{name}', and it names no published checkpoint. Check the path. "
+        + suggest(name, published.FILES)
+    )

@@ -1,0 +1,78 @@
+"""The command line: `hyperseg-jax [COMMAND] ...`, which trains if no command is given."""
+
+import argparse
+import logging
+import os
+import sys
+from collections.abc import Sequence
+
+from hyperseg_jax import __version__
+from hyperseg_jax.cli import check, train
+from hyperseg_jax.cli.config_flags import split_overrides
+from hyperseg_jax.errors import HyperSegError, suggest
+
+COMMANDS = {
+    "train": train,
+    "check": check,
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Runs a command and returns its exit status. A user's mistake gives a message, status 1 or 2."""
+    log, handler = logging.getLogger("hyperseg_jax"), logging.StreamHandler()
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    log.propagate = False
+    args = None
+    try:
+        args = _parse(sys.argv[1:] if argv is None else argv)
+        return int(COMMANDS[args.command].run(args))
+    except (HyperSegError, OSError) as error:
+        print(f"error: {_wording(error)}", file=sys.stderr, flush=True)
+        if getattr(args, "processes", 1) > 1:
+            os._exit(1)  # An orderly exit would wait for the other processes, which wait for us.
+        return 1
+    except KeyboardInterrupt as stop:
+        print(str(stop) or "Interrupted.", file=sys.stderr)
+        return int(getattr(stop, "exit_status", 130))
+    finally:
+        log.removeHandler(handler)
+        log.propagate = True
+
+
+def _parse(argv: Sequence[str]) -> argparse.Namespace:
+    parser = argparse.ArgumentParser("hyperseg-jax", description="HyperSeg semantic segmentation.")
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, module in COMMANDS.items():
+        text = str(module.__doc__).splitlines()[0]
+        module.add_arguments(
+            commands.add_parser(name, help=text, description=text, allow_abbrev=False)
+        )
+    words, overrides = split_overrides(argv or ["--help"])
+    if not words or (words[0].startswith("-") and words[0] not in ("-h", "--help", "--version")):
+        words = ["train", *words]
+    args, unknown = parser.parse_known_args(words)
+    if unknown:
+        flags = [
+            flag
+            for action in commands.choices[args.command]._actions
+            for flag in action.option_strings
+        ]
+        word = unknown[0].partition("=")[0]
+        parser.exit(2, f"error: {args.command} takes no '{word}'. {suggest(word, flags)}\n")
+    if overrides and not getattr(args, "config", None):
+        parser.exit(2, f"error: --config.{next(iter(overrides))} needs a command with --config.\n")
+    args.overrides = overrides
+    return args
+
+
+def _wording(error: Exception) -> str:
+    if not isinstance(error, OSError):
+        return str(error)
+    place = f"{error.filename}: " if error.filename else ""
+    return f"{place}{error.strerror or error}. Check the path, its permissions and the free space."
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,146 @@
+"""Saves and restores a run. It keeps the last two checkpoints, and the best as of each."""
+
+import contextlib
+import copy
+import dataclasses
+import logging
+import shutil
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import orbax.checkpoint as ocp
+
+from hyperseg_jax.errors import HyperSegError
+from hyperseg_jax.files import write_json
+from hyperseg_jax.formats import orbax_model, workdir
+from hyperseg_jax.formats.card import ModelCard
+from hyperseg_jax.training import devices
+from hyperseg_jax.training.progress import Progress
+from hyperseg_jax.training.step import State
+
+_log = logging.getLogger(__name__)
+
+
+@dataclasses.dataclass
+class Restored:
+    card: ModelCard
+    state: State
+    progress: Progress
+
+
+def usable_variables(state: State) -> Any:
+    """The weights to evaluate and to ship: the averaged ones, if there are any."""
+    return state.get("average", state["variables"])
+
+
+def restore_newest(folder: Path, *, set_aside: bool) -> Restored | None:
+    """The newest checkpoint that is whole. With `set_aside`, damaged ones get out of the way."""
+    damaged: list[tuple[Path, HyperSegError]] = []
+    for step in reversed(workdir.saved_steps(folder)):
+        path = workdir.checkpoint_path(folder, step)
+        try:
+            restored = _restore(path)
+        except orbax_model.DamagedError as error:
+            damaged.append((path, error))
+            continue
+        for path, _ in damaged if set_aside else ():
+            names = (path.with_name(f"damaged-{path.name}-{n}") for n in range(1, 10_000))
+            target = path.rename(next(name for name in names if not name.exists()))
+            _log.warning("%s is damaged, and is now %s. Using step %d.", path, target.name, step)
+        return restored
+    if damaged:
+        raise HyperSegError(f"{damaged[0][1]} To start afresh, choose a new --workdir.")
+    return None
+
+
+def _restore(path: Path) -> Restored:
+    card, variables = orbax_model.read_model(path)
+    state = orbax_model.read_tree(path, "training")
+    state["average" if "variables" in state else "variables"] = variables
+    return Restored(card, state, Progress(**orbax_model.read_json(path, "progress")))
+
+
+def remove_unfinished(folder: Path) -> None:
+    """Deletes what a killed save left behind."""
+    for path in (folder / workdir.CHECKPOINTS).glob("*.orbax-checkpoint-tmp*"):
+        shutil.rmtree(path)
+
+
+class _Keep:
+    """An Orbax preservation policy that keeps the steps it is told to."""
+
+    steps: frozenset[int] = frozenset()
+
+    def should_preserve(self, checkpoints: Sequence[Any], *, context: Any) -> list[bool]:
+        return [info.step in self.steps for info in checkpoints]
+
+
+class Saver:
+    """Writes checkpoints in the background. Every process of a run must make the same calls.
+
+    Orbax renames a checkpoint into place once it is whole, and only then deletes older ones.
+    """
+
+    def __init__(self, folder: Path, card: ModelCard, progress: Progress) -> None:
+        self._folder, self._card, self._keep = folder, card, _Keep()
+        self._previous = progress.step, progress.best_step
+        options = ocp.CheckpointManagerOptions(preservation_policy=self._keep)
+        with self._worded():
+            path = (folder / workdir.CHECKPOINTS).absolute()
+            self._manager = ocp.CheckpointManager(path, options=options)
+
+    def save(self, state: State, progress: Progress) -> None:
+        """Starts saving a state of NumPy arrays, unless it has stopped being finite."""
+        if progress.step == self._previous[0]:
+            return
+        if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(state)):
+            raise diverged("The weights are", progress.step, self._folder)
+        rest = {key: tree for key, tree in state.items() if tree is not usable_variables(state)}
+        trees = {"variables": usable_variables(state), "training": rest}
+        items = orbax_model.model_items(self._card, trees)
+        items["progress"] = ocp.args.JsonSave(copy.deepcopy(vars(progress)))
+        current = progress.step, progress.best_step
+        self._keep.steps, self._previous = frozenset(self._previous + current), current
+        with self._worded():
+            self._manager.save(progress.step, args=ocp.args.Composite(**items), force=True)
+
+    def amend(self, progress: Progress) -> None:
+        """Replaces the progress in the checkpoint that the run resumed from."""
+        self._previous = progress.step, progress.best_step
+        if devices.is_leader():
+            path = workdir.checkpoint_path(self._folder, progress.step)
+            write_json(orbax_model.json_file(path, "progress"), vars(progress))
+
+    def check(self) -> None:
+        """Raises the error of a background save that has failed."""
+        with self._worded():
+            if not self._manager.is_saving_in_progress():
+                self._manager.wait_until_finished()
+
+    def close(self) -> None:
+        """Waits for the save that is under way."""
+        with self._worded():
+            self._manager.close()
+
+    @contextlib.contextmanager
+    def _worded(self) -> Iterator[None]:
+        try:
+            yield
+        except (OSError, ValueError) as error:  # TensorStore reports a full disk as a ValueError.
+            cause = getattr(error, "strerror", None) or str(error).partition(" [")[0][-300:]
+            raise HyperSegError(
+                f"Cannot save a checkpoint in {self._folder}: {cause}. Earlier checkpoints are "
+                "intact. Free some space or mend the permissions, and run the same command again."
+            ) from error
+
+
+def diverged(what: str, step: int, folder: Path) -> HyperSegError:
+    """The error for a run that has produced infinity or NaN."""
+    return HyperSegError(
+        f"{what} not finite at step {step}, so the run has stopped. The checkpoints in {folder} "
+        "are from before that. Start again in a new --workdir with a lower train.learning_rate, "
+        "or with train.precision=float32."
+    )

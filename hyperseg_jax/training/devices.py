@@ -1,0 +1,106 @@
+"""Data parallelism: the only module that knows about `pmap` and about other processes."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+
+from hyperseg_jax.errors import HyperSegError
+
+AXIS = "devices"
+START_TIMEOUT_SECONDS = 600
+
+
+def connect(coordinator: str, processes: int, process_id: int) -> None:
+    """Joins a run of several processes. Call it before anything else uses JAX."""
+    if not (coordinator.rpartition(":")[2].isdecimal() and 0 <= process_id < processes):
+        raise HyperSegError(
+            "A run on several machines needs --coordinator=HOST:PORT, --processes=N and "
+            "--process-id from 0 to N-1."
+        )
+    # JAX would otherwise take SIGTERM for its own preemption service, which we do not poll.
+    jax.config.update("jax_enable_preemption_service", False)
+    jax.distributed.initialize(
+        coordinator,
+        processes,
+        process_id,
+        cluster_detection_method="deactivate",
+        initialization_timeout=START_TIMEOUT_SECONDS,
+    )
+
+
+def is_leader() -> bool:
+    """Whether this is the process that logs."""
+    return jax.process_index() == 0
+
+
+def process_shard() -> tuple[int, int]:
+    """This process's index, and the number of processes."""
+    return jax.process_index(), jax.process_count()
+
+
+def axis_name() -> str | None:
+    """The axis to pool over inside `parallel`, if there is more than one device."""
+    return AXIS if jax.device_count() > 1 else None
+
+
+def check_batch_size(batch_size: int, accumulate: int) -> None:
+    """Refuses a global batch that the devices and the accumulation steps cannot share equally."""
+    unit = jax.device_count() * accumulate
+    if batch_size % unit:
+        nearest = [
+            size for size in (batch_size // unit * unit, -(-batch_size // unit) * unit) if size
+        ]
+        raise HyperSegError(
+            f"train.batch_size is {batch_size}, which {jax.device_count()} devices with "
+            f"train.accumulate={accumulate} cannot share equally. "
+            f"Use {' or '.join(map(str, nearest))}."
+        )
+
+
+def parallel(step: Callable[..., Any], *, donate: bool = True) -> Any:
+    """Maps `step(state, batch)` over all devices.
+
+    Each device has the whole state and its own part of the batch, from `distribute`. The results
+    must be the same on every device.
+    """
+    return jax.pmap(step, AXIS, in_axes=(None, 0), out_axes=None, donate_argnums=(0,) * donate)
+
+
+def replicate(state: Any) -> Any:
+    """Copies a tree to every local device."""
+    return jax.device_put(state, _local_sharding())
+
+
+def distribute(batch: dict[str, Any]) -> dict[str, Any]:
+    """Starts copying this process's part of a batch to its devices. Scalars go to all of them."""
+    count = jax.local_device_count()
+    parts = {
+        key: np.reshape(x, (count, -1, *x.shape[1:])) if np.ndim(x) else np.full(count, x)
+        for key, x in batch.items()
+    }
+    return jax.device_put(parts, _local_sharding(AXIS))
+
+
+def to_host(tree: Any) -> Any:
+    """NumPy copies of replicated arrays, which outlive the donation of the originals."""
+    return jax.tree.map(lambda x: np.array(x.addressable_data(0)), tree)
+
+
+def gather(value: np.ndarray) -> np.ndarray:
+    """Every process's `value`, stacked. It travels as bytes, since JAX would cut int64 to int32."""
+    if jax.process_count() == 1:
+        return value[None]
+    raw = multihost_utils.process_allgather(np.frombuffer(value.tobytes(), np.uint8))
+    return np.frombuffer(np.asarray(raw).tobytes(), value.dtype).reshape(-1, *value.shape)
+
+
+def barrier() -> None:
+    """Waits until every process has come here."""
+    gather(np.zeros(1))
+
+
+def _local_sharding(*axes: str) -> jax.NamedSharding:
+    return jax.NamedSharding(jax.sharding.Mesh(jax.local_devices(), (AXIS,)), jax.P(*axes))

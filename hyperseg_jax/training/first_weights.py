@@ -1,0 +1,42 @@
+"""The weights that a new run starts from."""
+
+import logging
+from typing import Any
+
+from hyperseg_jax.config.options import Recipe
+from hyperseg_jax.errors import HyperSegError, summarise
+from hyperseg_jax.formats.card import ModelCard
+from hyperseg_jax.formats.pretrained import pretrained_backbone
+from hyperseg_jax.models.folding import Variables
+from hyperseg_jax.models.variables import flatten, initial_variables, unflatten
+
+_log = logging.getLogger(__name__)
+
+
+def fresh_weights(recipe: Recipe) -> dict[str, Any]:
+    """Random weights, with the backbone that `train.pretrained` names."""
+    if recipe.train.pretrained == "none":
+        return initial_variables(recipe.model, recipe.seed, "xavier")
+    backbone = pretrained_backbone(recipe.model, recipe.train.pretrained)
+    return unflatten(flatten(initial_variables(recipe.model, recipe.seed)) | flatten(backbone))
+
+
+def fine_tuning_weights(
+    card: ModelCard, source: ModelCard, variables: Variables, seed: int
+) -> dict[str, Any]:
+    """The weights of `source`. If its classes are not the card's, the last layer starts anew."""
+    fresh, old = flatten(initial_variables(card.spec, seed)), flatten(variables)
+    renewed: set[str] = set()
+    if source.labels.names != card.labels.names:
+        mapper = card.spec.mappers[-1]
+        level, shape = mapper.blocks[-1]
+        name, last = list(shape.layers.items())[-1]
+        kernel = f"params/decoder/{mapper.name}"
+        renewed = {kernel} | {path for path in fresh if f"/m_{level}/{name}/" in path}
+        if fresh[kernel].shape == old[kernel].shape:  # Otherwise the groups have shifted.
+            fresh[kernel][..., : last.start] = old[kernel][..., : last.start]
+        _log.info("The classes are new, so the weights of the last block start afresh.")
+    kept = {path: old.get(path) for path in fresh if path not in renewed}
+    if wrong := [path for path, x in kept.items() if x is None or x.shape != fresh[path].shape]:
+        raise HyperSegError(f"train.init does not fit the model at {summarise(wrong)}.")
+    return unflatten(fresh | kept)

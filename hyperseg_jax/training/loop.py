@@ -1,0 +1,219 @@
+"""The training loop."""
+
+import collections
+import contextlib
+import itertools
+import logging
+import math
+import signal
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from ml_collections import ConfigDict
+
+from hyperseg_jax.data.loader import training_batches
+from hyperseg_jax.errors import HyperSegError
+from hyperseg_jax.evaluation.confusion import Scores, percent
+from hyperseg_jax.files import PathLike
+from hyperseg_jax.inference.segmenter import Segmenter
+from hyperseg_jax.models.variables import count_parameters
+from hyperseg_jax.training import checkpoints, devices, resuming
+from hyperseg_jax.training.display import Display
+from hyperseg_jax.training.interruption import Interrupted, StopRequest, catching_signals
+from hyperseg_jax.training.logs import RunLogs
+from hyperseg_jax.training.planning import Plan, make_plan, nested
+from hyperseg_jax.training.progress import Progress
+from hyperseg_jax.training.step import State
+from hyperseg_jax.training.validation import validate
+
+_log = logging.getLogger(__name__)
+# Steps that are queued before the oldest one's metrics are read, so the devices never wait for us.
+_AHEAD = 2
+
+
+def train(config: ConfigDict, workdir: PathLike, *, extend: bool = False) -> Progress:
+    """Trains, or continues the run in `workdir`. `extend` allows a larger `train.steps`.
+
+    Raises:
+        Interrupted: After SIGTERM or Ctrl-C, once a checkpoint has been saved.
+    """
+    folder = Path(workdir).expanduser()
+    with contextlib.ExitStack() as stack:
+        plan, state = make_plan(config, _take_over(folder, stack), extend=extend)
+        _describe(plan, folder)
+        run = _Run(plan, devices.replicate(state), folder, stack)
+        del state
+        run.to_the_end()
+    return plan.progress
+
+
+def _take_over(folder: Path, stack: contextlib.ExitStack) -> checkpoints.Restored | None:
+    """Locks and tidies the work directory. Other processes look only once the leader is done."""
+    restored = None
+    if devices.is_leader():
+        stack.enter_context(resuming.exclusive(folder))
+        checkpoints.remove_unfinished(folder)
+        restored = checkpoints.restore_newest(folder, set_aside=True)
+    devices.barrier()
+    if not devices.is_leader():
+        restored = checkpoints.restore_newest(folder, set_aside=False)
+    steps = devices.gather(np.array(restored.progress.step if restored else 0))
+    visible = devices.gather(np.array(folder.is_dir()))
+    if len(set(steps.tolist())) > 1 or not visible.all():
+        raise HyperSegError(
+            f"The processes do not all see the same {folder}. Put --workdir on a shared file system."
+        )
+    return restored
+
+
+def _describe(plan: Plan, folder: Path) -> None:
+    recipe, step = plan.recipe, plan.progress.step
+    _log.info(
+        "%s, %s parameters, %d classes; %d training and %d validation images; %d %s device(s).",
+        recipe.model.backbone,
+        f"{count_parameters(recipe.model):,}",
+        recipe.model.num_classes,
+        len(plan.train),
+        len(plan.val),
+        jax.device_count(),
+        jax.default_backend(),
+    )
+    if step == recipe.train.steps:
+        _log.info(
+            "The run in %s has finished. To go on, raise train.steps and add --extend.", folder
+        )
+    else:
+        _log.info("%s in %s.", f"Resuming from step {step}" if step else "Starting", folder)
+
+
+class _Run:
+    def __init__(self, plan: Plan, state: State, folder: Path, stack: contextlib.ExitStack) -> None:
+        self.plan, self.state, self.folder = plan, state, folder
+        self.options, self.progress = plan.recipe.train, plan.progress
+        self.update = devices.parallel(plan.step.__call__)
+        self.stop: StopRequest = stack.enter_context(catching_signals())
+        self.stopping = False  # Unlike `stop`, all processes agree on it.
+        self.logs = None
+        if devices.is_leader():
+            logs = RunLogs(folder, nested(self.progress.config), self.progress.history)
+            self.logs = stack.enter_context(contextlib.closing(logs))
+        saver = checkpoints.Saver(folder, plan.step.card, self.progress)
+        self.saver = stack.enter_context(contextlib.closing(saver))
+        sizes = self.progress.step, self.options.steps, self.options.batch_size
+        self.display = stack.enter_context(Display(*sizes, visible=devices.is_leader()))
+        self.clock = time.monotonic()
+
+    def to_the_end(self) -> None:
+        self._finish_postponed_evaluation()
+        queued: collections.deque[dict[str, jax.Array]] = collections.deque()
+        with self._batches(self.progress.step) as batches:
+            while self.progress.step < self.options.steps and not self.stopping:
+                self.state, metrics = self.update(self.state, next(batches))
+                queued.append(metrics)
+                step = self.progress.step + len(queued)
+                saves = self._evaluates(step) or self._is_due(step, self.options.checkpoint_every)
+                while len(queued) > (0 if saves or self.stopping else _AHEAD):
+                    self._record(queued.popleft())
+                if saves or self.stopping:
+                    self._checkpoint()
+        if self.progress.unevaluated or self.progress.step < self.options.steps:
+            raise Interrupted(
+                f"Stopped and saved at step {self.progress.step}. Run the same command to go on.",
+                self.stop.signal_number or signal.SIGTERM,
+            )
+
+    @contextlib.contextmanager
+    def _batches(self, start: int) -> Iterator[Iterator[dict[str, Any]]]:
+        recipe = self.plan.recipe
+        with training_batches(
+            self.plan.train,
+            recipe.augment,
+            batch_size=self.options.batch_size,
+            seed=recipe.seed,
+            start_step=start,
+            workers=self.options.workers,
+            shard=devices.process_shard(),
+        ) as batches:
+            yield (
+                devices.distribute(
+                    {"images": x, "labels": y, "step": np.int32(step), "stop": bool(self.stop)}
+                )
+                for step, (x, y) in enumerate(batches, start)
+            )
+
+    def _is_due(self, step: int, every: int) -> bool:
+        return step == self.options.steps or (every > 0 and step % every == 0)
+
+    def _evaluates(self, step: int) -> bool:
+        return self._is_due(step, self.options.eval_every)
+
+    def _record(self, metrics: dict[str, jax.Array]) -> None:
+        values, progress = devices.to_host(metrics), self.progress
+        loss, now = float(values["loss"]), time.monotonic()
+        if not math.isfinite(loss):
+            raise checkpoints.diverged("The loss is", progress.step + 1, self.folder)
+        progress.add_step(loss, now - self.clock)
+        self.clock, self.stopping = now, self.stopping or bool(values["stop"])
+        self.display.show(progress.step, loss)
+        if self._is_due(progress.step, self.options.log_every) or self._evaluates(progress.step):
+            progress.add_row(float(values["learning_rate"]))
+            self.saver.check()
+            if self.logs:
+                self.logs.write_rows(progress.history)
+
+    def _checkpoint(self) -> None:
+        if self.progress.step == self.options.steps and self.options.reestimate:
+            self._reestimate()
+        state = devices.to_host(self.state)
+        if self._evaluates(self.progress.step):
+            self._evaluate(state)
+        self.saver.save(state, self.progress)
+        self.clock = time.monotonic()
+
+    def _finish_postponed_evaluation(self) -> None:
+        if self.progress.unevaluated:
+            self._evaluate(devices.to_host(self.state))
+            if not self.progress.unevaluated:
+                self.saver.amend(self.progress)
+
+    def _evaluate(self, state: State) -> None:
+        """A stop request cuts it short. It is then made up for when the run resumes."""
+        progress = self.progress
+        model = Segmenter(self.plan.step.card, checkpoints.usable_variables(state))
+        result = validate(
+            model, self.plan.val, self.plan.recipe.eval.batch_size, self.stop.__bool__
+        )
+        progress.unevaluated = result is None
+        if result is None:
+            self.stopping = True
+            return
+        scores, pictures = result
+        progress.add_scores(scores.miou, scores.pixel_accuracy)
+        self.display.say(_summary(scores, progress, final=progress.step == self.options.steps))
+        if self.logs:
+            self.logs.write_rows(progress.history)
+            self.logs.write_curves(progress.history)
+            self.logs.write_samples(progress.step, pictures)
+
+    def _reestimate(self) -> None:
+        """Replaces the running statistics with those of the final weights, on the last batches."""
+        count = min(self.options.reestimate, self.options.steps)
+        variables = checkpoints.usable_variables(self.state)
+        measure = devices.parallel(self.plan.step.batch_statistics, donate=False)
+        with self._batches(self.options.steps - count) as batches:
+            each = [
+                devices.to_host(measure(variables, b)) for b in itertools.islice(batches, count)
+            ]
+        variables["batch_stats"] = devices.replicate(jax.tree.map(lambda *x: np.mean(x, 0), *each))
+
+
+def _summary(scores: Scores, progress: Progress, *, final: bool) -> str:
+    line = (
+        f"step {progress.step}: validation mIoU {percent(scores.miou)} "
+        f"(best {percent(progress.best_miou)} at step {progress.best_step})"
+    )
+    return f"{scores.to_text()}\n{line}" if final else line

@@ -1,0 +1,51 @@
+"""What a run has done so far, besides changing its weights. It is stored in every checkpoint."""
+
+import dataclasses
+from typing import Any
+
+
+@dataclasses.dataclass
+class Progress:
+    """The logs are written from `history`, so after a resume no row is missing or repeated.
+
+    Attributes:
+        config: The run's config, under dotted keys, with nothing left open.
+        train_images: How many pairs it trains on. With the seed and the step, this fixes the batches.
+        step: The updates that have been made.
+        best_step: The evaluated step with the highest mIoU, or 0.
+        best_miou: That mIoU.
+        history: One row for each step that was logged.
+        loss_sum: Of the steps since the last row.
+        seconds: The time that those steps took.
+        unevaluated: A stop request cut this step's evaluation short.
+    """
+
+    config: dict[str, Any]
+    train_images: int
+    step: int = 0
+    best_step: int = 0
+    best_miou: float = -1.0
+    history: list[dict[str, float]] = dataclasses.field(default_factory=list)
+    loss_sum: float = 0.0
+    seconds: float = 0.0
+    unevaluated: bool = False
+
+    def add_step(self, loss: float, seconds: float) -> None:
+        """Counts a finished step."""
+        self.step += 1
+        self.loss_sum += loss
+        self.seconds += seconds
+
+    def add_row(self, learning_rate: float) -> None:
+        """Closes the row of the current step."""
+        steps = self.step - int(self.history[-1]["step"] if self.history else 0)
+        speed = steps * self.config["train.batch_size"] / max(self.seconds, 1e-9)
+        row = {"step": self.step, "loss": self.loss_sum / steps, "images_per_second": speed}
+        self.history.append(row | {"learning_rate": learning_rate})
+        self.loss_sum = self.seconds = 0.0
+
+    def add_scores(self, miou: float, pixel_accuracy: float) -> None:
+        """Adds an evaluation to the row of the current step."""
+        self.history[-1] |= {"miou": miou, "pixel_accuracy": pixel_accuracy}
+        if miou > self.best_miou:
+            self.best_step, self.best_miou = self.step, miou

@@ -1,0 +1,122 @@
+"""One training step, as one device sees it.
+
+The state is a dictionary: "variables" (`params` and `batch_stats`), "moments" (Adam's), and with
+weight averaging, "average" (shaped like "variables").
+"""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from hyperseg_jax.config.options import TrainOptions
+from hyperseg_jax.formats.card import ModelCard
+from hyperseg_jax.models.folding import Variables
+from hyperseg_jax.models.hyperseg import HyperSeg
+from hyperseg_jax.training.losses import Loss
+from hyperseg_jax.training.optimiser import adam_update, learning_rate, update_average
+
+State = dict[str, Any]
+# "images" (uint8), "labels", "step" (updates so far) and "stop" (this process was asked to).
+Batch = dict[str, Array]
+
+
+def initial_state(variables: Variables, options: TrainOptions) -> State:
+    """The state before the first step."""
+    moments = {name: jax.tree.map(np.zeros_like, variables["params"]) for name in ("mu", "nu")}
+    state = {"variables": variables, "moments": moments}
+    return state | {"average": jax.tree.map(np.copy, variables)} if options.average else state
+
+
+@dataclasses.dataclass(frozen=True)
+class TrainStep:
+    """Maps a state and a batch to the next state and the step's metrics.
+
+    With an `axis_name`, all devices on that axis reach the state that one device would reach with
+    the whole batch.
+    """
+
+    card: ModelCard
+    options: TrainOptions
+    loss: Loss
+    seed: int = 0
+    axis_name: str | None = None
+
+    def __call__(self, state: State, batch: Batch) -> tuple[State, dict[str, Array]]:
+        options, step = self.options, batch["step"]
+        loss, gradients, stats = self._gradients(state["variables"], batch)
+        loss, gradients, stop = self._total((loss, gradients, batch["stop"].astype(jnp.int32)))
+        params, moments = adam_update(
+            options, step, state["variables"]["params"], gradients, state["moments"]
+        )
+        new = {"variables": {"params": params, "batch_stats": stats}, "moments": moments}
+        if options.average:
+            new["average"] = update_average(options, step, state["average"], new["variables"])
+        return new, {"loss": loss, "learning_rate": learning_rate(options, step), "stop": stop}
+
+    def batch_statistics(self, variables: Variables, batch: Batch) -> Any:
+        """The mean and variance that each batch norm sees in this batch, without dropout."""
+        zeros = jax.tree.map(jnp.zeros_like, variables["batch_stats"])
+        images = batch["images"][: len(batch["images"]) // self.options.accumulate]
+        _, updated = self._forward(variables["params"], zeros, images, key=None)
+        return {  # An update from zero leaves 1 - keep of the batch's value.
+            part: jax.tree.map(lambda x, k=self.card.spec.norm_kind(part).keep: x / (1 - k), tree)
+            for part, tree in updated.items()
+        }
+
+    def _total(self, tree: Any) -> Any:
+        return jax.lax.psum(tree, self.axis_name) if self.axis_name else tree
+
+    def _forward(
+        self, params: Any, stats: Any, images: Array, key: Array | None
+    ) -> tuple[Any, Any]:
+        x = self.card.preprocessing.normalise(images)
+        if self.options.precision == "bfloat16":
+            x = x.astype(jnp.bfloat16)
+            params = jax.tree.map(lambda p: p.astype(x.dtype) if p.ndim > 1 else p, params)
+        model = HyperSeg(self.card.spec, axis_name=self.axis_name, remat=self.options.remat)
+        logits, updated = model.apply(
+            {"params": params, "batch_stats": stats},
+            x,
+            train=True,
+            dropout=key is not None,
+            rngs=None if key is None else {"dropout": key},
+            mutable="batch_stats",
+        )
+        return logits.astype(jnp.float32), updated["batch_stats"]
+
+    def _gradients(self, variables: Variables, batch: Batch) -> tuple[Array, Any, Any]:
+        """This device's share of the loss and its gradients, and the new running statistics."""
+        pieces, axis = self.options.accumulate, self.axis_name
+        mass = self._total(self.loss.mass(batch["labels"], self.card.spec.num_classes))
+        parts = pieces * (jax.lax.axis_size(axis) if axis else 1)
+        key = jax.random.fold_in(jax.random.key(self.seed), batch["step"])
+        keys = jax.random.split(
+            jax.random.fold_in(key, jax.lax.axis_index(axis) if axis else 0), pieces
+        )
+
+        @functools.partial(jax.value_and_grad, has_aux=True)
+        def objective(params: Any, stats: Any, images: Array, labels: Array, key: Array) -> Any:
+            logits, stats = self._forward(
+                params, stats, images, key if self.options.dropout else None
+            )
+            return self.loss.share(logits, labels, mass, parts=parts, axis_name=axis), stats
+
+        params, stats = variables["params"], variables["batch_stats"]
+        if pieces == 1:
+            (loss, stats), gradients = objective(
+                params, stats, batch["images"], batch["labels"], keys[0]
+            )
+            return loss, gradients, stats
+
+        def add_piece(carry: tuple[Any, Any, Any], piece: Any) -> tuple[Any, None]:
+            (loss, stats), gradients = objective(params, carry[2], *piece)
+            return (*jax.tree.map(jnp.add, carry[:2], (loss, gradients)), stats), None
+
+        split = [batch[k].reshape(pieces, -1, *batch[k].shape[1:]) for k in ("images", "labels")]
+        nothing = jnp.zeros((), jnp.float32), jax.tree.map(jnp.zeros_like, params), stats
+        return jax.lax.scan(add_piece, nothing, (*split, keys))[0]

@@ -16,7 +16,11 @@ _FLAGS = (
     ("mask_suffix", "TEXT", "what a mask's name adds to its image's, such as _mask"),
     ("split_lists", "FOLDER", "the folder of train.txt and val.txt, or 'none'"),
     ("classes", "FILE", f"a class file, names with commas between them, or '{FROM_MASKS}'"),
-    ("ignore", "LIST", "values, #rrggbb colours or classes to ignore in place of 255, or 'none'"),
+    (
+        "ignore",
+        "LIST",
+        "values, #rrggbb colours or classes to ignore besides 255; 'none' keeps 255",
+    ),
     ("mask_encoding", None, "whether the masks' integers or their colours are the classes"),
     ("mask_frame", None, "whether masks fit the upright image or, despite EXIF, its stored pixels"),
     ("soft_masks", None, "what to do with JPEG or anti-aliased masks (default: refuse)"),

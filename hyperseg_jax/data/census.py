@@ -7,7 +7,7 @@ from collections.abc import Collection
 import numpy as np
 
 from hyperseg_jax.data.decoder import distance
-from hyperseg_jax.data.facts import MAX_CODES, Facts, is_thin
+from hyperseg_jax.data.facts import MAX_CODES, STRAY_PIXELS, Facts, is_thin
 from hyperseg_jax.data.masks import GREY
 from hyperseg_jax.data.source import Source
 from hyperseg_jax.data.survey import survey
@@ -17,6 +17,8 @@ Counts = dict[int, tuple[int, int]]
 
 _SMALL = 32
 """Grey levels below this are class indices: as colours, they would all look black."""
+_NOISE = 24
+"""How far JPEG's ringing moves small patches from their class's value."""
 
 
 class Census:
@@ -118,18 +120,32 @@ def is_soft(counts: Counts, by_colour: bool) -> bool:
     return bool(thin.sum() >= max(3, len(keys) / 2) and pixels.max() >= 8 * np.median(pixels))
 
 
+def is_continuous(counts: Counts, by_colour: bool) -> bool:
+    """Whether there are many 8-bit shades or colours, and next to none of them fills a region."""
+    pixels, solid = np.array(list(counts.values())).T
+    is_many = len(counts) > 2 * _SMALL and (by_colour or max(counts) <= 255)
+    return bool(is_many and is_thin(pixels, solid).mean() > 0.8)
+
+
 def dominant(counts: Counts, by_colour: bool) -> list[int]:
-    """The classes behind soft masks: codes that fill regions, and are not near a commoner one."""
+    """The classes behind soft masks: codes of large regions, or of small ones that are no noise."""
     kept: list[int] = []
     total = sum(solid for _, solid in counts.values())
     for key, (pixels, solid) in sorted(counts.items(), key=lambda entry: -entry[1][0]):
+        gap = distance(np.array(kept), key, by_colour).min() if kept else np.inf
         fills = 10 * solid >= pixels and solid >= max(4, total / 100_000)
         is_white = not by_colour and key == 255 and len(kept) == 1  # Thin lines on black.
-        if (fills or is_white or not kept) and (
-            not kept or distance(np.array(kept), key, by_colour).min() > _SMALL * 3 // 4
-        ):
+        is_large = 2 * solid >= pixels and 100 * solid >= total
+        if not kept or ((fills or is_white) and gap > _NOISE) or (is_large and gap > 4 * by_colour):
             kept.append(key)
     return sorted(kept)
+
+
+def specks(counts: Counts) -> set[int]:
+    """Codes of a few scattered pixels each, if together they are a tiny part of the masks."""
+    few = {key: n for key, (n, solid) in counts.items() if n <= STRAY_PIXELS and not solid}
+    total = sum(pixels for pixels, _ in counts.values())
+    return set(few) if 1000 * sum(few.values()) <= total else set()
 
 
 def _increase(counts: Counts, key: int, pixels: int, solid: int) -> None:

@@ -40,6 +40,13 @@ def check_dataset(dataset: "Dataset", splits: Sequence[str] | None = None) -> Re
     return check.report(list(check.needed) if splits else dataset.split_names)
 
 
+def usable_pairs(dataset: "Dataset", pairs: list[Pair]) -> list[Pair]:
+    """Those of `pairs` that have no problem, and at least one labelled pixel."""
+    check = _Check(dataset)
+    check.examine(pairs)
+    return [pair for pair in pairs if pair in check.labelled]
+
+
 class _Check:
     """Running totals. Of each pair, only the size and a hash are kept."""
 
@@ -66,10 +73,19 @@ class _Check:
         self.parts_read.update(parts)
         pairs = dict.fromkeys(pair for part in parts for pair in self.source.splits[part])
         new = [pair for pair in pairs if pair not in self.digests and pair not in self.bad]
+        strays = [text for part in parts for text in self.source.strays.get(part, ())]
+        faults = list(dict.fromkeys(strays + self.examine(new)))
+        if needed:
+            self.faults += faults
+        else:
+            self.warnings += [f"Outside the splits that training uses: {text}" for text in faults]
+
+    def examine(self, pairs: list[Pair]) -> list[str]:
+        """Counts the good pairs, and returns the problems of the others."""
         audit = CodeAudit(self.dataset.labelling, self.options.soft_masks, self.source.stray_share)
         training = set(self.needed.get(self.options.train_split, ()))
-        faults = [text for part in parts for text in self.source.strays.get(part, ())]
-        for pair, facts in survey(self.source.location, new):
+        faults = []
+        for pair, facts in survey(self.source.location, pairs):
             if isinstance(facts, Facts) and facts.kind == "colour" and not audit.decoder.by_colour:
                 facts = colours_among_values(pair)
             if isinstance(facts, str):
@@ -79,14 +95,8 @@ class _Check:
                 self.bad.add(pair)
             else:
                 self._count(pair, facts, classes, pair in training)
-        faults = [
-            text for text in dict.fromkeys(faults + audit.problems()) if text not in self.faults
-        ]
-        if needed:
-            self.faults += faults
-        else:
-            self.warnings += [f"Outside the splits that training uses: {text}" for text in faults]
         self.warnings += audit.warnings()
+        return faults + audit.problems()
 
     def _count(self, pair: Pair, facts: Facts, classes: np.ndarray, is_training: bool) -> None:
         classes = np.maximum(classes, -1)

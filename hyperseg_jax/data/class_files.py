@@ -69,6 +69,8 @@ def _text_rows(path: Path, notes: list[str]) -> list[ClassRow]:
         if columns := _header(fields, is_only_column=delimiter == "\n" and position == 0):
             table = [row for row in table[position + 1 :] if row[1] != fields]
             break
+    if not columns and len(table) == 1 and not re.search(r"\b\d|#", lines[0][1]):
+        return [ClassRow(name) for name in table[0][1] if name]
     if not columns and delimiter == "\n":
         table = _split_at_spaces(table)
     rows = []
@@ -83,11 +85,14 @@ def _text_rows(path: Path, notes: list[str]) -> list[ClassRow]:
 
 
 def _is_comment(line: str) -> bool:
-    return line.lstrip('"').startswith("#") and not _HEX.match(line.lstrip('"'))
+    """A class may be called "#1", and dropping it would renumber the rest."""
+    return bool(re.match(r'"?#(\s|#|$)', line))
 
 
 def _delimiter(lines: list[str]) -> str:
     """The first separator that most lines have; a line break if there is just one column."""
+    if 2 * sum(line.count(":") >= 3 for line in lines) > len(lines):
+        return ":"  # CVAT's, whose colours have separators of their own.
     for delimiter in "\t;|:,":
         if 2 * sum(len(split_fields(line, delimiter)) > 1 for line in lines) > len(lines):
             return delimiter
@@ -204,6 +209,9 @@ def _json_item(item: Any) -> ClassRow:
         return ClassRow(item.strip())
     if not isinstance(item, dict):
         raise ValueError(f"{item!r} is no class")
+    item = {key: value for key, value in item.items() if value is not None}
     fields = [",".join(map(str, v)) if isinstance(v, list) else str(v) for v in item.values()]
     columns = _header(list(item), is_only_column=False) or _header(list(item), is_only_column=True)
+    if "name" not in columns:
+        raise ValueError(f"{item} has no name")
     return _by_header([field.strip() for field in fields], columns)

@@ -3,8 +3,9 @@
 import re
 from collections.abc import Collection, Sequence
 
-from hyperseg_jax.data.census import Census, dominant, is_soft
+from hyperseg_jax.data.census import Census, dominant, is_continuous, is_soft, specks
 from hyperseg_jax.data.class_files import ClassRow
+from hyperseg_jax.data.ignoring import KEEP_ALL, listed_words
 from hyperseg_jax.data.labels import (
     MAX_CLASSES,
     LabelSet,
@@ -33,6 +34,8 @@ def infer_classes(
     if by_colour and listed:
         return _label_set(rows, (), {}, named=True), True
     found = found_codes(census, by_colour, options)
+    if by_colour and options.soft_masks != "keep" and not census.lossy:
+        found = sorted(set(found) - specks(census.counts(by_colour)))
     # Greys and VOC's colour map stand for integers, and follow the rules for those.
     values = _as_values(found) if by_colour else {key: key for key in found}
     if values is None:
@@ -63,10 +66,17 @@ def found_codes(census: Census, by_colour: bool, options: DataOptions) -> list[i
     if not counts:
         raise HyperSegError(f"No pair can be read. {census.first_problem}")
     soft = census.lossy or is_soft(counts, by_colour)
+    if options.soft_masks != "keep" and not soft and is_continuous(counts, by_colour):
+        raise HyperSegError(
+            f"The masks hold {len(counts):,} shades that form no regions, as photographs and "
+            "blurred or anti-aliased masks do. Name the right folder with --masks=FOLDER, or "
+            "export one value per class. If each shade is really a class, use --soft-masks=keep."
+        )
     if options.soft_masks == "keep" or not soft:
         return sorted(counts)
     keys = dominant(counts, by_colour)
-    return sorted({_round(key, by_colour) for key in keys}) if census.lossy else keys
+    rounded = sorted({_round(key, by_colour) for key in keys})
+    return rounded if census.lossy and len(rounded) == len(keys) else keys
 
 
 def _round(key: int, by_colour: bool) -> int:
@@ -99,8 +109,8 @@ def _from_colours(colours: list[int], rows: Sequence[ClassRow], notes: list[str]
         )
     if len(colours) > _MOST_FOUND_COLOURS:
         raise HyperSegError(
-            f"The masks hold {len(colours):,} colours, too many to be classes. If they are "
-            "anti-aliased, use --soft-masks=snap; otherwise list the classes with --classes=FILE."
+            f"The masks hold {len(colours):,} colours, too many to be classes. "
+            "List the classes and their colours with --classes=FILE."
         )
     notes.append(
         f"The {len(colours)} colours in the masks are the classes: {shown}. "
@@ -113,7 +123,7 @@ def _ignored(
     present: list[int], options: DataOptions, notes: list[str], listed: Collection[int | None] = ()
 ) -> list[int]:
     """The values that mean "no label" by custom, unless the user has said otherwise."""
-    if options.ignore:
+    if KEEP_ALL in listed_words(options.ignore):
         return []
     customary = {255, 65535, *(value for value in present if value < 0)}
     if not listed and is_binary(present):
@@ -153,14 +163,12 @@ def _with_values(
             return [row._replace(value=row.value and present[-1]) for row in rows]
         return list(rows)
     rows = [row for row in rows if row.name != _IGNORED_ROW]
-    skipped = {word.strip() for word in options.ignore.split(",")} if options.ignore else None
-    if is_binary(present) and len(rows) <= 2 and not (skipped and str(present[-1]) in skipped):
-        used = [0, present[-1]]
-    elif skipped is None:
-        used = [value for value in present if value >= 0 and value not in (255, 65535)]
-        used = present if len(present) == len(rows) > 255 else used
-    else:
-        used = [value for value in present if str(value) not in skipped]
+    words = listed_words(options.ignore)
+    used = [value for value in present if str(value) not in words]
+    if is_binary(used) and len(rows) <= 2:
+        used = [0, used[-1]]
+    elif KEEP_ALL not in words and not _needs_every_value(used, len(rows)):
+        used = [value for value in used if value >= 0 and value not in (255, 65535)]
     if len(rows) == 1 and len(used) == 2 and used[0] == 0:
         rows = [ClassRow("background"), *rows]
     values = list(range(len(rows)))
@@ -173,6 +181,12 @@ def _with_values(
     pairs = summarise([f"{row.value} = {row.name}" for row in rows], 4)
     notes.append(f"The class names are given to the mask values in order: {pairs}.")
     return rows
+
+
+def _needs_every_value(values: list[int], names: int) -> bool:
+    """Whether the names fit only if 255 is a class too, as three do for 0, 128 and 255."""
+    others = [value for value in values if value != 255]
+    return len(values) == names and (names > 255 or max(others, default=0) > names)
 
 
 def _label_set(

@@ -7,14 +7,12 @@ import shlex
 import numpy as np
 
 from hyperseg_jax.data.decoder import UNKNOWN
-from hyperseg_jax.data.facts import Facts, is_thin
+from hyperseg_jax.data.facts import STRAY_PIXELS, Facts, is_thin
 from hyperseg_jax.data.labelling import Labelling
 from hyperseg_jax.data.options import FROM_MASKS
 from hyperseg_jax.data.source import Pair
 from hyperseg_jax.errors import summarise
 
-_STRAY_PIXELS = 10
-"""So many unknown pixels are strays even in the smallest mask."""
 _REGION = 64
 """So many unknown pixels inside regions are a class that the table lacks, whatever their share."""
 _MOST_CODES = 12
@@ -62,12 +60,13 @@ class CodeAudit:
         """The class of each of the mask's codes, or None if the mask must not be used."""
         colours = facts.colours if facts.kind == "palette" else None
         keys = self.decoder.keys(facts.kind, facts.codes, colours)
-        exact = self.decoder.look_up(keys)
-        fault = self._fault(facts, exact == UNKNOWN)
-        if fault in ("soft", "jpeg", "stray") and self.decoder.snap and self._can_snap():
-            return self.decoder.classify(keys)
+        unknown = self.decoder.look_up(keys) == UNKNOWN
+        fault = self._fault(facts, unknown)
+        if fault and self.decoder.snap and self._can_snap():
+            # A region far from every class is no blend, and snapping would mislabel it.
+            unknown = ~self.decoder.is_near(keys) & ~is_thin(facts.pixels, facts.solid)
+            fault = "unknown" if facts.solid[unknown].sum() >= _REGION else ""
         if fault:
-            unknown = exact == UNKNOWN
             self.groups[fault].add(pair.mask_name, keys[unknown], facts.pixels[unknown])
         return self.decoder.classify(keys) if fault in ("", "stray") else None
 
@@ -82,7 +81,10 @@ class CodeAudit:
         ):
             if group := self.groups.get(fault):
                 files = summarise(group.masks)
-                texts.append(f"{group.count()} {what}: {files}. {self._fix_for_soft()}")
+                text = f"{group.count()} {what}: {files}. {self._fix_for_soft()}"
+                if fault == "soft" and self.labelling.origin == "the masks":
+                    text += " If every thin line is really a class, use --soft-masks=keep."
+                texts.append(text)
         return texts
 
     def warnings(self) -> list[str]:
@@ -98,7 +100,7 @@ class CodeAudit:
         if not unknown.any():
             return ""
         pixels, solid = facts.pixels[unknown], facts.solid[unknown]
-        few = max(_STRAY_PIXELS, self.stray_share * facts.pixels.sum())
+        few = max(STRAY_PIXELS, self.stray_share * facts.pixels.sum())
         if pixels.sum() <= few and solid.sum() < _REGION:
             return "stray"
         thin = is_thin(pixels, solid)
@@ -106,7 +108,7 @@ class CodeAudit:
         return "soft" if are_blends and not unknown.all() else "unknown"
 
     def _can_snap(self) -> bool:
-        return len(self.decoder.table) > 1 and self.decoder.spacing >= _SNAP_SPACING
+        return len(self.labelling.labels.names) > 1 and self.decoder.spacing >= _SNAP_SPACING
 
     def _unknown(self, group: _Group) -> str:
         kind = "colours" if self.decoder.by_colour else "values"
@@ -130,6 +132,6 @@ class CodeAudit:
 
     def _fix_for_soft(self) -> str:
         export = "Export the masks again as PNG, without smoothing"
-        if self._can_snap() and len(self.labelling.labels.names) > 1:
+        if self._can_snap():
             return f"{export}, or give each pixel the nearest class with --soft-masks=snap."
         return f"{export}: the classes are too close in value to be recovered."

@@ -1,10 +1,11 @@
 """Opens any dataset as splits of samples."""
 
 import dataclasses
+import functools
 from collections.abc import Collection, Sequence
 from typing import overload
 
-from hyperseg_jax.data.check import check_dataset
+from hyperseg_jax.data.check import check_dataset, usable_pairs
 from hyperseg_jax.data.codes import colours_among_values
 from hyperseg_jax.data.decoder import Decoder
 from hyperseg_jax.data.labelling import Labelling, choose_labelling
@@ -95,8 +96,9 @@ def open_dataset(options: DataOptions, labels: LabelSet | None = None) -> Datase
             + "To disregard the lists, use --split-lists=none."
         )
     labelling = choose_labelling(source, options, labels)
-    hold_out(source, options)
-    return Dataset(source, labelling, options)
+    dataset = Dataset(source, labelling, options)
+    hold_out(source, options, functools.partial(usable_pairs, dataset))
+    return dataset
 
 
 def open_checked(

@@ -49,7 +49,14 @@ class Decoder:
 
     def classify(self, keys: np.ndarray) -> np.ndarray:
         """The int16 class of each key: an index, `IGNORE` or `UNKNOWN`."""
-        return self._nearest(keys) if self.snap else self.look_up(keys)
+        if not self.snap:
+            return self.look_up(keys)
+        classes, near = self._nearest(keys)
+        return classes if len(self.table) <= 2 else np.where(near, classes, np.int16(IGNORE))
+
+    def is_near(self, keys: np.ndarray) -> np.ndarray:
+        """Whether each key is close to one code of the table, for the table's spacing."""
+        return self._nearest(keys)[1]
 
     def look_up(self, keys: np.ndarray) -> np.ndarray:
         """As `classify`, but never snapping."""
@@ -73,15 +80,15 @@ class Decoder:
         keys, classes = zip(*sorted(self.table), strict=True)
         return np.array(keys, np.int64), np.array(classes, np.int16)
 
-    def _nearest(self, keys: np.ndarray) -> np.ndarray:
-        reach = self.spacing // 4 + 1 if len(self.table) > 2 else np.iinfo(np.int64).max
-        best = np.full(keys.shape, reach, np.int64)
-        result = np.full(keys.shape, IGNORE, np.int16)
+    def _nearest(self, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The class of the nearest code to each key, and whether that code is close."""
+        best = np.full(keys.shape, np.iinfo(np.int64).max)
+        classes = np.full(keys.shape, IGNORE, np.int16)
         for key, index in self.table:
             gaps = distance(keys, key, self.by_colour)
-            result[gaps < best] = index
+            classes[gaps < best] = index
             best = np.minimum(best, gaps)
-        return result
+        return classes, best <= self.spacing // 4
 
 
 def distance(keys: np.ndarray, key: int, by_colour: bool) -> np.ndarray:

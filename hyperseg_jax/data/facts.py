@@ -13,6 +13,8 @@ from hyperseg_jax.errors import HyperSegError
 
 MAX_CODES = 100_000
 """A mask with more distinct values or colours is taken for a photograph."""
+STRAY_PIXELS = 10
+"""So few pixels of a code are strays even in the smallest mask."""
 
 
 @dataclasses.dataclass(frozen=True)

@@ -8,13 +8,21 @@ from hyperseg_jax.data.masks import GREY
 from hyperseg_jax.data.sample import IGNORE
 from hyperseg_jax.errors import HyperSegError, suggest
 
+KEEP_ALL = "none"
+"""The word that makes classes of 255 and the other values that are ignored by custom."""
+
+
+def listed_words(ignore: str) -> list[str]:
+    """The entries of `data.ignore`."""
+    return [word.strip() for word in ignore.split(",") if word.strip()]
+
 
 def ignore_codes(labels: LabelSet, decoder: Decoder, ignore: str) -> Decoder:
     """A decoder that also ignores what `ignore` lists."""
     table = dict(decoder.table)
-    words = [word.strip() for word in ignore.split(",") if word.strip() and ignore != "none"]
-    for word in words:
-        table |= dict.fromkeys(_codes(word, labels, decoder), IGNORE)
+    for word in listed_words(ignore):
+        if word != KEEP_ALL:
+            table |= dict.fromkeys(_codes(word, labels, decoder), IGNORE)
     return Decoder(tuple(table.items()), decoder.by_colour)
 
 

@@ -102,13 +102,15 @@ def _by_model_tables(
     census: Census, model: LabelSet, options: DataOptions, notes: list[str]
 ) -> Labelling:
     """With no names to go by, a value or colour means what it meant in training."""
-    by_colour = reads_colours(census, options, dict(model.colours), bool(model.values))
+    greys = tuple((value * GREY, index) for value, index in model.values if 0 <= value < 256)
+    listed = model.colours or (greys if census.files["palette"] else ())
+    by_colour = reads_colours(census, options, dict(listed), bool(model.values))
     found = found_codes(census, by_colour, options)
     table = model.colours if by_colour else model.values
     how = "as the model's training masks were"
     classes = [value for value, index in table if index != IGNORE]
-    if by_colour and not table and all(colour % GREY == 0 for colour in found):
-        table = tuple((value * GREY, index) for value, index in model.values if 0 <= value < 256)
+    if by_colour and not table and greys and all(colour % GREY == 0 for colour in found):
+        table = greys
     elif by_colour and not table:
         table = tuple((pack(colour), index) for index, colour in enumerate(model.palette))
         how = "by the colours of the model's palette"

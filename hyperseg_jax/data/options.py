@@ -34,8 +34,8 @@ class DataOptions:
         mask_suffix: What a mask's name adds to its image's, such as "_mask".
         split_lists: The folder of lists such as train.txt, relative to `path`; or "none".
         classes: A class file, names separated by commas, or "from-masks".
-        ignore: Mask values, #rrggbb colours or class names to ignore, separated by commas, in
-            place of the usual 255; or "none".
+        ignore: Mask values, #rrggbb colours or class names to ignore, separated by commas.
+            255 is ignored as well, unless the list has the word "none".
         mask_encoding: Whether a mask's integers ("value") or its colours tell the classes apart.
         mask_frame: Whether masks were drawn on the "upright" image or on its "stored" pixels.
         soft_masks: For JPEG or anti-aliased masks: "refuse", "snap" to the classes, or "keep".

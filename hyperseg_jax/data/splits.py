@@ -4,6 +4,7 @@ import hashlib
 import math
 import re
 import shlex
+from collections.abc import Callable
 
 from hyperseg_jax.data.options import DataOptions
 from hyperseg_jax.data.readers.naming import SPLITS
@@ -34,34 +35,43 @@ def split_pairs(source: Source, name: str) -> list[Pair]:
     return list(dict.fromkeys(pair for part in parts for pair in source.splits[part]))
 
 
-def hold_out(source: Source, options: DataOptions) -> None:
+def hold_out(
+    source: Source, options: DataOptions, usable: Callable[[list[Pair]], list[Pair]]
+) -> None:
     """Moves part of the training split to "val" if that is wanted and missing.
 
-    A hash of its name decides for each pair, so adding or removing files moves no other, except
-    in a set so small that the count has to be bounded.
+    `usable` picks out the pairs that have no problem: skipping the others must leave both splits.
     """
     train = options.train_split if options.train_split in source.splits else "train"
     pairs = source.splits.get(train)
     has_val = source.splits.get("val") or source.strays.get("val")
     if has_val or SPLITS.get(options.val_split) != "val" or not pairs:
         return
+    source.splits["val"] = _choose(usable(pairs) or pairs, options.val_fraction)
+    if not source.splits["val"]:
+        source.splits["val"] = pairs
+        source.notes.append("With no validation split and nothing to spare, 'val' is 'train'.")
+        return
+    held_out = set(source.splits["val"])
+    source.splits[train] = [pair for pair in pairs if pair not in held_out]
+    source.notes.append(
+        f"There is no validation split, so {len(held_out):,} of the {len(pairs):,} "
+        f"pairs of '{train}' are held out as 'val'. The split '{ALL}' has them all."
+    )
+
+
+def _choose(pairs: list[Pair], share: float) -> list[Pair]:
+    """A hash of its name decides for each pair, so adding or removing files moves no other.
+
+    The exception is a small set, where chance could choose nothing, or far too much.
+    """
     draws = {pair: _draw(pair) for pair in pairs}
     ranked = sorted(set(draws.values()))
     if len(ranked) == 1:
-        source.splits["val"] = pairs
-        source.notes.append(
-            "There is no validation split and nothing to spare, so 'val' is 'train'."
-        )
-        return
-    # In a small set, chance could hold out nothing, or far too much.
-    most = min(math.ceil(2 * options.val_fraction * (len(ranked) - 2)), len(ranked) // 2)
-    limit = min(max(options.val_fraction, ranked[0]), ranked[max(most - 1, 0)])
-    source.splits[train] = [pair for pair in pairs if draws[pair] > limit]
-    source.splits["val"] = [pair for pair in pairs if draws[pair] <= limit]
-    source.notes.append(
-        f"There is no validation split, so {len(source.splits['val']):,} of the {len(pairs):,} "
-        f"pairs of '{train}' are held out as 'val'. The split '{ALL}' has them all."
-    )
+        return []
+    most = min(math.ceil(2 * share * (len(ranked) - 2)), len(ranked) // 2)
+    limit = min(max(share, ranked[0]), ranked[max(most - 1, 0)])
+    return [pair for pair in pairs if draws[pair] <= limit]
 
 
 def _draw(pair: Pair) -> float:

@@ -2,12 +2,15 @@
 
 import codecs
 import csv
+import re
 import unicodedata
 from pathlib import Path
 
 from hyperseg_jax.errors import HyperSegError
 
 MAX_TEXT_BYTES = 256 * 2**20
+# How other code pages, and UTF-8 with a damaged byte, look when read as Windows-1252.
+_NOT_WESTERN = re.compile("[^\x00-\x7f]{4}|Ã[\xa0-\xbf]")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -31,7 +34,7 @@ def read_text(path: Path, notes: list[str]) -> str:
             text = data.decode(encoding)
         except UnicodeDecodeError:
             continue
-        if "\0" in text:
+        if "\0" in text or (encoding == "cp1252" and _NOT_WESTERN.search(text)):
             break
         if encoding == "cp1252":
             notes.append(
@@ -65,6 +68,6 @@ def _encodings(data: bytes) -> tuple[str, ...]:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return (encoding,)
-    if b"\0" in data:
+    if 16 * data.count(0) > len(data):
         return ("utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be",)
     return "utf-8", "cp1252"

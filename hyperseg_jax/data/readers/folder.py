@@ -2,6 +2,7 @@
 
 import collections
 import glob
+import itertools
 import os
 import shlex
 from pathlib import Path
@@ -50,6 +51,9 @@ class _Tree:
             self.texts += [folder / name for name in texts]
             if pictures := [name for name in names if is_image_file(name)]:
                 self.folders.append((folder, pictures))
+        # A folder that holds everything, such as "segmentation_data", makes nothing a mask.
+        levels = zip(*(self._parts(folder) for folder, _ in self.folders), strict=False)
+        self.shared = len(list(itertools.takewhile(lambda names: len(set(names)) == 1, levels)))
         # "train_2020" is a split beside "val_2020", but "train_station" alone is none.
         parts = {part for folder, _ in self.folders for part in self._parts(folder)}
         self.loose_splits = len({naming.parse_folder(part).split for part in parts} - {""}) > 1
@@ -89,7 +93,7 @@ class _Tree:
         parts = self._parts(folder)
         parsed = [naming.parse_folder(part) for part in parts]
         splits = [f.split for f in parsed if f.split and (self.loose_splits or not f.rest)]
-        roles = [f.role for f in parsed if f.role]
+        roles = [f.role for f in parsed[self.shared :] if f.role]
         if top is not None and self._parts(top):
             del parsed[len(self._parts(top)) - 1]
         place = Place(

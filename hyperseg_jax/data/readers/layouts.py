@@ -10,6 +10,7 @@ from hyperseg_jax.data.readers.folder import read_folder
 from hyperseg_jax.data.readers.scenes import read_scenes
 from hyperseg_jax.data.readers.tfds import is_tfds, read_tfds
 from hyperseg_jax.data.source import Source
+from hyperseg_jax.data.standard_labels import CAMVID_RELEASE
 from hyperseg_jax.errors import HyperSegError
 
 _HOW_TO_GET = {
@@ -77,15 +78,17 @@ def _root(options: DataOptions) -> Path:
 
 def _wants_camvid(source: Source, options: DataOptions, wanted: LabelSet | None) -> bool:
     """Not if the user or the model has other classes for these frames."""
-    counts = (len(camvid.CAMVID.names), len(camvid.CAMVID_RELEASE.names))
-    fits = wanted is None or (len(wanted.names) <= max(counts) and wanted.named)
-    fits = fits or (wanted is not None and wanted.is_numbered and len(wanted.names) in counts)
+    fits = (
+        wanted is None
+        or set(wanted.names) <= set(CAMVID_RELEASE.names)
+        or (wanted.is_numbered and len(wanted.names) in (11, 12))
+    )
     return fits and not options.classes and camvid.is_camvid(source)
 
 
 def _refuse_folder_options(options: DataOptions, layout: str) -> None:
-    for key in _FOLDER_OPTIONS:
-        if getattr(options, key):
+    for key in _FOLDER_OPTIONS if layout == "tfds" else (*_FOLDER_OPTIONS, "mask_frame"):
+        if getattr(options, key) != getattr(DataOptions, key):
             raise HyperSegError(
                 f"data.{key} has no meaning in the layout '{layout}'. "
                 "Drop it, or use --layout=folder."

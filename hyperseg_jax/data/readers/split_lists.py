@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
+from hyperseg_jax.data.images import is_image_file
 from hyperseg_jax.data.readers.naming import SPLITS, without_extension
 from hyperseg_jax.data.source import Pair, Source
 from hyperseg_jax.data.text import read_lines, split_fields
@@ -54,11 +55,12 @@ def add_list(source: Source, split: str, path: Path, pairs: list[Pair]) -> None:
     """Adds the `pairs` that the file lists to a split, and a stray for each entry it cannot."""
     index = _Index(pairs)
     chosen = dict.fromkeys(source.splits.get(split, ()))
-    for position, (number, line) in enumerate(read_lines(path, source.notes)):
+    lines = read_lines(path, source.notes)
+    for number, line in lines[_header_lines(lines, index) :]:
         found = index.find(line)
         if len(found) == 1:
             chosen[found[0]] = None
-        elif found or not (line.startswith("#") or (position == 0 and _HEADER.fullmatch(line))):
+        elif found or not line.startswith("#"):
             fault = (
                 f"fits {len(found)} images. Add the folder to it."
                 if found
@@ -86,15 +88,26 @@ class _Index:
         return []
 
 
+def _header_lines(lines: list[tuple[int, str]], index: _Index) -> int:
+    """How many lines at the top are a header, with any title above it."""
+    for position, (_, line) in enumerate(lines[:5]):
+        if index.find(line):
+            break
+        if any(_HEADER.fullmatch(field.strip(' "')) for field in re.split("[\t;,|]", line)):
+            return position + 1
+    return 0
+
+
 def _overlap(first: str, second: str) -> bool:
     return first.endswith(second) or second.endswith(first)
 
 
 def _readings(line: str) -> Iterator[str]:
-    """The whole line, since names may hold spaces and commas; then its first field."""
+    """The whole line, since names may hold spaces and commas; then its first field and files."""
     yield line
     for delimiter in "\t;,| ":
-        yield next((field for field in split_fields(line, delimiter) if field), line)
+        fields = [field for field in split_fields(line, delimiter) if field]
+        yield from fields[:1] + [field for field in fields[1:] if is_image_file(field)]
 
 
 def _scope(path: Path, root: Path, pairs: list[Pair]) -> str:

@@ -16,11 +16,12 @@ HOW_TO_GET = (
     "it, and pass the folder that holds VOCdevkit as --data."
 )
 _HOW_TO_GET_SBD = (
-    "It needs SBD, which was not found. Get benchmark.tgz from "
-    "https://www.bharathh.info/pubs/codes/SBD/download.html and unpack it beside VOCdevkit, or "
-    "name its folder with --sbd-path=FOLDER. To train on VOC alone, use --train-split=train."
+    "It needs SBD, which was not found. Get "
+    "https://www2.eecs.berkeley.edu/Research/Projects/CS/vision/grouping/semantic_contours/"
+    "benchmark.tgz and unpack it beside VOCdevkit, or name its folder with --sbd-path=FOLDER. "
+    "To train on VOC alone, use --train-split=train."
 )
-_SBD_FOLDERS = ("benchmark_RELEASE", "benchmark", "SBD", "sbd")
+_SBD_FOLDERS = ("benchmark_RELEASE", "benchmark", "VOCaug", "SBD", "sbd")
 _LISTS = Path("ImageSets", "Segmentation")
 
 

@@ -1,0 +1,49 @@
+"""Opt-in: HYPERSEG_TEST_DATA names a folder with samples of public datasets."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+from PIL import Image
+
+from tests.data.helpers import checked, opened
+
+
+def folder(name):
+    root = os.environ.get("HYPERSEG_TEST_DATA")
+    if not root or not Path(root, name).is_dir():
+        pytest.skip(f"HYPERSEG_TEST_DATA has no folder {name}")
+    return Path(root, name)
+
+
+@pytest.mark.parametrize(
+    ("name", "classes", "offer", "options"),
+    [
+        ("camvid-11", 11, "", {}),
+        ("camvid-colour", 11, "", {}),
+        ("camvid-colour", 32, "", {"layout": "folder"}),
+        ("voc", 21, "", {}),
+        ("labelme", 21, "", {}),
+        ("cvat", 2, "", {}),
+        ("pets", 3, "", {}),
+        ("membrane", 2, "", {}),
+        ("sbd", 21, "--train-split=val", {"train_split": "val"}),
+        ("roboflow", 12, "--skip-bad", {"skip_bad": True}),
+        ("aerial", 6, "--classes=from-masks", {"classes": "from-masks"}),
+    ],
+)
+def test_it_works_as_it_is_or_with_the_flag_offered(name, classes, offer, options):
+    if offer:
+        assert offer in checked(folder(name)).refusal()
+    report = checked(folder(name), **options)
+    assert (report.problems, len(report.classes)) == ((), classes)
+
+
+def test_camvids_two_forms_agree():
+    indexed = opened(folder("camvid-11")).split("val")
+    by_frame = {pair.name.split("/")[1]: index for index, pair in enumerate(indexed.pairs)}
+    for sample in opened(folder("camvid-colour")).split("all"):
+        expected = indexed[by_frame[sample.name.split("/")[1]]].label
+        halved = Image.fromarray(sample.label.astype(np.int32)).resize((480, 360), 0)
+        assert (np.asarray(halved) == expected).mean() > 0.98

@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from hyperseg_jax.data.datasets import Dataset
 
 _RARE_PIXELS = 16
+_UNIONS = ("trainval", "train_aug")
+"""Splits that repeat others by design."""
 
 
 def check_dataset(dataset: "Dataset", splits: Sequence[str] | None = None) -> Report:
@@ -158,11 +160,12 @@ class _Check:
 
     def _leaks(self) -> list[str]:
         """Images with the same pixels in two splits."""
-        groups = dict(self.needed)
+        used = (self.options.train_split, self.options.val_split)
+        groups = {name: pairs for name, pairs in self.needed.items() if name in used}
         taken = {pair for pairs in groups.values() for pair in pairs}
-        for name, pairs in self.source.splits.items():  # "trainval" repeats others by design.
-            groups.setdefault(name, [pair for pair in pairs if pair not in taken])
-            taken.update(pairs)
+        for name, pairs in self.source.splits.items():
+            if name not in _UNIONS:
+                groups.setdefault(name, [pair for pair in pairs if pair not in taken])
         first: dict[str, tuple[str, Pair]] = {}
         shared = collections.defaultdict(list)
         for name, pairs in groups.items():

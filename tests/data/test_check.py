@@ -105,6 +105,13 @@ def test_an_image_in_two_splits_is_found_under_another_name_and_format(good):
     assert "train/images/2 = val/images/copy" in warning
 
 
+def test_a_split_that_repeats_others_by_design_is_no_leak(tmp_path):
+    make_folder(tmp_path, [label()] * 2)
+    for split, text in (("train", "0"), ("val", "1"), ("trainval", "0\n1")):
+        write(tmp_path / f"{split}.txt", text)
+    assert open_checked(DataOptions(str(tmp_path)), splits=["train", "trainval"])[1].warnings == ()
+
+
 def test_only_changed_files_are_decoded_again(good, measured):
     first = checked(good)
     assert len(measured) == 6

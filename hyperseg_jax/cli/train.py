@@ -5,6 +5,7 @@ import logging
 import shlex
 from pathlib import Path
 
+from hyperseg_jax.cli import process
 from hyperseg_jax.cli.config_flags import add_config_flag, config_from
 from hyperseg_jax.cli.data_flags import add_data_flags, data_overrides
 
@@ -24,6 +25,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    process.keep_freed_memory()
+    process.keep_compiled_programs()
+
     from hyperseg_jax.training import devices
 
     flags = {f"data.{key}": value for key, value in data_overrides(args).items()}

@@ -53,8 +53,11 @@ class Preprocessing:
 
     def normalise(self, images: UInt8[Array, "n h w 3"]) -> Float[Array, "n h w 3"]:
         """The network's input for 8-bit images, in NumPy or in JAX."""
-        mean, std = (np.float32(255) * np.array([[[v]]], np.float32) for v in (self.mean, self.std))
-        return (images.astype(np.float32) - mean) * (1 / std)
+        rows = images.reshape(-1, images.shape[-2] * 3)  # XLA vectorises long rows, not triples.
+        mean, std = (
+            255 * np.tile(np.float32(v), (1, images.shape[-2])) for v in (self.mean, self.std)
+        )
+        return ((rows.astype(np.float32) - mean) * (1 / std)).reshape(images.shape)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from hyperseg_jax.ops.activations import Activation, add_bias
 from hyperseg_jax.ops.forms import select
-from hyperseg_jax.ops.native import fused, trainable
+from hyperseg_jax.ops.native import fused, rearranging, trainable
 
 # Zeros before and after, the same on both spatial axes.
 Padding = tuple[int, int]
@@ -41,7 +41,17 @@ def conv(
     x, kernel, stride = _as_pointwise(x, kernel, stride, padding)
     if (len(kernel), stride, padding) == (1, 1, (0, 0)):
         return pointwise_conv(x, kernel[0, 0])
-    return xla_conv(x, kernel, stride, padding)
+
+    def native(build: str, x: Array, kernel: Array) -> Array:
+        windows = rearranging.unfold(build, x, len(kernel), stride, padding)
+        return trainable.pointwise_conv(build, windows, kernel.reshape(-1, kernel.shape[-1]))
+
+    plain = functools.partial(xla_conv, stride=stride, padding=padding)
+    return select(x, kernel, default=plain, native=native if _is_small(kernel) else None)
+
+
+def _is_small(kernel: Array) -> bool:
+    return len(kernel) == 1 or math.prod(kernel.shape[:3]) <= _LARGEST_NATIVE_WINDOW
 
 
 def _as_pointwise(
@@ -84,12 +94,15 @@ def folded_conv(
         return add_bias(bias, activation)(conv(x, kernel, stride, padding))
 
     native = functools.partial(fused.conv, stride=stride, padding=padding, activation=activation)
-    suited = len(kernel) == 1 or math.prod(kernel.shape[:3]) <= _LARGEST_NATIVE_WINDOW
-    return select(x, kernel, bias, default=plain, native=native if suited else None)
+    return select(x, kernel, bias, default=plain, native=native if _is_small(kernel) else None)
 
 
 def grouped_pointwise_conv(x: Float[Array, "... c"], kernel: Float[Array, "i o"]) -> Array:
     """A 1×1 convolution with `c / i` groups."""
+    return select(x, kernel, default=_grouped_product, native=trainable.pointwise_conv)
+
+
+def _grouped_product(x: Array, kernel: Array) -> Array:
     inputs, outputs = kernel.shape
     groups = x.shape[-1] // inputs
     parts = x.reshape(-1, groups, inputs)

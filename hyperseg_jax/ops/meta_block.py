@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from hyperseg_jax.ops.activations import Activation, Finish, add_bias
 from hyperseg_jax.ops.conv import grouped_pointwise_conv
 from hyperseg_jax.ops.forms import select
-from hyperseg_jax.ops.native import fused
+from hyperseg_jax.ops.native import fused, rearranging
 from hyperseg_jax.ops.patchwise import conv_patches, join_patches, split_patches
 from hyperseg_jax.ops.resize import upsample_bilinear
 
@@ -98,10 +98,11 @@ def meta_block(
 
     def apply(name: str, patches: Array) -> Array:
         layer = shape.layers[name]
-        kernel = weights[..., layer.start : layer.stop].reshape(
-            n, *grid, layer.outputs, layer.inputs, layer.kernel, layer.kernel
-        )
-        return finish[name](conv_patches(patches, kernel.transpose(0, 1, 2, 5, 6, 4, 3)))
+        rows = weights[..., layer.start : layer.stop].reshape(n, *grid, layer.outputs, -1)
+        kernel = select(rows, default=jnp.matrix_transpose, native=rearranging.transpose)
+        # That is HWIO already, since a layer has either one tap or one input to each group.
+        hwio = layer.kernel, layer.kernel, layer.inputs, layer.outputs
+        return finish[name](conv_patches(patches, kernel.reshape(n, *grid, *hwio)))
 
     if not shape.hidden:
         return join_patches(apply("pw1", split_patches(x, grid)))

@@ -11,7 +11,7 @@ from hyperseg_jax.errors import HyperSegError
 from hyperseg_jax.ops.conv import pointwise_conv, xla_conv
 from hyperseg_jax.ops.depthwise import shifted_depthwise
 from hyperseg_jax.ops.forms import select
-from hyperseg_jax.ops.native import trainable
+from hyperseg_jax.ops.native import rearranging, trainable
 
 Patches = Float[Array, "n rows cols ph pw c"]
 PatchWeights = Float[Array, "n rows cols k k i o"]
@@ -54,13 +54,21 @@ def _over_grid(conv: Callable[..., Array]) -> Callable[[Array, Array], Array]:
 
 def split_patches(x: Float[Array, "n h w c"], grid: tuple[int, ...], halo: int = 0) -> Patches:
     """Cuts `x` into a grid of patches, each with `halo` more pixels on every side."""
-    return _split_axis(_split_axis(x, 2, grid[1], halo), 1, grid[0], halo).swapaxes(2, 3)
+
+    def plain(x: Array) -> Array:
+        return _split_axis(_split_axis(x, 2, grid[1], halo), 1, grid[0], halo).swapaxes(2, 3)
+
+    native = functools.partial(rearranging.split_patches, grid=grid, halo=halo)
+    return select(x, default=plain, native=native if halo <= 1 else None)
 
 
 def join_patches(patches: Patches) -> Float[Array, "n h w c"]:
     """Undoes `split_patches` without halo."""
     n, rows, cols, height, width, c = patches.shape
-    return patches.swapaxes(2, 3).reshape(n, rows * height, cols * width, c)
+    shape = n, rows * height, cols * width, c
+    return select(
+        patches, default=lambda x: x.swapaxes(2, 3).reshape(shape), native=rearranging.join_patches
+    )
 
 
 def _split_axis(x: Array, axis: int, count: int, halo: int) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Integer
 
 from hyperseg_jax.ops.forms import select
-from hyperseg_jax.ops.native import fused
+from hyperseg_jax.ops.native import fused, rearranging
 
 
 def upsample_nearest(x: Float[Array, "n h w c"]) -> Float[Array, "n 2*h 2*w c"]:
@@ -19,7 +19,9 @@ def upsample_nearest(x: Float[Array, "n h w c"]) -> Float[Array, "n 2*h 2*w c"]:
 
 def upsample_bilinear(x: Float[Array, "n h w c"]) -> Float[Array, "n 2*h 2*w c"]:
     """Bilinear ×2 with half-pixel centres and clamped edges, as two weighted shifts an axis."""
-    return _double(_double(x, 2), 1)
+    return select(
+        x, default=lambda x: _double(_double(x, 2), 1), native=rearranging.upsample_bilinear
+    )
 
 
 def _double(x: Array, axis: int) -> Array:

@@ -28,7 +28,7 @@ def call(
     args: Sequence[ArrayLike],
     *,
     aliases: dict[int, int] | None = None,
-    **attributes: int | str,
+    **attributes: int | str | np.float32,
 ) -> Any:
     """Calls a kernel. `results` is one type or a tuple; `aliases` maps arguments to results."""
     encoded = {

@@ -44,10 +44,9 @@ def mbconv(
             [kernels[name].squeeze(unit_axes), biases[name]] if name in kernels else [ABSENT] * 2
         )
     size = filtered_size(x, len(kernels["depthwise"]), stride, padding)
-    hidden, outputs = kernels["project"].shape[2:]
-    results = floats(len(x), *size, outputs), floats(*size, hidden)
+    out = floats(len(x), *size, len(biases["project"]))
     options: dict[str, Any] = {"stride": stride, "before": padding[0], "residual": residual}
-    return call(build, "mbconv", results, args, activation=activation, **options)[0]
+    return call(build, "mbconv", out, args, activation=activation, **options)
 
 
 def meta_block(
@@ -63,14 +62,12 @@ def meta_block(
     coordinates: bool,
 ) -> Array:
     """See `ops.meta_block.folded_meta_block`."""
-    (n, height, width, _), (rows, cols) = skip.shape, signal.shape[1:3]
-    rims = floats(0)
-    if halo == "hidden" and "dw" in biases:
-        rims = floats(n * rows * cols, 2 * (height // rows + width // cols), len(biases["dw"]))
-    out = floats(n, height, width, len(biases.get("pw2", biases["pw1"])))
+    out = floats(*skip.shape[:3], len(biases.get("pw2", biases["pw1"])))
     args = [skip, ABSENT if coarser is None else coarser, signal, mapper.squeeze((0, 1))]
     args += [biases.get(name, ABSENT) for name in ("pw1", "dw", "pw2")]
-    return call(build, "meta_block", (out, rims), args, start=start, coordinates=coordinates)[0]
+    options: dict[str, Any] = {"start": start, "coordinates": coordinates}
+    hidden_halo = halo == "hidden" and "dw" in biases
+    return call(build, "meta_block", out, args, hidden_halo=hidden_halo, **options)
 
 
 def resize_argmax(build: str, logits: Array, rows: Any, cols: Any, *, dtype: type) -> Array:

@@ -2,9 +2,12 @@
 
 import functools
 import math
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from hyperseg_jax.ops.native.calls import call, filtered_size, floats
@@ -13,33 +16,33 @@ Pair = tuple[Array, Array]
 
 
 def pointwise_conv(build: str, x: Array, kernel: Array) -> Array:
-    """See `ops.conv.pointwise_conv`."""
+    """See `ops.conv.pointwise_conv` and `ops.conv.grouped_pointwise_conv`."""
     matrices = kernel.reshape(-1, *kernel.shape[-2:])
     y = _product(build, x.reshape(len(matrices), -1, x.shape[-1]), matrices)
     return y.reshape(*x.shape[:-1], -1)
 
 
-def _matmul(build: str, a: Array, b: Array, flip_a: bool = False, flip_b: bool = False) -> Array:
-    out = floats(len(a), a.shape[2 if flip_a else 1], b.shape[1 if flip_b else 2])
-    return call(build, "matmul", out, (a, b), transpose_a=flip_a, transpose_b=flip_b)
-
-
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
 def _product(build: str, x: Array, matrices: Array) -> Array:
-    return _matmul(build, x, matrices)
+    out, groups = floats(*x.shape[:2], matrices.shape[2]), x.shape[2] // matrices.shape[1]
+    return call(
+        build, "matmul", out, (x, matrices), groups=groups, transpose_a=False, transpose_b=False
+    )
 
 
 def _product_backward(build: str, saved: Pair, dy: Array) -> Pair:
     x, matrices = saved
-    batch, pixels, inputs = x.shape
+    (batch, pixels, _), size = x.shape, matrices.shape[1:]
+    matmul = functools.partial(call, build, "matmul", groups=x.shape[2] // size[0])
+    dx = matmul(floats(*x.shape), (dy, matrices), transpose_a=False, transpose_b=True)
     # A small gradient summed over many pixels has too few tiles to share out. Share the pixels.
-    parts = math.gcd(pixels, 16) if pixels >= 8 * max(matrices.shape[1:]) and batch < 8 else 1
-    pieces = (a.reshape(batch * parts, pixels // parts, -1) for a in (x, dy))
-    partial = _matmul(build, next(pieces), next(pieces), flip_a=True)
-    return _matmul(build, dy, matrices, flip_b=True), partial.reshape(batch, parts, inputs, -1).sum(1)
+    parts = math.gcd(pixels, 8) if pixels >= 8 * max(size) and batch < 8 else 1
+    pieces = [a.reshape(batch * parts, pixels // parts, -1) for a in (x, dy)]
+    partial = matmul(floats(batch * parts, *size), pieces, transpose_a=True, transpose_b=False)
+    return dx, partial.reshape(batch, parts, *size).sum(1)
 
 
-_product.defvjp(lambda build, x, w: (_matmul(build, x, w), (x, w)), _product_backward)
+_product.defvjp(lambda build, x, w: (_product(build, x, w), (x, w)), _product_backward)
 
 
 def depthwise_conv(
@@ -91,51 +94,32 @@ def batch_norm(
 ) -> tuple[Array, Array, Array]:
     """See `ops.batch_norm.batch_norm`."""
     table = x.reshape(-1, x.shape[-1])
-    moments = call(build, "batch_moments", floats(2, len(scale)), [jax.lax.stop_gradient(table)])
-    mean, variance = moments
-    if axis_name and jax.lax.axis_size(axis_name) > 1:
-        means, variances = jax.lax.all_gather(moments, axis_name, axis=1)
+    vectors = (floats(len(scale)),) * 2
+    mean, variance = call(build, "batch_moments", vectors, [jax.lax.stop_gradient(table)])
+    if axis_name:
+        means, variances = jax.lax.all_gather(jnp.stack([mean, variance]), axis_name, axis=1)
         mean, variance = means.mean(0), variances.mean(0) + means.var(0)
-    inverse_std = jax.lax.rsqrt(variance + eps)
-    y = _normalise(build, activation, axis_name, table, scale, bias, mean, inverse_std)
+    kernel = functools.partial(call, build, eps=np.float32(eps), activation=activation)
+    y = _normalise(kernel, axis_name, (table, mean, variance, scale, bias))
     return y.reshape(x.shape), mean, variance
 
 
-@functools.partial(jax.custom_vjp, nondiff_argnums=(0, 1, 2))
-def _normalise(build: str, activation: str, axis_name: str | None, *arrays: Array) -> Array:
-    return _normalise_forward(build, activation, axis_name, *arrays)[0]
-
-
-def _normalise_forward(
-    build: str, activation: str, axis_name: str | None, *arrays: Array
-) -> tuple[Array, tuple[Array, ...]]:
-    x, scale, bias, mean, inverse_std = arrays
-    affine = jnp.stack([mean, scale * inverse_std, bias])
-    y = call(build, "batch_norm", floats(*x.shape), (x, affine), activation=activation)
-    return y, (x, affine, inverse_std)
+@functools.partial(jax.custom_vjp, nondiff_argnums=(0, 1))
+def _normalise(kernel: Callable[..., Any], axis_name: str | None, args: tuple[Array, ...]) -> Array:
+    return kernel("batch_norm", floats(*args[0].shape), args)
 
 
 def _normalise_backward(
-    build: str, activation: str, axis_name: str | None, saved: tuple[Array, ...], dy: Array
-) -> tuple[Array | None, ...]:
+    kernel: Callable[..., Any], axis_name: str | None, args: tuple[Array, ...], dy: Array
+) -> Any:
     """The gradient for `x` includes what flows through the statistics, which get none."""
-    x, affine, inverse_std = saved
-    args = x, dy, affine
-    sums = call(build, "batch_norm_sums", floats(2, x.shape[1]), args, activation=activation)
-    means = (jax.lax.pmean(sums, axis_name) if axis_name else sums) / len(x)
-    offsets = jnp.stack([means[0], means[1] * inverse_std**2])
-    dx = call(
-        build,
-        "batch_norm_gradient",
-        floats(*x.shape),
-        (*args, offsets),
-        aliases={1: 0},
-        activation=activation,
-    )
-    return dx, sums[1] * inverse_std, sums[0], None, None
+    sums = kernel("batch_norm_sums", (floats(dy.shape[1]),) * 2, (*args, dy))
+    pooled = jax.lax.pmean(jnp.stack(sums), axis_name) if axis_name else sums
+    dx = kernel("batch_norm_gradient", floats(*dy.shape), (*args, dy, *pooled), aliases={5: 0})
+    return ((dx, None, None, *sums),)
 
 
-_normalise.defvjp(_normalise_forward, _normalise_backward)
+_normalise.defvjp(lambda *args: (_normalise(*args), args[2]), _normalise_backward)
 
 
 def cross_entropy(build: str, logits: Array, labels: Array) -> Array:

@@ -1,87 +1,58 @@
-// Batch norm with its activation, for training: y = activation((x - mean) * gain + bias).
+// Batch norm with its activation, for training: y = activation(z * scale + bias), where
+// z = (x - mean) / sqrt(variance + eps).
 //
 //   x, y, dy, dx  [rows][channels]
-//   affine        [3][channels]    mean, gain, bias
-//   moments       [2][channels]    mean, biased variance
-//   sums          [2][channels]    of g and of g * (x - mean), where g is the gradient before the activation
-//   offsets       [2][channels]    a and b in dx = gain * (g - a - b * (x - mean))
+//   the rest      [channels]
 //
 // Each direction is a sum and then a map, so that the caller can pool the sums across devices.
+#include <cmath>
+
 #include "activation.h"
-#include "runtime.h"
+#include "table.h"
 
 namespace hyperseg {
 
-struct Table {
-  Index rows, channels;
-  explicit Table(const Floats& x) : rows(shape<2>(x)[0]), channels(shape<2>(x)[1]) {}
-  bool valid() const { return positive(rows, channels); }
-  // The cut depends on the shape alone, so sums are the same on any number of threads.
-  Index parts() const { return std::clamp<Index>(std::min(rows / 64, rows * channels >> 14), 1, 64); }
+// The arguments that every kernel after `batch_moments` starts with.
+struct Norm {
+  Floats x, mean, variance, scale, bias;
+  float eps;
+  int64_t activation;
 
-  // Calls `visit(rows, channel, lanes)` for a few rows and one vector of channels at a time.
-  template <typename Visit>
-  ALWAYS_INLINE void for_each_block(Index index, const Visit& visit) const {
-    const Range own = part(rows, parts(), index);
-    const Index step = channels <= kLanes ? 64 : 8;
-    for (Index r = own.begin; r < own.end; r += step) {
-      for (Index c = 0; c < channels; c += kLanes) visit(Range{r, std::min(r + step, own.end)}, c, lanes(channels - c));
-    }
-  }
-
-  // Adds up the two values that `term(channel, lanes)(offset)` gives for each element.
-  template <typename Term>
-  std::vector<double> sum(const Workers& workers, const Term& term) const {
-    const Index chunk = padded(channels);
-    const Scratch partial(parts() * 2 * chunk);
-    workers.run(parts(), [&](Index index) {
-      float* own = partial + index * 2 * chunk;
-      std::fill_n(own, 2 * chunk, 0.0f);
-      for_each_block(index, [&](Range block, Index c, int n) INLINE_LAMBDA {
-        const auto at = term(c, n);
-        Vec first{}, second{};
-        for (Index r = block.begin; r < block.end; ++r) {
-          const auto [a, b] = at(r * channels + c);
-          first += a, second += b;
-        }
-        store(own + c, load(own + c) + first);
-        store(own + chunk + c, load(own + chunk + c) + second);
-      });
-    });
-    std::vector<double> total(2 * channels);
-    for (Index i = 0; i < 2 * parts(); ++i) {
-      for (Index c = 0; c < channels; ++c) total[i % 2 * channels + c] += partial[i * chunk + c];
-    }
-    return total;
-  }
-
-  // Stores `value(channel, lanes)(offset)` for each element.
-  template <typename Value>
-  void map(const Workers& workers, float* out, const Value& value) const {
-    workers.run(parts(), [&](Index index) {
-      const Index stride = channels;
-      for_each_block(index, [&](Range block, Index c, int n) INLINE_LAMBDA {
-        const auto at = value(c, n);
-        for (Index r = block.begin; r < block.end; ++r) store(out + r * stride + c, at(r * stride + c), n);
-      });
-    });
+  bool fits(const Table& table) const {
+    const Index c = table.channels;
+    return table.valid() && has_shape(mean, c) && has_shape(variance, c) && has_shape(scale, c) &&
+           has_shape(bias, c) && is_activation(activation);
   }
 };
 
-struct TwoVecs {
-  Vec first, second;
+// A norm's values for one vector of channels.
+class Lanes {
+ public:
+  Lanes(const Norm& norm, const float* inverse_std, Index c, int n)
+      : scale(load(norm.scale.typed_data() + c, n)), inverse_std(load(inverse_std + c, n)),
+        mean_(load(norm.mean.typed_data() + c, n)), bias_(load(norm.bias.typed_data() + c, n)),
+        x_(norm.x.typed_data()), n_(n) {}
+  ALWAYS_INLINE Vec z(Index at) const { return (stream(x_ + at, n_) - mean_) * inverse_std; }
+  ALWAYS_INLINE Vec before_activation(Vec z) const { return z * scale + bias_; }
+  const Vec scale, inverse_std;
+
+ private:
+  const Vec mean_, bias_;
+  const float* x_;
+  int n_;
 };
 
-struct Affine {
-  Vec mean, gain, bias;
-  Affine(const float* p, Index channels, int n)
-      : mean(load(p, n)), gain(load(p + channels, n)), bias(load(p + 2 * channels, n)) {}
-};
+inline std::vector<float> inverse_std(const Norm& norm) {
+  std::vector<float> values(norm.variance.element_count());
+  for (size_t c = 0; c < values.size(); ++c) values[c] = 1 / std::sqrt(norm.variance.typed_data()[c] + norm.eps);
+  return values;
+}
 
-ffi::Error batch_moments(ffi::ThreadPool pool, Floats x, Result moments) {
+// The variance is the biased one.
+ffi::Error batch_moments(ffi::ThreadPool pool, Floats x, Result mean, Result variance) {
   const Table table(x);
   const Index channels = table.channels;
-  REQUIRE(table.valid() && has_shape(*moments, 2, channels));
+  REQUIRE(table.valid() && has_shape(*mean, channels) && has_shape(*variance, channels));
 
   // Measuring from a rough mean keeps the one-pass variance from cancelling.
   const float* data = x.typed_data();
@@ -94,89 +65,85 @@ ffi::Error batch_moments(ffi::ThreadPool pool, Floats x, Result moments) {
   }
   const auto sums = table.sum(Workers(pool), [&](Index c, int n) INLINE_LAMBDA {
     return [data, n, from = load(origin + c)](Index at) INLINE_LAMBDA {
-      const Vec distance = load(data + at, n) - from;
+      const Vec distance = stream(data + at, n) - from;
       return TwoVecs{distance, distance * distance};
     };
   });
   for (Index c = 0; c < channels; ++c) {
-    const double shift = sums[c] / table.rows, variance = sums[channels + c] / table.rows - shift * shift;
-    moments->typed_data()[c] = origin[c] + shift;
-    moments->typed_data()[channels + c] = variance < 0 ? 0 : variance;
+    const double shift = sums[c] / table.rows, spread = sums[channels + c] / table.rows - shift * shift;
+    mean->typed_data()[c] = origin[c] + shift;
+    variance->typed_data()[c] = spread < 0 ? 0 : spread;
   }
   return ffi::Error::Success();
 }
 
-ffi::Error batch_norm(ffi::ThreadPool pool, Floats x, Floats affine, Result y, int64_t activation) {
+ffi::Error batch_norm(ffi::ThreadPool pool, Floats x, Floats mean, Floats variance, Floats scale, Floats bias,
+                      float eps, int64_t activation, Result y) {
+  const Norm norm{x, mean, variance, scale, bias, eps, activation};
   const Table table(x);
-  REQUIRE(table.valid() && has_shape(affine, 3, table.channels) && is_activation(activation));
-  REQUIRE(has_shape(*y, table.rows, table.channels));
+  REQUIRE(norm.fits(table) && has_shape(*y, table.rows, table.channels));
 
+  const auto inverse = inverse_std(norm);
   with_activation(Activation{activation}, [&](auto activate) {
     table.map(Workers(pool), writable(y), [&](Index c, int n) INLINE_LAMBDA {
-      const Affine a(affine.typed_data() + c, table.channels, n);
-      return [a, n, activate, in = x.typed_data()](Index at) INLINE_LAMBDA {
-        return activate((load(in + at, n) - a.mean) * a.gain + a.bias);
+      return [activate, own = Lanes(norm, inverse.data(), c, n)](Index at) INLINE_LAMBDA {
+        return activate(own.before_activation(own.z(at)));
       };
     });
   });
   return ffi::Error::Success();
 }
 
-// For one vector of channels: a function from an offset to g and x - mean.
-template <typename Activate>
-ALWAYS_INLINE auto before_activation(const Floats& x, const Floats& dy, const Affine& a, int n, Activate activate) {
-  return [a, n, activate, in = x.typed_data(), gradient = dy.typed_data()](Index at) INLINE_LAMBDA {
-    const Vec centred = load(in + at, n) - a.mean;
-    return TwoVecs{activate.backward(centred * a.gain + a.bias, load(gradient + at, n)), centred};
-  };
-}
-
-ffi::Error batch_norm_sums(ffi::ThreadPool pool, Floats x, Floats dy, Floats affine, Result sums,
-                           int64_t activation) {
+ffi::Error batch_norm_sums(ffi::ThreadPool pool, Floats x, Floats mean, Floats variance, Floats scale,
+                           Floats bias, float eps, int64_t activation, Floats dy, Result dscale, Result dbias) {
+  const Norm norm{x, mean, variance, scale, bias, eps, activation};
   const Table table(x);
-  REQUIRE(table.valid() && has_shape(affine, 3, table.channels) && is_activation(activation));
-  REQUIRE(has_shape(dy, table.rows, table.channels) && has_shape(*sums, 2, table.channels));
+  REQUIRE(norm.fits(table) && has_shape(dy, table.rows, table.channels));
+  REQUIRE(has_shape(*dscale, table.channels) && has_shape(*dbias, table.channels));
 
+  const auto inverse = inverse_std(norm);
   with_activation(Activation{activation}, [&](auto activate) {
-    const auto total = table.sum(Workers(pool), [&](Index c, int n) INLINE_LAMBDA {
-      const Affine a(affine.typed_data() + c, table.channels, n);
-      return [inner = before_activation(x, dy, a, n, activate)](Index at) INLINE_LAMBDA {
-        const auto [g, centred] = inner(at);
-        return TwoVecs{g, g * centred};
+    const auto sums = table.sum(Workers(pool), [&](Index c, int n) INLINE_LAMBDA {
+      return [activate, n, in = dy.typed_data(), own = Lanes(norm, inverse.data(), c, n)](Index at) INLINE_LAMBDA {
+        const Vec z = own.z(at), g = activate.backward(own.before_activation(z), stream(in + at, n));
+        return TwoVecs{g * z, g};
       };
     });
-    std::copy(total.begin(), total.end(), sums->typed_data());
+    std::copy_n(sums.begin(), table.channels, dscale->typed_data());
+    std::copy_n(sums.begin() + table.channels, table.channels, dbias->typed_data());
   });
   return ffi::Error::Success();
 }
 
-// `dx` may be the same buffer as `dy`.
-ffi::Error batch_norm_gradient(ffi::ThreadPool pool, Floats x, Floats dy, Floats affine,
-                               Floats offsets, Result dx, int64_t activation) {
+// `dscale` and `dbias` are the means over the devices. `dx` may be the same buffer as `dy`.
+ffi::Error batch_norm_gradient(ffi::ThreadPool pool, Floats x, Floats mean, Floats variance, Floats scale,
+                               Floats bias, float eps, int64_t activation, Floats dy, Floats dscale,
+                               Floats dbias, Result dx) {
+  const Norm norm{x, mean, variance, scale, bias, eps, activation};
   const Table table(x);
-  REQUIRE(table.valid() && has_shape(affine, 3, table.channels) && is_activation(activation));
-  REQUIRE(has_shape(dy, table.rows, table.channels) && has_shape(offsets, 2, table.channels));
+  REQUIRE(norm.fits(table) && has_shape(dy, table.rows, table.channels));
+  REQUIRE(has_shape(dscale, table.channels) && has_shape(dbias, table.channels));
   REQUIRE(has_shape(*dx, table.rows, table.channels));
 
+  const auto inverse = inverse_std(norm);
+  const float share = 1.0f / table.rows;
   with_activation(Activation{activation}, [&](auto activate) {
     table.map(Workers(pool), writable(dx), [&](Index c, int n) INLINE_LAMBDA {
-      const Affine a(affine.typed_data() + c, table.channels, n);
-      const Vec constant = load(offsets.typed_data() + c, n);
-      const Vec slope = load(offsets.typed_data() + table.channels + c, n);
-      return [=, inner = before_activation(x, dy, a, n, activate)](Index at) INLINE_LAMBDA {
-        const auto [g, centred] = inner(at);
-        return a.gain * (g - constant - slope * centred);
+      const Vec slope = load(dscale.typed_data() + c, n) * share, constant = load(dbias.typed_data() + c, n) * share;
+      return [=, in = dy.typed_data(), own = Lanes(norm, inverse.data(), c, n)](Index at) INLINE_LAMBDA {
+        const Vec z = own.z(at), g = activate.backward(own.before_activation(z), stream(in + at, n));
+        return own.scale * own.inverse_std * (g - constant - slope * z);
       };
     });
   });
   return ffi::Error::Success();
 }
 
-EXPORT_KERNEL(batch_moments, .Arg<Floats>().Ret<Floats>());
-EXPORT_KERNEL(batch_norm, .Arg<Floats>().Arg<Floats>().Ret<Floats>().Attr<int64_t>("activation"));
-EXPORT_KERNEL(batch_norm_sums, .Arg<Floats>().Arg<Floats>().Arg<Floats>().Ret<Floats>()
-                               .Attr<int64_t>("activation"));
-EXPORT_KERNEL(batch_norm_gradient, .Arg<Floats>().Arg<Floats>().Arg<Floats>().Arg<Floats>().Ret<Floats>()
-                                   .Attr<int64_t>("activation"));
+#define NORM_SIGNATURE .Arg<Floats>().Arg<Floats>().Arg<Floats>().Arg<Floats>().Arg<Floats>().Attr<float>("eps").Attr<int64_t>("activation")
+
+EXPORT_KERNEL(batch_moments, .Arg<Floats>().Ret<Floats>().Ret<Floats>());
+EXPORT_KERNEL(batch_norm, NORM_SIGNATURE.Ret<Floats>());
+EXPORT_KERNEL(batch_norm_sums, NORM_SIGNATURE.Arg<Floats>().Ret<Floats>().Ret<Floats>());
+EXPORT_KERNEL(batch_norm_gradient, NORM_SIGNATURE.Arg<Floats>().Arg<Floats>().Arg<Floats>().Ret<Floats>());
 
 }  // namespace hyperseg

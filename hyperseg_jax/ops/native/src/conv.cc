@@ -71,6 +71,26 @@ ffi::Error conv(ffi::ThreadPool pool, Floats x, Floats kernel, Floats bias, Resu
   return ffi::Error::Success();
 }
 
+// The windows alone, [n][out_height][out_width][size * size * inputs], for training.
+ffi::Error unfold(ffi::ThreadPool pool, Floats x, Result out, int64_t size, int64_t stride, int64_t before) {
+  const Images images(x);
+  const Index height = shape<4>(*out)[1], width = shape<4>(*out)[2], depth = size * size * images.channels;
+  REQUIRE(images.valid() && positive(size, stride, height, width) && before >= 0);
+  REQUIRE(has_shape(*out, images.count, height, width, depth));
+
+  float* result = writable(out);
+  Workers(pool).run_rows(images.count * height, [&](Index row) {
+    const Scratch windows(width * depth + kLanes);
+    for (Index i = 0; i < width; ++i) {
+      copy_window(images[row / height], {size, stride, before}, row % height, i, windows + i * depth);
+    }
+    std::copy_n(windows + 0, width * depth, result + row * width * depth);
+  });
+  return ffi::Error::Success();
+}
+
+EXPORT_KERNEL(unfold, .Arg<Floats>().Ret<Floats>()
+                      .Attr<int64_t>("size").Attr<int64_t>("stride").Attr<int64_t>("before"));
 EXPORT_KERNEL(conv, .Arg<Floats>().Arg<Floats>().Arg<Floats>().Ret<Floats>()
                     .Attr<int64_t>("stride").Attr<int64_t>("before").Attr<int64_t>("activation"));
 

@@ -65,6 +65,7 @@ void correlate_row(const FilterRows& in, const float* dy, Index dy_stride, Index
   for (Index c = 0; c < channels; c += kLanes) {
     Vec sum[kSize * kSize] = {};
     for (Index x = 0; x < width; ++x) {
+      prefetch(dy + x * dy_stride + c, width * dy_stride);
       const Vec gradient = load(dy + x * dy_stride + c, lanes(channels - c));
       UNROLL for (int tap = 0; tap < kSize * kSize; ++tap) {
         sum[tap] += gradient * load(in.row[tap / kSize] + (x * kStride + tap % kSize) * in.chunk + c);

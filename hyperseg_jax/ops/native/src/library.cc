@@ -6,7 +6,10 @@
 #include "matmul.cc"
 #include "mbconv.cc"
 #include "meta_block.cc"
+#include "patches.cc"
 #include "resize_argmax.cc"
+#include "transpose.cc"
+#include "upsample.cc"
 
 // How many of baseline, avx2, avx512 and avx512_bf16 this CPU runs. Ask the baseline build.
 extern "C" __attribute__((visibility("default"))) int hyperseg_runnable_builds() {

@@ -3,30 +3,36 @@
 //   a    [batch][rows][depth], or [batch][depth][rows] with `transpose_a`
 //   b    [batch][depth][cols], or [batch][cols][depth] with `transpose_b`
 //   out  [batch][rows][cols]
+//
+// With `groups`, the last axis of each holds that many matrices side by side.
 #include "parallel_product.h"
 
 namespace hyperseg {
 
 ffi::Error matmul(ffi::ThreadPool pool, Floats a, Floats b, Result out, bool transpose_a,
-                  bool transpose_b) {
+                  bool transpose_b, int64_t groups) {
+  REQUIRE(groups > 0);
   const auto sizes = shape<3>(*out);
-  const Index batch = sizes[0], rows = sizes[1], cols = sizes[2];
-  const Index depth = shape<3>(a)[transpose_a ? 1 : 2];
-  REQUIRE(positive(batch, rows, depth, cols));
-  REQUIRE(transpose_a ? has_shape(a, batch, depth, rows) : has_shape(a, batch, rows, depth));
-  REQUIRE(transpose_b ? has_shape(b, batch, cols, depth) : has_shape(b, batch, depth, cols));
+  const Index batch = sizes[0], rows = sizes[1], cols = sizes[2] / groups;
+  const Index depth = transpose_a ? shape<3>(a)[1] : shape<3>(a)[2] / groups;
+  REQUIRE(positive(batch, rows, depth, cols) && has_shape(*out, batch, rows, groups * cols));
+  REQUIRE(transpose_a ? has_shape(a, batch, depth, groups * rows) : has_shape(a, batch, rows, groups * depth));
+  REQUIRE(transpose_b ? has_shape(b, batch, cols, groups * depth) : has_shape(b, batch, depth, groups * cols));
 
   float* result = writable(out);
-  multiply_all(Workers(pool), {batch, rows, depth, cols}, [&](Index i) {
-    const float *left = a.typed_data() + i * rows * depth, *right = b.typed_data() + i * depth * cols;
-    return Product{transpose_a ? Matrix{left, 1, rows} : Matrix{left, depth},
-                   transpose_b ? Matrix{right, 1, depth} : Matrix{right, cols},
-                   Output{result + i * rows * cols, cols}};
+  multiply_all(Workers(pool), {batch * groups, rows, depth, cols}, [&](Index i) {
+    const auto offset = [&](Index height, Index width) { return (i / groups * height * groups + i % groups) * width; };
+    const auto view = [&](const Floats& x, Index height, Index width, bool transposed) {
+      return transposed ? Matrix{x.typed_data() + offset(width, height), 1, groups * height}
+                        : Matrix{x.typed_data() + offset(height, width), groups * width};
+    };
+    return Product{view(a, rows, depth, transpose_a), view(b, depth, cols, transpose_b),
+                   Output{result + offset(rows, cols), groups * cols}};
   });
   return ffi::Error::Success();
 }
 
 EXPORT_KERNEL(matmul, .Arg<Floats>().Arg<Floats>().Ret<Floats>()
-                      .Attr<bool>("transpose_a").Attr<bool>("transpose_b"));
+                      .Attr<bool>("transpose_a").Attr<bool>("transpose_b").Attr<int64_t>("groups"));
 
 }  // namespace hyperseg

@@ -7,10 +7,9 @@
 //   excite     [squeezed][hidden]
 //   project    [hidden][outputs]
 //   out        [n][out_height][out_width][outputs]
-//   filtered   [out_height][out_width][hidden]     working memory, for one image at a time
 //
-// The expanded tensor exists only as a ring of rows. The depth-wise output has to be stored, since
-// the gate depends on all of it. The gate is then folded into the projection's weights.
+// The expanded tensor exists only as a ring of rows. The depth-wise output is stored, for one image
+// at a time, since the gate depends on all of it. The gate is then folded into the projection's weights.
 #include "parallel_product.h"
 #include "row_ring.h"
 
@@ -88,7 +87,7 @@ struct MBConv {
 ffi::Error mbconv(ffi::ThreadPool pool, Floats x, Floats expand, Floats expand_bias, Floats depthwise,
                   Floats depthwise_bias, Floats squeeze, Floats squeeze_bias, Floats excite,
                   Floats excite_bias, Floats project, Floats project_bias, Result out,
-                  Result filtered, int64_t stride, int64_t before, int64_t activation, bool residual) {
+                  int64_t stride, int64_t before, int64_t activation, bool residual) {
   const Images images(x);
   const Index size = shape<3>(depthwise)[0], hidden = shape<3>(depthwise)[2];
   const Index height = shape<4>(*out)[1], width = shape<4>(*out)[2], outputs = shape<4>(*out)[3];
@@ -105,7 +104,6 @@ ffi::Error mbconv(ffi::ThreadPool pool, Floats x, Floats expand, Floats expand_b
                         is_layer(excite, excite_bias, squeezed, hidden)));
   REQUIRE(is_layer(project, project_bias, hidden, outputs));
   REQUIRE(has_shape(*out, images.count, height, width, outputs));
-  REQUIRE(has_shape(*filtered, height, width, hidden));
   REQUIRE(!residual || has_shape(x, images.count, height, width, outputs));
 
   const MBConv block{{expand, expand_bias}, {depthwise, depthwise_bias}, {squeeze, squeeze_bias},
@@ -115,7 +113,9 @@ ffi::Error mbconv(ffi::ThreadPool pool, Floats x, Floats expand, Floats expand_b
   const Index chunks = panel_count(hidden), strips = strip_count(width), pixels = height * width;
   const Index bands = workers.parts(chunks * strips, height / 8);
   const Scratch totals(squeezed ? strips * height * hidden : 0), gate(padded(hidden));
-  float *result = writable(out), *between = writable(filtered);
+  const LargeScratch between(pixels * hidden);
+  if (!between.allocated()) return out_of_memory();
+  float* result = writable(out);
   for (Index i = 0; i < images.count; ++i) {
     workers.run(bands * strips * chunks, [&](Index task) {
       const Index strip = task / chunks % strips;
@@ -136,7 +136,7 @@ ffi::Error mbconv(ffi::ThreadPool pool, Floats x, Floats expand, Floats expand_b
 
 EXPORT_KERNEL(mbconv, .Arg<Floats>().Arg<Floats>().Arg<Floats>().Arg<Floats>().Arg<Floats>()
                       .Arg<Floats>().Arg<Floats>().Arg<Floats>().Arg<Floats>().Arg<Floats>()
-                      .Arg<Floats>().Ret<Floats>().Ret<Floats>()
+                      .Arg<Floats>().Ret<Floats>()
                       .Attr<int64_t>("stride").Attr<int64_t>("before").Attr<int64_t>("activation")
                       .Attr<bool>("residual"));
 

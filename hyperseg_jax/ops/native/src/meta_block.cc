@@ -7,10 +7,9 @@
 //   mapper   [fan_in][weights]    from `start` on: pw1 (out, in), dw (hidden, 3, 3), pw2 (out, hidden)
 //   biases   of pw1, dw and pw2; the last two are empty for a point-wise block
 //   out      [n][height][width][outputs]
-//   rims     [patches][2 * (patch_height + patch_width)][hidden]    working memory
 //
 // With a hidden halo a patch needs its neighbours' pw1 outputs. A first pass stores those of every
-// patch's outermost pixels in `rims`: the top row, the bottom row, the left and the right column.
+// patch's outermost pixels in `rims`, [patches][rim_size][hidden]: the top row, the bottom row, the left and the right column.
 #include "depthwise_row.h"
 #include "image.h"
 #include "mapper.h"
@@ -32,10 +31,7 @@ struct MetaBlock {
     return {number, number / cols / rows, number / cols % rows * patch_height, number % cols * patch_width};
   }
 
-  static Index reflect(Index i, Index size) { return i < 0 ? -i : i < size ? i : 2 * size - 2 - i; }
   static float coordinate(Index i, Index size) { return size > 1 ? 2.0f * i / (size - 1) - 1 : -1; }
-  // Of the two coarser pixels that pixel i is blended from, the one with weight 1/4.
-  static Index farther(Index i, Index size) { return std::clamp<Index>(i / 2 + (i & 1) * 2 - 1, 0, size - 1); }
 
   // Writes [x, y, skip, up(coarser)] for `count` pixels of row y from `left` on, and may overwrite
   // the vector after them. Positions outside the image are reflected.
@@ -43,20 +39,13 @@ struct MetaBlock {
     y = reflect(y, skip.height);
     const Index skips = skip.channels, previous = inputs - lead - skips;
     const float y_coordinate = coordinate(y, skip.height);
-    const float *features = skip[image].at(y, 0), *near = nullptr, *far = nullptr;
-    if (previous) near = coarser[image].at(y / 2, 0), far = coarser[image].at(farther(y, coarser.height), 0);
+    const float * features = skip[image].at(y, 0);
+    const DoubledRow doubled = previous ? DoubledRow(coarser[image], y) : DoubledRow();
     for (Index i = left; i < left + count; ++i, to += inputs) {
       const Index x = reflect(i, skip.width);
       to[0] = coordinate(x, skip.width), to[1] = y_coordinate;
       copy_padded(features + x * skips, skips, to + lead);
-      if (!previous) continue;
-      const Index a = x / 2 * previous, b = farther(x, coarser.width) * previous;
-      for (Index c = 0; c < previous; c += kLanes) {
-        const int n = lanes(previous - c);
-        store(to + lead + skips + c,
-              0.5625f * load(near + a + c, n) + 0.0625f * load(far + b + c, n) +
-                  0.1875f * (load(near + b + c, n) + load(far + a + c, n)));
-      }
+      for (Index c = 0; c < previous; c += kLanes) store(to + lead + skips + c, doubled.at(x, c));
     }
   }
 
@@ -138,8 +127,8 @@ struct MetaBlock {
 };
 
 ffi::Error meta_block(ffi::ThreadPool pool, Floats skip, Floats coarser, Floats signal, Floats mapper,
-                      Floats pw1_bias, Floats dw_bias, Floats pw2_bias, Result out, Result rims,
-                      int64_t start, bool coordinates) {
+                      Floats pw1_bias, Floats dw_bias, Floats pw2_bias, Result out, 
+                      int64_t start, bool coordinates, bool hidden_halo) {
   const Images skips(skip), coarse(coarser), cells(signal);
   const Index n = skips.count, height = skips.height, width = skips.width;
   const Index previous = coarser.element_count() ? coarse.channels : 0;
@@ -156,12 +145,13 @@ ffi::Error meta_block(ffi::ThreadPool pool, Floats skip, Floats coarser, Floats 
   REQUIRE(has_shape(pw1_bias, hidden ? hidden : outputs) && (!hidden || has_shape(pw2_bias, outputs)));
   REQUIRE(has_shape(*out, n, height, width, outputs));
 
-  const bool hidden_halo = rims->element_count() > 0;
+  REQUIRE(hidden || !hidden_halo);
+  const LargeScratch rims(hidden_halo ? n * 2 * (height * cells.width + width * cells.height) * hidden : 0);
+  if (!rims.allocated()) return out_of_memory();
   const MetaBlock block{skips, coarse, cells.height, cells.width, height / cells.height, width / cells.width,
                         inputs, hidden, outputs, lead,
                         pw1_bias.typed_data(), dw_bias.typed_data(), pw2_bias.typed_data(),
-                        writable(out), hidden_halo ? writable(rims) : nullptr};
-  REQUIRE(!hidden_halo || has_shape(*rims, n * cells.height * cells.width, block.rim_size(), hidden));
+                        writable(out), hidden_halo ? rims + 0 : nullptr};
 
   const Workers workers(pool);
   const Mapper weights(workers, cells, mapper.typed_data(), fan_in, columns, {start, start + needed});
@@ -175,7 +165,7 @@ ffi::Error meta_block(ffi::ThreadPool pool, Floats skip, Floats coarser, Floats 
 }
 
 EXPORT_KERNEL(meta_block, .Arg<Floats>().Arg<Floats>().Arg<Floats>().Arg<Floats>().Arg<Floats>()
-                          .Arg<Floats>().Arg<Floats>().Ret<Floats>().Ret<Floats>()
-                          .Attr<int64_t>("start").Attr<bool>("coordinates"));
+                          .Arg<Floats>().Arg<Floats>().Ret<Floats>()
+                          .Attr<int64_t>("start").Attr<bool>("coordinates").Attr<bool>("hidden_halo"));
 
 }  // namespace hyperseg

@@ -65,7 +65,7 @@ inline Packed pack(Matrix b, Index depth, Index cols, float* out, bool half = fa
       continue;
     }
     const auto value = [&](Index k, Index c) INLINE_LAMBDA {
-      if (k + 16 < depth) __builtin_prefetch(b.from(k + 16, c).data);
+      prefetch(b.from(k, c).data, 16 * b.row_stride);
       const Vec v = load(b.from(k, c).data, lanes(cols - c));
       return gate ? v * gate[k] : v;
     };
@@ -104,7 +104,11 @@ __attribute__((noinline)) void product_tiles(Matrix a, Index tiles, const float*
       }
     }
     const float *column = a.data, *weights = panel;
+    // Rows that lie end to end are fetched two tiles ahead, a little at each step.
+    const Index ahead = a.col_stride == 1 ? 2 * kRows * a.row_stride : 16 * a.col_stride;
+    const Index pace = a.col_stride == 1 ? kRows * a.row_stride / steps : a.col_stride;
     for (Index k = 0; k < steps; ++k, column += a.col_stride, weights += kVectors * kLanes) {
+      prefetch(a.data, ahead + k * pace);
       Vec b[kVectors];
       UNROLL for (int v = 0; v < kVectors; ++v) b[v] = load(weights + v * kLanes);
       UNROLL for (int r = 0; r < kRows; ++r) {

@@ -52,7 +52,9 @@ class RowRing {
   FilterRows advance(Index y, const Image& image, Range channels) {
     return advance(y, [&](Index source, Range columns, float* out) {
       for (Index x = columns.begin; x < columns.end; ++x, out += chunk_) {
-        copy_padded(image.at(source, x) + channels.begin, channels.size(), out);
+        const float* pixel = image.at(source, x) + channels.begin;
+        for (Index c = 0; c < channels.size(); c += 16) prefetch(pixel + c, 16 * image.channels);
+        copy_padded(pixel, channels.size(), out);
       }
     });
   }

@@ -140,6 +140,11 @@ inline void transpose(const float* in, Index in_stride, int rows, Index cols, fl
   }
 }
 
+// Asks for memory that will soon be read. `p + ahead` need not be inside a buffer.
+ALWAYS_INLINE void prefetch(const float* p, Index ahead) {
+  __builtin_prefetch(reinterpret_cast<const void*>(reinterpret_cast<uintptr_t>(p) + ahead * sizeof(float)));
+}
+
 // Copies `count` floats, and fills the last vector of `out` with zeros.
 ALWAYS_INLINE void copy_padded(const float* in, Index count, float* out) {
   for (Index i = 0; i < count; i += kLanes) store(out + i, load(in + i, lanes(count - i)));

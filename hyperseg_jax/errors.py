@@ -1,7 +1,8 @@
 """The one exception that stands for a user's mistake, and help in wording it."""
 
+import contextlib
 import difflib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 
 class HyperSegError(ValueError):
@@ -22,3 +23,15 @@ def summarise(items: Sequence[str], most: int = 5) -> str:
     """The first few of `items` on one line, with a count of the rest."""
     rest = f" and {len(items) - most} more" if len(items) > most else ""
     return ", ".join(items[:most]) + rest
+
+
+@contextlib.contextmanager
+def needs_extra(extra: str, purpose: str) -> Iterator[None]:
+    """Words a failed import inside the block as a missing optional dependency."""
+    try:
+        yield
+    except ImportError as error:
+        raise HyperSegError(
+            f"{purpose} needs the package '{error.name}'. Install hyperseg-jax with its "
+            f"'{extra}' extra: in a checkout, pip install -e '.[{extra}]'"
+        ) from error

@@ -1,24 +1,34 @@
 """The command line: `hyperseg-jax [COMMAND] ...`, which trains if no command is given."""
 
 import argparse
+import io
 import logging
 import os
 import sys
 from collections.abc import Sequence
 
 from hyperseg_jax import __version__
-from hyperseg_jax.cli import check, train
+from hyperseg_jax.cli import check, evaluate, export, predict, prepare, profile, train
 from hyperseg_jax.cli.config_flags import split_overrides
 from hyperseg_jax.errors import HyperSegError, suggest
 
 COMMANDS = {
     "train": train,
+    "eval": evaluate,
+    "predict": predict,
     "check": check,
+    "prepare": prepare,
+    "export": export,
+    "profile": profile,
 }
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Runs a command and returns its exit status. A user's mistake gives a message, status 1 or 2."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(
+            errors="backslashreplace"
+        )  # Names may not fit the terminal's encoding.
     log, handler = logging.getLogger("hyperseg_jax"), logging.StreamHandler()
     log.addHandler(handler)
     log.setLevel(logging.INFO)

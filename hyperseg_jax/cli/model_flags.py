@@ -4,10 +4,17 @@ import argparse
 import re
 from typing import TYPE_CHECKING
 
+from hyperseg_jax.cli import process
 from hyperseg_jax.errors import HyperSegError
 
 if TYPE_CHECKING:
     from hyperseg_jax.inference.segmenter import Segmenter, Strategy
+
+
+_NORMALISATIONS = {
+    "imagenet": {"mean": (0.485, 0.456, 0.406), "std": (0.229, 0.224, 0.225)},
+    "half": {"mean": (0.5, 0.5, 0.5), "std": (0.5, 0.5, 0.5)},
+}
 
 
 def size(text: str) -> tuple[int, int]:
@@ -23,7 +30,7 @@ def factors(text: str) -> tuple[float, ...]:
 
 
 def add_model_flags(parser: argparse.ArgumentParser, *, required: bool = True) -> None:
-    """Adds `--model`, `--checkpoint` and `--size`."""
+    """Adds `--model`, and the flags that go with it in every command."""
     parser.add_argument(
         "--model",
         required=required,
@@ -36,6 +43,11 @@ def add_model_flags(parser: argparse.ArgumentParser, *, required: bool = True) -
     )
     parser.add_argument(
         "--size", type=size, metavar="HxW", help="the network's input size (default: the model's)"
+    )
+    parser.add_argument(
+        "--normalisation",
+        choices=_NORMALISATIONS,
+        help="for a .pth, which does not store it: ImageNet's mean and std, or 0.5 for both",
     )
     parser.set_defaults(fit=None, scale=None, precision="float32")
 
@@ -71,6 +83,8 @@ def add_inference_flags(parser: argparse.ArgumentParser) -> None:
 
 def model_from(args: argparse.Namespace) -> "Segmenter":
     """The model that the flags describe."""
+    process.keep_compiled_programs()
+
     from hyperseg_jax.inference.segmenter import load
 
     if args.scale is not None and (args.size or args.fit not in (None, "native")):
@@ -82,6 +96,7 @@ def model_from(args: argparse.Namespace) -> "Segmenter":
     if args.size and not fit and model.card.preprocessing.fit == "native":
         fit = "resize"
     changes = {"size": args.size, "fit": fit, "scale": args.scale}
+    changes |= _NORMALISATIONS.get(args.normalisation, {})
     return model.with_preprocessing(**{k: v for k, v in changes.items() if v is not None})
 
 

@@ -4,7 +4,13 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+from ml_collections import ConfigDict
+
+from hyperseg_jax.config.loading import dotted
+from hyperseg_jax.data import standard_labels
+from hyperseg_jax.data.readers.scenes import SCENES
 from hyperseg_jax.data.report import Report
+from hyperseg_jax.errors import HyperSegError
 from hyperseg_jax.models.spec import ModelSpec
 
 # The value with which a config leaves each key open.
@@ -18,6 +24,21 @@ OPEN: dict[str, Any] = {
     "train.steps": 0,
 }
 _EPOCHS = 40
+
+
+def without_data(config: ConfigDict) -> ConfigDict:
+    """`config`, for commands that read no data. A standard dataset implies its class count."""
+    known = {"voc": standard_labels.VOC, "cityscapes": standard_labels.CITYSCAPES}
+    known |= {"camvid": standard_labels.CAMVID, "scenes": SCENES}
+    if labels := known.get(config.data.layout) or known.get(config.data.path):
+        config.model.num_classes = config.model.num_classes or len(labels.names)
+    values = dotted(config.to_dict())
+    if unset := [key for key in OPEN if values[key] == OPEN[key]]:
+        raise HyperSegError(
+            f"This config chooses {', '.join(unset)} from the data. Set each with "
+            "--config.KEY=VALUE, or give a trained --model or its run's config.json."
+        )
+    return config
 
 
 def choose(

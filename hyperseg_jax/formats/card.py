@@ -51,6 +51,17 @@ class Preprocessing:
                 "Choose a smaller one."
             )
 
+    def describe(self) -> str:
+        """The same in words."""
+        size = "{}x{}".format(*self.size)
+        fitted = {
+            "resize": f"images resized to {size}",
+            "pad": f"images padded right and bottom to {size}, and shrunk if larger",
+            "native": f"images at {self.scale:g} times their own size",
+        }
+        mean, std = ("/".join(f"{v:.3g}" for v in values) for values in (self.mean, self.std))
+        return f"{fitted[self.fit]}; mean {mean}, std {std}"
+
     def normalise(self, images: UInt8[Array, "n h w 3"]) -> Float[Array, "n h w 3"]:
         """The network's input for 8-bit images, in NumPy or in JAX."""
         rows = images.reshape(-1, images.shape[-2] * 3)  # XLA vectorises long rows, not triples.

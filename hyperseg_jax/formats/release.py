@@ -1,6 +1,7 @@
 """Opens the checkpoints of the authors' PyTorch release."""
 
 import dataclasses
+import json
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -12,9 +13,11 @@ from hyperseg_jax.data.labels import LabelSet
 from hyperseg_jax.errors import HyperSegError
 from hyperseg_jax.formats import torch_names
 from hyperseg_jax.formats.card import ModelCard, Preprocessing
-from hyperseg_jax.formats.release_arch import parse_arch
+from hyperseg_jax.formats.release_arch import parse_arch, preset_name
 from hyperseg_jax.formats.torch_file import read_torch_file
-from hyperseg_jax.models.spec import PRESETS, ModelSpec
+from hyperseg_jax.models.spec import ModelSpec
+
+CARD_KEY = "hyperseg_jax_card"  # Only our own exports have it.
 
 _HALF = (0.5, 0.5, 0.5)
 # A checkpoint stores neither, so a preset's architecture implies its dataset and input.
@@ -36,7 +39,14 @@ def read_release(path: Path) -> tuple[ModelCard, dict[str, Any]]:
             f"{path} is not a HyperSeg checkpoint: it needs both 'arch' and 'state_dict'. "
             "If it holds ImageNet weights of a backbone, give it as train.pretrained instead."
         )
-    return import_release(arch, state, str(path))
+    card, variables = import_release(arch, state, str(path))
+    if isinstance(text := content.get(CARD_KEY), str):
+        try:
+            stored = ModelCard.from_json(json.loads(text), str(path))
+        except json.JSONDecodeError as error:
+            raise HyperSegError(f"{path} has a damaged '{CARD_KEY}'. Export it again.") from error
+        card = ModelCard(card.spec, stored.labels, stored.preprocessing)
+    return card, variables
 
 
 def import_release(
@@ -72,8 +82,7 @@ def _with_stored_widths(
 
 
 def _card(spec: ModelSpec) -> ModelCard:
-    for name, preset in PRESETS.items():
-        if dataclasses.replace(spec, wiring="paper") == preset:
-            return ModelCard(spec, *PRESET_INPUTS[name])
+    if name := preset_name(spec):
+        return ModelCard(spec, *PRESET_INPUTS[name])
     unknown = Preprocessing((512, 512), "native")
     return ModelCard(spec, LabelSet.numbered(spec.num_classes), unknown)

@@ -1,17 +1,27 @@
-"""Parses a release checkpoint's `arch`, a Python call written as text. It is never evaluated."""
+"""Reads and writes a release checkpoint's `arch`, a Python call written as text. It is never evaluated."""
 
 import ast
 import dataclasses
 import typing
 from typing import Any
 
+import numpy as np
+
 from hyperseg_jax.formats.torch_names import Family
-from hyperseg_jax.models.spec import ModelSpec
+from hyperseg_jax.models.spec import PRESETS, ModelSpec
 
 _MAX_LENGTH = 10_000
 _WITHOUT_EFFECT = ("pretrained", "coords_res", "inference_hflip")
 # Options of the release that we do not have, with the values at which they are off.
 _OFF = {"with_out_fc": (False,), "decoder_dropout": (None, 0), "decoder_groups": (1,)}
+_BACKBONES = tuple(f"efficientnet-b{i}" for i in range(4))
+# The sizes for which the release's own configs cache coordinates: the crop, and the eval size.
+_CACHED_SIZES = {
+    "cityscapes_m": [(512, 512), (512, 1024)],
+    "cityscapes_s": [(768, 768), (768, 1536)],
+    "camvid_s": [(576, 576), (576, 768)],
+    "camvid_l": [(768, 768), (768, 1024)],
+}
 
 
 def parse_arch(text: str) -> tuple[Family, ModelSpec]:
@@ -34,6 +44,74 @@ def parse_arch(text: str) -> tuple[Family, ModelSpec]:
     if options:
         raise ValueError(f"the argument '{next(iter(options))}' is not supported")
     return family, spec
+
+
+def write_arch(spec: ModelSpec) -> tuple[Family, str]:
+    """The reverse of `parse_arch`. Raises ValueError if the release would build another model."""
+    if spec.backbone not in _BACKBONES:
+        raise ValueError(f"it has no backbone {spec.backbone}")
+    blocks, groups = len(spec.block_kernels), spec.mapper_groups
+    family: Family = "hyperseg_v1_0_unify" if len(groups) < blocks else "hyperseg_v1_0"
+    options: dict[str, Any] = {
+        "pretrained": False,
+        "levels": spec.context_steps + 1,
+        "out_feat_scale": list(spec.skip_ratios),
+        "kernel_sizes": list(spec.block_kernels),
+        "expand_ratio": spec.expand_ratio,
+        "with_out_fc": False,
+        "decoder_dropout": None,
+        "weight_groups": [*groups, *groups[-1:] * (blocks - len(groups))],
+        "num_classes": spec.num_classes,
+    }
+    if spec.context == "wide":
+        family = "hyperseg_v0_1"
+        if len(set(groups)) == 1:
+            options["weight_groups"] = groups[0]
+        if set(spec.skip_ratios) == {0.25}:
+            del options["out_feat_scale"]
+    else:
+        options["level_channels"] = [*spec.block_widths, spec.block_widths[-1]]
+        options["coords_res"] = _cached_sizes(spec)
+    if family == "hyperseg_v1_0_unify":
+        options["unify_level"] = len(groups)
+    arguments = ",".join(f"{key}={value!r}" for key, value in options.items()).replace(" ", "")
+    text = f"hyperseg.models.{family}.hyperseg_efficientnet({spec.backbone!r},{arguments})"
+    _check_equivalent(spec, parse_arch(text)[1])
+    return family, text
+
+
+def cached_coordinates(spec: ModelSpec) -> dict[str, np.ndarray]:
+    """The `decoder.coord*` tensors that go with the text of `write_arch`."""
+    tensors = {}
+    for size in _cached_sizes(spec) if spec.context != "wide" else ():
+        for level in range(len(spec.block_kernels)):
+            height, width = (side >> level for side in size)
+            axes = np.meshgrid(np.linspace(-1, 1, width), np.linspace(-1, 1, height))
+            tensors[f"decoder.coord{height}_{width}"] = np.stack(axes)[None].astype(np.float32)
+    return tensors
+
+
+def preset_name(spec: ModelSpec) -> str | None:
+    """Which of the paper's models `spec` is, with either wiring."""
+    plain = dataclasses.replace(spec, wiring="paper")
+    return next((name for name, preset in PRESETS.items() if preset == plain), None)
+
+
+def _cached_sizes(spec: ModelSpec) -> list[tuple[int, int]]:
+    return _CACHED_SIZES.get(preset_name(spec) or "", [(512, 512)])
+
+
+def _check_equivalent(ours: ModelSpec, theirs: ModelSpec) -> None:
+    for field in dataclasses.fields(ours):
+        own, other = getattr(ours, field.name), getattr(theirs, field.name)
+        if own != other and field.name not in ("wiring", "signal_widths"):
+            raise ValueError(f"model.{field.name} is {own!r}, where it would use {other!r}")
+    if [mapper.width for mapper in ours.mappers] != [mapper.width for mapper in theirs.mappers]:
+        raise ValueError("it would size the mappers' slices of the signal otherwise")
+    if ours.mappers != theirs.mappers:
+        raise ValueError(
+            "it starts every slice of the signal at channel 0, as model.wiring=release"
+        )
 
 
 def _parse_call(text: str) -> tuple[str, str, dict[str, Any]]:

@@ -1,6 +1,7 @@
 """The layout of a training run's work directory."""
 
 from pathlib import Path
+from typing import Any
 
 from hyperseg_jax.errors import HyperSegError
 
@@ -42,3 +43,13 @@ def find_checkpoint(workdir: Path, which: str | int) -> Path:
             f"{', '.join(map(str, steps))}."
         )
     return checkpoint_path(workdir, int(step))
+
+
+def hold_out_options(workdir: Path) -> dict[str, Any]:
+    """The run's `data` keys that decide which pairs were held out, or nothing if it is no run."""
+    if not (workdir / MARKER).exists() or not (steps := saved_steps(workdir)):
+        return {}
+    from hyperseg_jax.formats.orbax_model import read_json
+
+    config = read_json(checkpoint_path(workdir, steps[-1]), "progress")["config"]
+    return {"val_fraction": config["data.val_fraction"]}

@@ -52,11 +52,18 @@ class Network:
 
     def __call__(self, output: Output, batch: np.ndarray | Array, device: Any = None) -> Array:
         """Starts the step on `device`, by default the first of this process."""
+        return self._through(_jitted_forward, output, batch, device)
+
+    def compile(self, output: Output, batch: np.ndarray) -> Any:
+        """Compiles the step for batches like this one, without running it."""
+        return self._through(_jitted_forward.lower, output, batch, None).compile()
+
+    def _through(self, step: Callable[..., Any], output: Output, batch: Any, device: Any) -> Any:
         device = device or jax.local_devices()[0]
         arguments = self._weights(device), jax.device_put(batch, device)
         choice = BFLOAT16_BUILD if self._precision == "bfloat16" else library.active_build()
         with library.use_kernels(choice or "off"):
-            return _jitted_forward(self._card.spec, self._card.preprocessing, output, *arguments)
+            return step(self._card.spec, self._card.preprocessing, output, *arguments)
 
     def _place(self, device: Any) -> Any:
         return jax.device_put(fold(self._card.spec, self._variables), device)

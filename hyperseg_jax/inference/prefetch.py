@@ -1,7 +1,7 @@
 """Runs a function over a stream on other threads, a bounded way ahead of its consumer."""
 
 import collections
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
@@ -11,7 +11,7 @@ Result = TypeVar("Result")
 
 def map_ahead(
     function: Callable[[Item], Result], items: Iterable[Item], *, threads: int = 1, ahead: int = 2
-) -> Iterator[Result]:
+) -> Generator[Result, None, None]:
     """`map`, in order, with up to `ahead` further results under way. `items` is read in place."""
     pending: collections.deque[Future[Result]] = collections.deque()
     pool = ThreadPoolExecutor(threads)

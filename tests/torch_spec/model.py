@@ -9,6 +9,7 @@ import torch.nn.functional as F
 from torch import nn
 from torch.nn.utils import fuse_conv_bn_eval
 
+from .ablations import OrdinaryBlock, ResNet
 from .backbone import EfficientNet
 from .blocks import InvertedResidual, PointwiseBlock
 from .context import SplitHead, WideHead
@@ -27,6 +28,12 @@ class Config:
     ratios: tuple = (0.25,) * 5
     steps: int = 1
     slices_from_zero: bool = False  # The release's v1_0 does so; the paper does not.
+    # The ablations.
+    context: bool = True
+    coordinates: bool = True
+    dynamic: bool = True
+    grid: int = 0
+    mapper_bias: bool = False
 
 
 # fmt: off
@@ -58,22 +65,27 @@ def coordinates(like):
 class HyperSeg(nn.Module):
     def __init__(self, config):
         super().__init__()
-        early = config.family == "v0_1"
-        self.backbone = EfficientNet(config.backbone, config.ratios)
-        head = WideHead if early else SplitHead
+        self.config, early = config, config.family == "v0_1"
+        backbone = ResNet if "net" in config.backbone else EfficientNet
+        self.backbone = backbone(config.backbone, config.ratios)
+        head = nn.Identity if not config.context else WideHead if early else SplitHead
         self.weight_mapper = head(self.backbone.head_width, config.steps)
 
         self.blocks, skips = [], [*reversed(self.backbone.skip_widths), 3]
         for i, (kernel, cout) in enumerate(zip(config.kernels, config.widths, strict=True)):
-            cin = 2 + skips[i] + (config.widths[i - 1] if i else 0)
-            dynamic = InvertedResidual(cin, cout, early) if kernel == 3 else None
-            self.blocks.append(dynamic or PointwiseBlock(cin, cout))
+            cin = 2 * config.coordinates + skips[i] + (config.widths[i - 1] if i else 0)
+            if not config.dynamic:
+                self.blocks.append(OrdinaryBlock(cin, cout, kernel))
+            elif kernel == 3:
+                self.blocks.append(InvertedResidual(cin, cout, early))
+            else:
+                self.blocks.append(PointwiseBlock(cin, cout))
 
         sizes, last = [block.size for block in self.blocks], len(config.groups) - 1
         sizes = [*sizes[:last], sum(sizes[last:])]
         self.mappers = [
-            nn.Conv2d(width, math.ceil(size / groups) * groups, 1, groups=groups, bias=False)
-            for width, size, groups in zip(config.signal, sizes, config.groups, strict=True)
+            nn.Conv2d(width, math.ceil(size / g) * g, 1, groups=g, bias=config.mapper_bias)
+            for width, size, g in zip(config.signal, sizes, config.groups, strict=True)
         ]
         ends = config.signal if config.slices_from_zero else itertools.accumulate(config.signal)
         self.slices = [slice(end - w, end) for end, w in zip(ends, config.signal, strict=True)]
@@ -104,13 +116,19 @@ class HyperSeg(nn.Module):
         """NCHW logits. If `stages` is a dict, it receives the intermediate tensors."""
         skips, head = self.backbone(image, dropout and self.training)
         signal = self.weight_mapper(head)
+        if self.config.grid:
+            signal = F.adaptive_avg_pool2d(signal, self.config.grid)
         levels, x = [*reversed(skips), image], None
         for i, block in enumerate(self.blocks):
             if i < len(self.mappers):  # Otherwise the last mapper's output goes on.
                 weights = self.mappers[i](signal[:, self.slices[i]])
                 weights = weights.permute(0, 2, 3, 1).flatten(0, 2)
-            x = torch.cat([coordinates(levels[i]), levels[i], *([up(x)] if i else [])], 1)
-            x, weights = block(x, weights[:, : block.size], signal.shape[2:]), weights[:, block.size :]
+            position = [coordinates(levels[i])] if self.config.coordinates else []
+            x = torch.cat([*position, levels[i], *([up(x)] if i else [])], 1)
+            x, weights = (
+                block(x, weights[:, : block.size], signal.shape[2:]),
+                weights[:, block.size :],
+            )
             if stages is not None:
                 stages[f"m_{5 - i}"] = x
         if stages is not None:

@@ -1,0 +1,1 @@
+"""Side-by-side measurements. Run them from a checkout, as `python -m benchmarks.NAME`."""

@@ -1,0 +1,14 @@
+"""For your own data: `--config=custom --data=DIR`. Zeros and "auto" are chosen from the data."""
+
+from ml_collections import ConfigDict
+
+from hyperseg_jax.config.defaults import base_config
+
+
+def get_config() -> ConfigDict:
+    config = base_config()
+    config.model.backbone = "auto"
+    config.augment.update(crop=(0, 0), base_scale=0.0, scale=(0.75, 1.5), scale_probability=1.0)
+    config.train.update(steps=0, batch_size=0, eval_every=250, checkpoint_every=250)
+    config.eval.update(size=(0, 0), fit="native")
+    return config

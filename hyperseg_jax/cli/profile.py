@@ -1,0 +1,71 @@
+"""Report a model's parameters, multiply-adds, memory and speed on this device."""
+
+import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from hyperseg_jax.cli import model_flags, process
+from hyperseg_jax.cli.config_flags import add_config_flag, config_from
+from hyperseg_jax.cli.outputs import refuse_overwriting_model
+from hyperseg_jax.errors import HyperSegError
+from hyperseg_jax.files import write_json
+
+if TYPE_CHECKING:
+    from hyperseg_jax.config.options import Recipe
+    from hyperseg_jax.inference.segmenter import Segmenter
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_config_flag(parser, required=False)
+    model_flags.add_model_flags(parser, required=False)
+    model_flags.add_precision_flag(parser)
+    parser.add_argument("--frames", type=int, default=50, help="how many to time (default: 50)")
+    parser.add_argument(
+        "--training",
+        action="store_true",
+        help="also estimate the memory of the config's training step",
+    )
+    parser.add_argument("--json", metavar="FILE", type=Path, help="also write the figures as JSON")
+
+
+def run(args: argparse.Namespace) -> int:
+    if bool(args.config) == bool(args.model) or (args.training and args.model):
+        raise HyperSegError("profile needs either --config or --model; --training needs --config.")
+    if not 1 <= args.frames <= 100_000:
+        raise HyperSegError(f"--frames is {args.frames}, but must be from 1 to 100,000.")
+    refuse_overwriting_model(args, "--json", args.json)
+
+    from hyperseg_jax.inference.profiling import profile
+
+    recipe, model = _untrained(args) if args.config else (None, model_flags.model_from(args))
+    result = profile(model, args.frames)
+    print(result.to_text(), flush=True)
+    figures = result.to_json()
+    if recipe and args.training:
+        from hyperseg_jax.training.memory import training_bytes
+
+        figures["training_bytes"] = needed = training_bytes(recipe, model.card)
+        print(
+            f"Training: {needed / 1e9:.2f} GB a device, for a global batch of {recipe.train.batch_size}."
+        )
+    if args.json:
+        write_json(args.json, figures)
+    return 0
+
+
+def _untrained(args: argparse.Namespace) -> tuple["Recipe", "Segmenter"]:
+    """The config's model with random weights. Its data is not read."""
+    process.keep_compiled_programs()
+
+    from hyperseg_jax.config.choosing import without_data
+    from hyperseg_jax.config.options import Recipe
+    from hyperseg_jax.data.labels import LabelSet
+    from hyperseg_jax.formats.card import ModelCard, Preprocessing
+    from hyperseg_jax.inference.segmenter import Segmenter
+    from hyperseg_jax.models.variables import initial_variables
+
+    config = config_from(args, {"eval.size": args.size} if args.size else {})
+    recipe = Recipe.from_dict(without_data(config).to_dict())
+    labels = LabelSet.numbered(recipe.model.num_classes)
+    card = ModelCard(recipe.model, labels, Preprocessing(recipe.eval.size))
+    return recipe, Segmenter(card, initial_variables(recipe.model, 0), args.precision)

@@ -1,0 +1,1 @@
+"""Writing a model for other runtimes. Each export is checked by its consumer before it is kept."""

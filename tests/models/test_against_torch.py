@@ -1,0 +1,82 @@
+"""Live comparisons with the PyTorch specification, on other shapes than the reference has."""
+
+import jax
+import numpy as np
+import pytest
+import torch
+
+from hyperseg_jax import HyperSeg, fold, use_kernels
+from hyperseg_jax.config.options import TrainOptions
+from hyperseg_jax.training.losses import Loss
+from hyperseg_jax.training.step import TrainStep, initial_state
+from tests import small_models, torch_spec
+from tests.reference import weights
+
+
+def nchw(x):
+    return torch.tensor(np.asarray(x)).permute(0, 3, 1, 2).contiguous()
+
+
+@pytest.mark.parametrize(("number", "name"), enumerate(small_models.VARIANTS))
+def test_logits_folded_and_unfolded(number, name):
+    spec = small_models.variant(name)
+    variables = small_models.lively_variables(spec)
+    batch, rows, cols = [(1, 1, 3), (3, 2, 1), (2, 1, 1)][number % 3]
+    side = max(64, spec.stride)
+    x = weights.images(batch, rows * side, cols * side, number)
+    with torch.no_grad():
+        want = small_models.torch_twin(spec, variables).eval()(nchw(x)).permute(0, 2, 3, 1).numpy()
+    assert want.std((0, 1, 2)).min() > 0.01
+    tolerance = 1e-4 * np.abs(want).max()
+    np.testing.assert_allclose(jax.jit(HyperSeg(spec).apply)(variables, x), want, 0, tolerance)
+    for choice in ("auto", "off"):
+        with use_kernels(choice):
+            got = jax.jit(HyperSeg(spec, folded=True).apply)(fold(spec, variables), x)
+        np.testing.assert_allclose(got, want, 0, tolerance)
+
+
+@pytest.mark.parametrize(
+    ("name", "loss"),
+    [
+        ("plain", "bootstrapped"),
+        ("ordinary", "cross_entropy"),
+        ("grid_1", "cross_entropy"),
+        ("resnet18", "cross_entropy"),
+    ],
+)
+def test_several_optimiser_steps(name, loss):
+    spec = small_models.variant(name)
+    model = small_models.segmenter(spec)
+    options = TrainOptions(steps=5, learning_rate=2e-4, power=2.0, dropout=False, loss=loss)
+    step = jax.jit(TrainStep(model.card, options, Loss(loss)).__call__)
+    state = initial_state(model.variables, options)
+    twin = small_models.torch_twin(spec, model.variables)
+    adam = torch.optim.Adam(twin.parameters(), 2e-4, (0.5, 0.999), 1e-8)
+    schedule = torch.optim.lr_scheduler.PolynomialLR(adam, 5, 2.0)
+    criterion = torch_spec.cross_entropy
+    if loss == "bootstrapped":
+        criterion = torch_spec.bootstrapped_cross_entropy
+
+    for i in range(4):
+        images = (weights.images(3, 64, 128, i) * 50 + 128).clip(0, 255).astype(np.uint8)
+        labels = weights.labels(3, 64, 128, spec.num_classes, i)
+        batch = {"images": images, "labels": labels, "step": np.int32(i), "stop": False}
+        state, metrics = step(state, batch)
+        adam.zero_grad()
+        logits = twin(nchw(model.card.preprocessing.normalise(images)), dropout=False)
+        want = criterion(logits, torch.tensor(labels))
+        want.backward()
+        assert float(metrics["learning_rate"]) == pytest.approx(schedule.get_last_lr()[0])
+        assert float(metrics["loss"]) == pytest.approx(want.item(), abs=1e-3 if i else 1e-5)
+        adam.step()
+        schedule.step()
+
+    # Adam turns a gradient that is only rounding noise into a full step, so compare in the norm.
+    first, last = (small_models.torch_state(spec, v) for v in (model.variables, state["variables"]))
+    for kind in (".weight", ".running_mean", ".running_var"):
+        keys = [key for key in last if key.endswith(kind)]
+        ours = np.concatenate([(last[key] - first[key]).ravel() for key in keys])
+        theirs = np.concatenate(
+            [(twin.state_dict()[key].numpy() - first[key]).ravel() for key in keys]
+        )
+        assert np.linalg.norm(ours - theirs) < 0.1 * np.linalg.norm(theirs), kind

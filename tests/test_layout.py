@@ -1,0 +1,27 @@
+"""Imports point one way, and the wheel lists every package."""
+
+import ast
+import tomllib
+
+from tests.runs import ROOT
+
+# Each may import those after it.
+ORDER = ["main", "cli", "training", "config", "evaluation", "export", "inference", "formats"]
+ORDER += ["data", "models", "ops", "files", "errors"]
+PACKAGE = ROOT / "hyperseg_jax"
+
+
+def test_imports_point_one_way():
+    for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"}:
+        own = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("hyperseg_jax."):
+                other = node.module.split(".")[1]
+                assert ORDER.index(other) >= ORDER.index(own), f"{path} imports {node.module}"
+                assert own not in ("models", "ops") or other != "files"
+
+
+def test_every_package_is_installed():
+    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
+    found = {".".join(path.parent.relative_to(ROOT).parts) for path in PACKAGE.rglob("__init__.py")}
+    assert set(listed) == found | {"hyperseg_jax.configs"}

@@ -39,7 +39,7 @@ class Result:
         return f"{middle:.0f} ({low:.0f}–{high:.0f})"
 
 
-def interleave(engines: Mapping[str, Setup], rounds: int, runs: int = 3) -> dict[str, Result]:
+def interleave(engines: Mapping[str, Setup], rounds: int, runs: int = 2) -> dict[str, Result]:
     """In each round, each engine has one run that is not timed and then `runs` that are."""
     context, pipes, results = multiprocessing.get_context("spawn"), {}, {}
     for name, setup in engines.items():

@@ -133,7 +133,7 @@ def scaling(preset: str, rounds: int) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("presets", nargs="*", default=subjects.PRESETS)
-    parser.add_argument("--rounds", type=int, default=7)
+    parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument(
         "--skip", nargs="*", default=[], help="engines with these words in their name"
     )

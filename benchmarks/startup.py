@@ -6,10 +6,11 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 from benchmarks import subjects
-from benchmarks.harness import Result, describe_machine, print_table, timed
+from benchmarks.harness import Result, describe_machine, print_table
 
 _PRESET = "cityscapes_m"
 _PYTORCH = f"""
@@ -36,6 +37,7 @@ def main() -> None:
         pth, orbax, image, out = (Path(name, x) for x in ("m.pth", "orbax", "image.png", "out"))
         subjects.save_release_checkpoint(_PRESET, pth)
         Image.fromarray(subjects.picture((512, 1024))).save(image)
+        mask = out / "image.png"
         env = os.environ | {"HYPERSEG_CACHE": str(Path(name, "cache"))}
         run = functools.partial(subprocess.run, check=True, capture_output=True, env=env)
         cli = [sys.executable, "-m", "hyperseg_jax.main"]
@@ -44,13 +46,14 @@ def main() -> None:
         commands = {
             "predict, from a .pth": [*predict, f"--model={pth}"],
             "predict, from Orbax": [*predict, f"--model={orbax}"],
-            "PyTorch": [sys.executable, "-c", _PYTORCH, str(pth), str(image), f"{name}/mask.png"],
+            "PyTorch": [sys.executable, "-c", _PYTORCH, str(pth), str(image), str(mask)],
         }
         results = {key: Result() for key in commands}
         for number in range(1 + rounds):
             for key, command in commands.items():
-                seconds = timed(functools.partial(run, command))
-                results[key].seconds += [seconds] if number else []
+                start = time.time()
+                run(command)
+                results[key].seconds += [mask.stat().st_mtime - start] if number else []
     base = results["PyTorch"].median
     rows = [[key, r.timing(), f"{r.median / base:.2f}"] for key, r in results.items()]
     print_table(["process", "ms", "time ÷ PyTorch's"], rows)

@@ -10,7 +10,7 @@ import numpy as np
 
 from benchmarks import subjects
 from benchmarks.harness import THREADS, Setup, describe_machine, interleave, print_table
-from hyperseg_jax.cli.process import keep_freed_memory
+from hyperseg_jax.training.allocator import keep_freed_memory
 
 BACKBONES = {"camvid_cpu": "lite0", "camvid_s": "b1"}
 _CLASSES = 11
@@ -102,7 +102,7 @@ def main() -> None:
             "PyTorch channels-last": functools.partial(pytorch, config, True),
             "PyTorch channels-last, default allocator": functools.partial(pytorch, config, False),
         }
-        results = interleave(engines, args.rounds, runs=2)
+        results = interleave(engines, args.rounds)
         base = results["hyperseg-jax"].median
         rows = [[name, r.timing(), f"{r.median / base:.2f}"] for name, r in results.items()]
         print_table([config, "ms", "time ÷ ours"], rows)

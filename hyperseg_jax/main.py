@@ -33,13 +33,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     log.addHandler(handler)
     log.setLevel(logging.INFO)
     log.propagate = False
-    args = None
     try:
         args = _parse(sys.argv[1:] if argv is None else argv)
         return int(COMMANDS[args.command].run(args))
     except (HyperSegError, OSError) as error:
         print(f"error: {_wording(error)}", file=sys.stderr, flush=True)
-        if getattr(args, "processes", 1) > 1:
+        if (jax := sys.modules.get("jax")) and jax.distributed.is_initialized():
             os._exit(1)  # An orderly exit would wait for the other processes, which wait for us.
         return 1
     except KeyboardInterrupt as stop:

@@ -51,6 +51,10 @@ def lively_variables(spec, seed=0):
         if x.ndim > 1:
             return x * np.float32(2)
         low, high = (0.7, 1.3) if path.endswith(("scale", "var")) else (-0.3, 0.3)
+        if path.startswith("params/backbone") and path.endswith(("project/scale", "conv_2/scale")):
+            low, high = (
+                (0.3, 0.5) if "tiny" not in spec.backbone else (low, high)
+            )  # Many residuals.
         return rng.uniform(low, high, x.shape).astype(np.float32)
 
     return unflatten({k: vary(k, x) for k, x in flatten(initial_variables(spec, seed)).items()})

@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from hyperseg_jax.cli import model_flags
+from hyperseg_jax.cli import model_flags, process
 from hyperseg_jax.errors import HyperSegError, needs_extra
 
 if TYPE_CHECKING:
@@ -40,12 +40,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Exits with 1 if any input failed."""
-    from tqdm import tqdm
+    with process.starting_up():
+        from tqdm import tqdm
 
-    from hyperseg_jax.inference.image_files import refuse_overwriting, segment_images
-    from hyperseg_jax.inference.inputs import find_inputs
-    from hyperseg_jax.inference.painting import Painter
-    from hyperseg_jax.inference.stages import Stages
+        from hyperseg_jax.inference.image_files import refuse_overwriting, segment_images
+        from hyperseg_jax.inference.inputs import find_inputs
+        from hyperseg_jax.inference.painting import Painter
+        from hyperseg_jax.inference.stages import Stages
 
     output = args.output.expanduser()
     if output.is_file():

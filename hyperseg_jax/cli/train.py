@@ -8,6 +8,7 @@ from pathlib import Path
 from hyperseg_jax.cli import process
 from hyperseg_jax.cli.config_flags import add_config_flag, config_from
 from hyperseg_jax.cli.data_flags import add_data_flags, data_overrides
+from hyperseg_jax.training.allocator import keep_freed_memory
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -25,7 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    process.keep_freed_memory()
+    keep_freed_memory()
     process.keep_compiled_programs()
 
     from hyperseg_jax.training import devices

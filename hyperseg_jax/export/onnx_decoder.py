@@ -23,19 +23,21 @@ def decode(
     signal: str | None,
     cells: tuple[int, int],
 ) -> str:
-    """NCHW logits at the image's size, from NCHW `skips` (the image, then F1..F5) and `signal`."""
+    """NHWC logits at the image's size, from NCHW `skips` (the image, then F1..F5) and `signal`."""
     x = None
     for mapper in spec.mappers:
         weights = _generate(g, mapper, params[mapper.name][0, 0], signal, cells[0] * cells[1])
         for level, shape in mapper.blocks:
             block = _Block(g, shape, params[f"m_{level}"], weights, cells, side=32 >> level)
-            x = block.apply([skips[level]] if x is None else [skips[level], _double(g, x)])
+            skip = g.transpose(skips[level], 0, 2, 3, 1)
+            x = block.apply([skip] if x is None else [skip, _double(g, x)])
     assert x is not None
     return _double(g, x) if spec.output_stride == 2 else x
 
 
 def _double(g: Graph, x: str) -> str:
-    return g.resize(x, (1, 1, 2, 2), "linear")
+    # OpenVINO cancels these transposes, and is several times slower on a Resize of NHWC itself.
+    return g.transpose(g.resize(g.transpose(x, 0, 3, 1, 2), (1, 1, 2, 2), "linear"), 0, 2, 3, 1)
 
 
 def _generate(
@@ -69,31 +71,37 @@ class _Block:
         self.height, self.width = cells[0] * side, cells[1] * side
 
     def apply(self, parts: list[str]) -> str:
+        """Maps the block's NHWC inputs to its NHWC output."""
         g, shape, side = self.g, self.shape, self.side
-        x = g.op("Concat", *(self._coordinates() if shape.coordinates else []), *parts, axis=1)
-        pixels = g.transpose(g.reshape(x, shape.inputs, -1), 1, 0)
+        x = g.op("Concat", *([self._coordinates()] if shape.coordinates else []), *parts, axis=3)
         if not shape.hidden:
-            return self._image(self._pointwise("pw1", self._cut(pixels, 0, turn=True)))
+            return self._join(self._pointwise("pw1", self._cut(x, shape.inputs, halo=0)))
         if shape.halo == "input":
-            hidden = self._pointwise("pw1", self._cut(pixels, 1, turn=True))
+            pixels = g.transpose(self._cut(x, shape.inputs, halo=1), 0, 2, 1)
+            product = g.op("MatMul", self._kernel("pw1", self.patches, -1, shape.inputs), pixels)
+            planes = g.activate(g.op("Add", product, self.biases["pw1"]["bias"][:, None]), "relu6")
         else:
-            hidden = self._neighbours(self._cut(pixels, 0, turn=False))
+            hidden = g.reshape(
+                self._pointwise("pw1", self._cut(x, shape.inputs, 0)), -1, shape.hidden
+            )
+            places = np.argsort(self._sources(0), axis=None).astype(np.int32)[self._sources(1)]
+            planes = g.transpose(g.op("Gather", hidden, places, axis=0), 0, 2, 1)
         groups = self.patches * shape.hidden
         filtered = g.op(
             "Conv",
-            g.reshape(hidden, 1, groups, side + 2, side + 2),
+            g.reshape(planes, 1, groups, side + 2, side + 2),
             self._kernel("dw", groups, 1, 3, 3),
             g.op("Tile", self.biases["dw"]["bias"], [self.patches]),
             group=groups,
             kernel_shape=(3, 3),
         )
         planes = g.reshape(g.activate(filtered, "relu6"), self.patches, shape.hidden, side * side)
-        y = self._image(self._pointwise("pw2", planes))
+        y = self._join(self._pointwise("pw2", g.transpose(planes, 0, 2, 1)))
         return g.op("Add", y, x) if shape.residual else y
 
-    def _coordinates(self) -> list[str]:
-        axes = np.linspace(-1, 1, self.width), np.linspace(-1, 1, self.height)[:, None]
-        return [self.g.op("Expand", axis, (1, 1, self.height, self.width)) for axis in axes]
+    def _coordinates(self) -> str:
+        xs, ys = (np.linspace(-1, 1, size)[:, None] for size in (self.width, self.height))
+        return self.g.op("Add", xs * (1, 0), (ys * (0, 1))[None, :, None])
 
     def _sources(self, halo: int) -> np.ndarray:
         """For each pixel of each patch, its place in the image, row by row."""
@@ -103,31 +111,20 @@ class _Block:
         windows = np.lib.stride_tricks.sliding_window_view(places, (self.side + 2 * halo,) * 2)
         return windows[:: self.side, :: self.side].reshape(self.patches, -1).astype(np.int32)
 
-    def _cut(self, pixels: str, halo: int, turn: bool) -> str:
-        """(patches, pixels, channels), or with `turn`, (patches, channels, pixels)."""
-        patches = self.g.op("Gather", pixels, self._sources(halo), axis=0)
-        return self.g.transpose(patches, 0, 2, 1) if turn else patches
+    def _cut(self, image: str, channels: int, halo: int) -> str:
+        """(patches, pixels, channels)."""
+        return self.g.op("Gather", self.g.reshape(image, -1, channels), self._sources(halo), axis=0)
 
-    def _neighbours(self, patches: str) -> str:
-        """pw1 without halo, and then the halo from its output."""
-        g, shape = self.g, self.shape
-        kernel = g.transpose(self._kernel("pw1", self.patches, shape.hidden, shape.inputs), 0, 2, 1)
-        y = g.activate(
-            g.op("Add", g.op("MatMul", patches, kernel), self.biases["pw1"]["bias"]), "relu6"
-        )
-        places = np.argsort(self._sources(0), axis=None).astype(np.int32)[self._sources(1)]
-        return g.transpose(g.op("Gather", g.reshape(y, -1, shape.hidden), places, axis=0), 0, 2, 1)
+    def _join(self, patches: str) -> str:
+        rows = self.g.reshape(patches, *self.cells, self.side, -1)
+        return self.g.reshape(self.g.transpose(rows, 0, 2, 1, 3), 1, self.height, self.width, -1)
 
     def _kernel(self, name: str, *shape: int) -> str:
         layer = self.shape.layers[name]
         return self.g.reshape(self.g.slice(self.weights, layer.start, layer.stop, axis=1), *shape)
 
-    def _pointwise(self, name: str, planes: str) -> str:
+    def _pointwise(self, name: str, patches: str) -> str:
         g, layer = self.g, self.shape.layers[name]
-        y = g.op("MatMul", self._kernel(name, self.patches, layer.outputs, layer.inputs), planes)
-        return g.activate(g.op("Add", y, self.biases[name]["bias"][:, None]), layer.activation)
-
-    def _image(self, planes: str) -> str:
-        g = self.g
-        grid = g.reshape(planes, *self.cells, self.shape.outputs, self.side, self.side)
-        return g.reshape(g.transpose(grid, 2, 0, 3, 1, 4), 1, -1, self.height, self.width)
+        kernel = self._kernel(name, self.patches, layer.outputs, layer.inputs)
+        product = g.op("MatMul", patches, g.transpose(kernel, 0, 2, 1))
+        return g.activate(g.op("Add", product, self.biases[name]["bias"]), layer.activation)

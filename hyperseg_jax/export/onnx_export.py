@@ -51,8 +51,8 @@ def build_onnx(model: Segmenter, signature: Signature) -> onnx.ModelProto:
 
     def one_image(g: Graph, skips: list[str], signal: str | None) -> list[str]:
         logits = decode(g, spec, params["decoder"], skips, signal, cells)
-        labels = g.op("Cast", g.op("ArgMax", logits, axis=1, keepdims=0), to=label_type)
-        return [labels, g.transpose(logits, 0, 2, 3, 1)] if signature.logits else [labels]
+        labels = g.op("Cast", g.op("ArgMax", logits, axis=3, keepdims=0), to=label_type)
+        return [labels, logits] if signature.logits else [labels]
 
     if signature.batch_size == 1:
         results = one_image(g, [x, *skips], signal)

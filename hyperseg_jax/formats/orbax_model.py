@@ -11,14 +11,13 @@ from typing import Any
 
 import jax
 import numpy as np
-import orbax.checkpoint as ocp
-from etils import epath
+import tensorstore as ts
 
 from hyperseg_jax.errors import HyperSegError
 from hyperseg_jax.files import atomic_path
 from hyperseg_jax.formats.card import ModelCard
 from hyperseg_jax.models.folding import Variables
-from hyperseg_jax.models.variables import flatten
+from hyperseg_jax.models.variables import flatten, unflatten
 
 # Orbax warns about its own deprecations and defaults, which a user can do nothing about.
 logging.getLogger("absl").setLevel(logging.ERROR)
@@ -30,6 +29,8 @@ class DamagedError(HyperSegError):
 
 def model_items(card: ModelCard, trees: dict[str, Variables]) -> dict[str, Any]:
     """What Orbax needs to save `card` and the named trees of NumPy arrays."""
+    import orbax.checkpoint as ocp
+
     checksums = {name: checksum(tree) for name, tree in trees.items()}
     items = {name: ocp.args.StandardSave(tree) for name, tree in trees.items()}
     return items | {"card": ocp.args.JsonSave(card.to_json() | {"checksums": checksums})}
@@ -37,6 +38,8 @@ def model_items(card: ModelCard, trees: dict[str, Variables]) -> dict[str, Any]:
 
 def write_model(path: Path, card: ModelCard, variables: Variables) -> None:
     """Writes a model to a folder that does not exist yet."""
+    import orbax.checkpoint as ocp
+
     items = model_items(card, {"variables": jax.device_get(variables)})
     handler = ocp.CompositeCheckpointHandler()
     with atomic_path(path) as draft, ocp.Checkpointer(handler) as checkpointer:
@@ -70,14 +73,28 @@ def read_tree(path: Path, item: str) -> dict[str, Any]:
     """One of the trees of arrays, verified against its checksum. Every process reads for itself."""
     expected = read_json(path, "card").get("checksums", {}).get(item)
     try:
-        tree = ocp.StandardCheckpointHandler().restore(epath.Path(path.absolute() / item))
-    except PermissionError:
-        raise
-    except Exception as error:  # TensorStore and Orbax raise many kinds.
+        tree = _read_arrays(path / item)
+    except (FileNotFoundError, ValueError, KeyError, TypeError) as error:
         raise _damaged(path, f"its {item} cannot be read ({str(error)[:120]})") from error
     if checksum(tree) != expected:
         raise _damaged(path, f"the checksum of its {item} is wrong")
-    return dict(tree)
+    return tree
+
+
+def _read_arrays(folder: Path) -> dict[str, Any]:
+    """Reads with TensorStore, as Orbax does. Importing Orbax takes longer than all of this."""
+    metadata = json.loads((folder / "_METADATA").read_bytes())
+    base = {"driver": "file", "path": f"{folder.absolute()}/"}
+    context = ts.Context({"cache_pool": {"total_bytes_limit": 1 << 24}})
+    store = ts.KvStore.open({"driver": "ocdbt", "base": base}, context=context).result()
+    driver = "zarr3" if metadata["use_zarr3"] else "zarr"
+    opening = {}
+    for entry in metadata["tree_metadata"].values():
+        keys = [part["key"] for part in entry["key_metadata"]]
+        place = store / (".".join(keys) + "/")
+        opening["/".join(keys)] = ts.open({"driver": driver}, kvstore=place, read=True)
+    reading = {name: array.result().read() for name, array in opening.items()}
+    return unflatten({name: array.result() for name, array in reading.items()})
 
 
 def checksum(tree: Variables) -> int:

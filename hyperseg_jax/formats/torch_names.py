@@ -8,8 +8,9 @@ import numpy as np
 from hyperseg_jax.errors import HyperSegError
 from hyperseg_jax.models.efficientnet_spec import EfficientNetSpec
 from hyperseg_jax.models.resnet_spec import PYRAMID_BINS, ResNetSpec
+from hyperseg_jax.models.shapes import variable_shapes
 from hyperseg_jax.models.spec import ModelSpec
-from hyperseg_jax.models.variables import check_tensors, unflatten, variable_shapes
+from hyperseg_jax.models.variables import check_tensors, unflatten
 
 Family = Literal["hyperseg_v0_1", "hyperseg_v1_0", "hyperseg_v1_0_unify"]
 _Pairs = Iterator[tuple[str, str]]

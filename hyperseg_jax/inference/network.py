@@ -10,6 +10,7 @@ from jaxtyping import Array
 
 from hyperseg_jax.errors import HyperSegError, suggest
 from hyperseg_jax.formats.card import ModelCard, Preprocessing
+from hyperseg_jax.inference.trace_cache import call_traced
 from hyperseg_jax.models.folding import Variables, fold
 from hyperseg_jax.models.spec import ModelSpec
 from hyperseg_jax.ops.native import library
@@ -33,7 +34,10 @@ def forward(spec: ModelSpec, how: Preprocessing, output: Output, folded: Any, x:
     return upsample_argmax(y, spec.output_stride) if output == "labels" else y
 
 
-_jitted_forward = jax.jit(forward, static_argnums=(0, 1, 2))
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _jitted_forward(spec: ModelSpec, how: Preprocessing, output: Output, *arrays: Any) -> Array:
+    step = functools.partial(forward, spec, how, output)
+    return call_traced(step, repr((spec, how.mean, how.std, output)), *arrays)
 
 
 class Network:

@@ -10,8 +10,9 @@ import jax
 import numpy as np
 
 from hyperseg_jax.models.hyperseg import HyperSeg
+from hyperseg_jax.models.shapes import variable_shapes
 from hyperseg_jax.models.spec import ModelSpec
-from hyperseg_jax.models.variables import unflatten, variable_shapes
+from hyperseg_jax.models.variables import unflatten
 
 
 class Cost(NamedTuple):

@@ -1,18 +1,16 @@
-"""The names and shapes of a model's variables, and their first values."""
+"""A model's variables as a whole: flattening, counting, first values and checking."""
 
 import functools
 import math
 from collections.abc import Mapping
 from typing import Any, Literal
 
-import jax
 import numpy as np
 
 from hyperseg_jax.errors import HyperSegError, summarise
 from hyperseg_jax.models.folding import Variables
+from hyperseg_jax.models.shapes import Shapes, variable_shapes
 from hyperseg_jax.models.spec import ModelSpec
-
-Shapes = Mapping[str, tuple[int, ...]]
 
 
 def flatten(tree: Variables, prefix: str = "") -> dict[str, Any]:
@@ -31,16 +29,6 @@ def unflatten(flat: Mapping[str, Any]) -> dict[str, Any]:
         *parents, name = path.split("/")
         functools.reduce(lambda node, key: node.setdefault(key, {}), parents, tree)[name] = value
     return tree
-
-
-@functools.lru_cache(maxsize=32)
-def variable_shapes(spec: ModelSpec) -> Shapes:
-    """The shape of every variable, by flattened name."""
-    from hyperseg_jax.models.hyperseg import HyperSeg
-
-    images = jax.ShapeDtypeStruct((1, spec.stride, spec.stride, 3), np.float32)
-    variables = jax.eval_shape(HyperSeg(spec).init, jax.eval_shape(jax.random.key, 0), images)
-    return {path: leaf.shape for path, leaf in flatten(variables).items()}
 
 
 def count_parameters(spec: ModelSpec, part: str = "") -> int:

@@ -126,3 +126,22 @@ def test_bfloat16_is_near(model):
 def test_mistakes(model, action, message):
     with pytest.raises(HyperSegError, match=message):
         action(model)
+
+
+def test_a_traced_program_is_reused_unless_it_is_damaged(tmp_path, monkeypatch):
+    monkeypatch.setenv("HYPERSEG_CACHE", str(tmp_path))
+    traces = []
+
+    def run(identity="double", size=3):
+        def double(x):
+            traces.append(identity)
+            return 2 * x
+
+        return jax.jit(lambda x: trace_cache.call_traced(double, identity, x))(
+            np.ones(size)
+        ).tolist()
+
+    assert run() == run() == [2, 2, 2] and len(traces) == 1
+    (file,) = (tmp_path / "traced").iterdir()
+    file.write_bytes(file.read_bytes()[:-9])
+    assert run() == run("other") == [2, 2, 2] and run(size=1) == [2] and len(traces) == 4

@@ -8,6 +8,7 @@ from hyperseg_jax import PRESETS, HyperSeg, HyperSegError
 from hyperseg_jax.models.backbones import BACKBONES
 from hyperseg_jax.models.cost import model_cost
 from hyperseg_jax.models.mappers import divide_channels
+from hyperseg_jax.models.shapes import variable_shapes
 from hyperseg_jax.models.variables import count_parameters, flatten, initial_variables
 from tests import small_models
 
@@ -80,6 +81,14 @@ def test_patch_grids(grid):
 def test_a_wrong_input_size_gets_the_nearest_right_one():
     with pytest.raises(HyperSegError, match="multiples of 64.*1088x1920"):
         HyperSeg(small_models.TINY).init(jax.random.key(0), np.zeros((1, 1080, 1920, 3), "f"))
+
+
+@pytest.mark.parametrize("name", small_models.VARIANTS)
+def test_the_listed_shapes_are_those_that_flax_makes(name):
+    spec = small_models.variant(name)
+    images = np.zeros((1, spec.stride, spec.stride, 3), "f")
+    made = jax.eval_shape(HyperSeg(spec).init, jax.random.key(0), images)
+    assert {path: leaf.shape for path, leaf in flatten(made).items()} == variable_shapes(spec)
 
 
 def test_initial_weights():

@@ -8,6 +8,8 @@ from jaxtyping import Array, ArrayLike
 
 from hyperseg_jax.ops.native.calls import ABSENT, call, filtered_size, floats
 
+KERNELS = ("conv", "mbconv", "meta_block", "resize_argmax", "upsample")  # All that inference calls.
+
 
 def conv(
     build: str,

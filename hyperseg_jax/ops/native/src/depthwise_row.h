@@ -60,6 +60,7 @@ __attribute__((noinline)) void filter_pixels(const FilterRows& in, const Filter 
         float* target = out + x * out_stride + c;
         UNROLL for (int p = 0; p < kPixels; ++p, target += out_stride) {
           const Vec y = activate(sum[p]);
+          prefetch(target, 2 * kPixels * out_stride);
           store(target, y, n);
           together += y;
         }

@@ -168,19 +168,15 @@ void block_product(Matrix a, Index rows, const Packed& b, const Output& out) {
 inline void multiply(Matrix a, Index rows, const Packed& b, const Output& out) {
   if constexpr (kBfloat16) {
     if (b.half) {
-      const Index stride = padded(b.steps());
-      const Scratch pairs(kBlockRows * stride);
-      for (Index first = 0; first < rows; first += kBlockRows) {
-        const Index count = std::min(kBlockRows, rows - first);
-        for (Index r = 0; r < count; ++r) {
-          const float* row = a.from(first + r, 0).data;
-          for (Index k = 0; k < b.depth; k += 2 * kLanes) {
-            const Index rest = b.depth - k - kLanes;
-            const Vec high = rest > 0 ? load(row + k + kLanes, lanes(rest)) : Vec{};
-            store(pairs + r * stride + k / 2, narrow(load(row + k, lanes(b.depth - k)), high));
-          }
+      constexpr Index kRows = 24;
+      const Scratch pairs(kRows * b.steps() + kLanes);
+      for (Index first = 0; first < rows; first += kRows) {
+        const Index count = std::min(kRows, rows - first);
+        const Index joined = a.row_stride == 2 * b.steps() && b.depth % 2 == 0 ? count : 1;
+        for (Index r = 0; r < count; r += joined) {
+          narrow_run(a.from(first + r, 0).data, joined * b.depth, kRows * a.row_stride, pairs + r * b.steps());
         }
-        block_product<kBfloat16>({pairs, stride}, count, b, out.from(first, 0));
+        block_product<kBfloat16>({pairs, b.steps()}, count, b, out.from(first, 0));
       }
       return;
     }

@@ -1,0 +1,30 @@
+"""Tunes glibc's allocator for training on a CPU."""
+
+import ctypes
+import os
+import platform
+from importlib import metadata
+
+_M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8
+
+
+def keep_freed_memory() -> None:
+    """Stops glibc from returning memory to the system. Call it before any thread starts.
+
+    XLA allocates a step's working memory anew for every step. On a CPU, faulting it in again can
+    take as long as the step. HYPERSEG_KEEP_MEMORY=0 leaves the allocator alone.
+    """
+    if platform.libc_ver()[0] != "glibc" or os.environ.get("HYPERSEG_KEEP_MEMORY") == "0":
+        return
+    if metadata.entry_points(group="jax_plugins") and os.environ.get("JAX_PLATFORMS") != "cpu":
+        return  # An accelerator has its own allocator.
+    mallopt = ctypes.CDLL(None).mallopt
+    mallopt(_M_ARENA_MAX, 1)  # Only the main arena can hold a block of over 64 MB.
+    mallopt(_M_MMAP_MAX, 0)
+    mallopt(_M_TRIM_THRESHOLD, -1)
+
+
+def release_freed_memory() -> None:
+    """Returns what is free now, so that the gaps which other work leaves do not add up."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)

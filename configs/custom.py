@@ -2,11 +2,11 @@
 
 from ml_collections import ConfigDict
 
-from hyperseg_jax.config.defaults import base_config
+from hyperseg_jax.config.defaults import base_config, tune_for_short_runs
 
 
 def get_config() -> ConfigDict:
-    config = base_config()
+    config = tune_for_short_runs(base_config())
     config.model.backbone = "auto"
     config.augment.update(crop=(0, 0), base_scale=0.0, scale=(0.75, 1.5), scale_probability=1.0)
     config.train.update(steps=0, batch_size=0, eval_every=250, checkpoint_every=250)

@@ -5,6 +5,7 @@ import io
 import logging
 import os
 import sys
+import traceback
 from collections.abc import Sequence
 
 from hyperseg_jax import __version__
@@ -36,17 +37,29 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         args = _parse(sys.argv[1:] if argv is None else argv)
         return int(COMMANDS[args.command].run(args))
-    except (HyperSegError, OSError) as error:
-        print(f"error: {_wording(error)}", file=sys.stderr, flush=True)
-        if (jax := sys.modules.get("jax")) and jax.distributed.is_initialized():
-            os._exit(1)  # An orderly exit would wait for the other processes, which wait for us.
-        return 1
+    except Exception as error:
+        if not (message := _wording(error)) and not _is_distributed():
+            raise
+        print(f"error: {message or traceback.format_exc()}", file=sys.stderr)
+        return _leave_alone(1)
     except KeyboardInterrupt as stop:
         print(str(stop) or "Interrupted.", file=sys.stderr)
-        return int(getattr(stop, "exit_status", 130))
+        return getattr(stop, "exit_status", None) or _leave_alone(130)
     finally:
         log.removeHandler(handler)
         log.propagate = True
+
+
+def _is_distributed() -> bool:
+    return "jax" in sys.modules and sys.modules["jax"].distributed.is_initialized()
+
+
+def _leave_alone(status: int) -> int:
+    """Among several processes, an orderly exit would wait for the others, which wait for us."""
+    if _is_distributed():
+        sys.stderr.flush()
+        os._exit(status)
+    return status
 
 
 def _parse(argv: Sequence[str]) -> argparse.Namespace:
@@ -76,9 +89,17 @@ def _parse(argv: Sequence[str]) -> argparse.Namespace:
     return args
 
 
-def _wording(error: Exception) -> str:
-    if not isinstance(error, OSError):
+def _wording(error: Exception) -> str | None:
+    """The message for an error that is no fault of the program."""
+    if isinstance(error, HyperSegError):
         return str(error)
+    if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
+        return (
+            f"Out of memory ({' '.join(str(error).split())[:200]}). In training, raise "
+            "train.accumulate or set train.remat=true; otherwise use a smaller --size or --window."
+        )
+    if not isinstance(error, OSError):
+        return None
     place = f"{error.filename}: " if error.filename else ""
     return f"{place}{error.strerror or error}. Check the path, its permissions and the free space."
 

@@ -39,8 +39,13 @@ def run(args: argparse.Namespace) -> int:
 
     if not args.data:
         raise HyperSegError("eval needs --data=DIR, the dataset to score the model on.")
-    refuse_overwriting_model(args, "--json", args.json)
-    refuse_overwriting_model(args, "--html", args.html)
+    for flag, path in (("--json", args.json), ("--html", args.html)):
+        refuse_overwriting_model(args, flag, path)
+        in_data = (
+            path and path.is_file() and path.resolve().is_relative_to(Path(args.data).resolve())
+        )
+        if in_data and b"miou" not in path.read_bytes().lower():  # An earlier result may go.
+            raise HyperSegError(f"{flag}: {path} is a file of the dataset. Choose another path.")
     model, strategy = model_flags.model_from(args), model_flags.strategy_from(args)
     model, split, samples = _open(args, model)
     gallery = Gallery(model.card.labels)

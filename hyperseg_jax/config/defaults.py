@@ -18,3 +18,11 @@ def base_config(model: str = "camvid_s") -> ConfigDict:
     config = ConfigDict({"seed": 0} | {k: dataclasses.asdict(v) for k, v in sections.items()})
     config.model.num_classes = 0
     return config.lock()
+
+
+def tune_for_short_runs(config: ConfigDict) -> ConfigDict:
+    """Departs from the paper where that pays in a few thousand steps. See `docs/results.md`."""
+    config.model.update(context="none", mapper_bias=True, skip_ratios=(1.0, 0.5, 0.5, 0.25, 0.25))
+    config.train.update(learning_rate=3e-3, backbone_rate=0.5, warmup_steps=30, beta1=0.9)
+    config.train.update(loss="cross_entropy", balance=0.3, dice=1.0)
+    return config

@@ -23,8 +23,9 @@ class MBConv(nn.Module):
     mode: Mode = Mode()
 
     @nn.compact
-    def __call__(self, x: Float[Array, "n h w i"]) -> Float[Array, "n y x o"]:
-        spec, layers = self.spec, self._layers()
+    def __call__(self, x: Float[Array, "n h w i"], stem: ConvNorm | None = None) -> Array:
+        """A folded block that neither expands nor adds its input can take the `stem` before it."""
+        spec, layers = self.spec, self._layers() | ({"expand": stem} if stem else {})
         kernels = {name: layer.kernel for name, layer in layers.items()}
         if self.mode.folded:
             return folded_mbconv(
@@ -35,6 +36,7 @@ class MBConv(nn.Module):
                 padding=spec.padding,
                 activation=self.activation,
                 residual=spec.residual,
+                stem_padding=stem.padding if stem else None,
             )
         finish = {name: layer.finish for name, layer in layers.items()}
         y = mbconv(x, kernels, finish, stride=spec.stride, padding=spec.padding)
@@ -72,13 +74,16 @@ class EfficientNet(nn.Module):
         conv = functools.partial(
             ConvNorm, activation=spec.activation, kind=spec.norm, mode=self.mode
         )
-        x = conv(
+        stem = conv(
             spec.stem_width, inputs=3, size=3, stride=2, padding=spec.stem_padding, name="stem"
-        )(x)
+        )
+        fuse_stem = self.mode.folded and not spec.blocks[0].residual
+        x = x if fuse_stem else stem(x)
         features, block_type = [], nn.remat(MBConv) if self.mode.remat else MBConv
         for i, block in enumerate(spec.blocks):
             drop_rate = BLOCK_DROP_RATE * i / len(spec.blocks)
-            x = block_type(block, spec.activation, drop_rate, self.mode, name=f"block_{i}")(x)
+            layer = block_type(block, spec.activation, drop_rate, self.mode, name=f"block_{i}")
+            x = layer(x, stem) if fuse_stem and i == 0 else layer(x)
             if i in spec.feature_blocks:
                 features.append(x)
         if not self.with_head:

@@ -47,18 +47,31 @@ def folded_mbconv(
     padding: Padding,
     activation: Activation,
     residual: bool,
+    stem_padding: Padding | None = None,
 ) -> Float[Array, "n y x o"]:
-    """The whole block for inference, with a bias in place of each batch norm."""
+    """The whole block for inference, with a bias in place of each batch norm.
+
+    With `stem_padding`, "expand" is the network's 3×3 stem at stride 2, and `x` has even sides. The
+    kernel then never stores the stem's output, which is among the largest tensors.
+    """
 
     def plain(x: Array, kernels: Mapping[str, Array], biases: Mapping[str, Array]) -> Array:
         finish = {
             name: add_bias(bias, "none" if name in ("excite", "project") else activation)
             for name, bias in biases.items()
         }
+        if stem_padding:
+            x = finish["expand"](conv(x, kernels["expand"], 2, stem_padding))
+            kernels = {name: kernel for name, kernel in kernels.items() if name != "expand"}
         y = mbconv(x, kernels, finish, stride=stride, padding=padding)
         return x + y if residual else y
 
     native = functools.partial(
-        fused.mbconv, stride=stride, padding=padding, activation=activation, residual=residual
+        fused.mbconv,
+        stride=stride,
+        padding=padding,
+        activation=activation,
+        residual=residual,
+        stem_padding=stem_padding,
     )
     return select(x, kernels, biases, default=plain, native=native)

@@ -6,6 +6,7 @@ import platform
 from importlib import metadata
 
 _M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8
+_keeping = False
 
 
 def keep_freed_memory() -> None:
@@ -18,10 +19,17 @@ def keep_freed_memory() -> None:
         return
     if metadata.entry_points(group="jax_plugins") and os.environ.get("JAX_PLATFORMS") != "cpu":
         return  # An accelerator has its own allocator.
+    global _keeping
+    _keeping = True
     mallopt = ctypes.CDLL(None).mallopt
     mallopt(_M_ARENA_MAX, 1)  # Only the main arena can hold a block of over 64 MB.
     mallopt(_M_MMAP_MAX, 0)
     mallopt(_M_TRIM_THRESHOLD, -1)
+
+
+def keeps_freed_memory() -> bool:
+    """Whether `keep_freed_memory` has taken effect."""
+    return _keeping
 
 
 def release_freed_memory() -> None:

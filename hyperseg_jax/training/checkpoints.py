@@ -79,7 +79,7 @@ class _Keep:
 
 
 class Saver:
-    """Writes checkpoints in the background. Every process of a run must make the same calls.
+    """Writes checkpoints. Every process of a run must make the same calls.
 
     Orbax renames a checkpoint into place once it is whole, and only then deletes older ones.
     """
@@ -87,7 +87,10 @@ class Saver:
     def __init__(self, folder: Path, card: ModelCard, progress: Progress) -> None:
         self._folder, self._card, self._keep = folder, card, _Keep()
         self._previous = progress.step, progress.best_step
-        options = ocp.CheckpointManagerOptions(preservation_policy=self._keep)
+        # Among several processes, a background save that fails shows only after a long time-out.
+        options = ocp.CheckpointManagerOptions(
+            preservation_policy=self._keep, enable_async_checkpointing=jax.process_count() == 1
+        )
         with self._worded():
             path = (folder / workdir.CHECKPOINTS).absolute()
             self._manager = ocp.CheckpointManager(path, options=options)
@@ -115,7 +118,10 @@ class Saver:
             write_json(orbax_model.json_file(path, "progress"), vars(progress))
 
     def check(self) -> None:
-        """Raises the error of a background save that has failed."""
+        """Raises the error of a background save that has failed.
+
+        Orbax's `check_for_errors` would clear that error, and older checkpoints could then go.
+        """
         with self._worded():
             if not self._manager.is_saving_in_progress():
                 self._manager.wait_until_finished()

@@ -48,6 +48,12 @@ def axis_name() -> str | None:
 
 def check_batch_size(batch_size: int, accumulate: int) -> None:
     """Refuses a global batch that the devices and the accumulation steps cannot share equally."""
+    counts = [len(jax.local_devices(process)) for process in range(jax.process_count())]
+    if len(set(counts)) > 1:
+        raise HyperSegError(
+            f"The processes have {counts} devices, but all need the same number. "
+            "Hide the surplus with CUDA_VISIBLE_DEVICES."
+        )
     unit = jax.device_count() * accumulate
     if batch_size % unit:
         nearest = [

@@ -28,7 +28,8 @@ class RunLogs:
         self._folder = folder
         self._sent: set[tuple[float, str]] = set()
         for draft in (*folder.glob(".partial-*"), *folder.glob(f"{workdir.SAMPLES}/.partial-*")):
-            draft.unlink()
+            if draft.is_file():
+                draft.unlink()
         write_json(folder / workdir.CONFIG, config)
         events = folder / workdir.TENSORBOARD
         events.mkdir(exist_ok=True)

@@ -21,8 +21,7 @@ from hyperseg_jax.evaluation.confusion import Scores, percent
 from hyperseg_jax.files import PathLike
 from hyperseg_jax.inference.segmenter import Segmenter
 from hyperseg_jax.models.variables import count_parameters
-from hyperseg_jax.training import checkpoints, devices, resuming
-from hyperseg_jax.training.allocator import release_freed_memory
+from hyperseg_jax.training import allocator, checkpoints, devices, resuming
 from hyperseg_jax.training.display import Display
 from hyperseg_jax.training.interruption import Interrupted, StopRequest, catching_signals
 from hyperseg_jax.training.logs import RunLogs
@@ -33,7 +32,6 @@ from hyperseg_jax.training.validation import validate
 
 _log = logging.getLogger(__name__)
 # Steps that are queued before the oldest one's metrics are read, so the devices never wait for us.
-# A CPU has no such waits to hide, and would hold the working memory of every queued step.
 _AHEAD = 2
 
 
@@ -112,7 +110,8 @@ class _Run:
     def to_the_end(self) -> None:
         self._finish_postponed_evaluation()
         queued: collections.deque[dict[str, jax.Array]] = collections.deque()
-        ahead = 0 if jax.default_backend() == "cpu" else _AHEAD
+        # An allocator that keeps freed memory would hold the working memory of every queued step.
+        ahead = 0 if devices.gather(np.array(allocator.keeps_freed_memory())).any() else _AHEAD
         with self._batches(self.progress.step) as batches:
             while self.progress.step < self.options.steps and not self.stopping:
                 self.state, metrics = self.update(self.state, next(batches))
@@ -175,7 +174,7 @@ class _Run:
         if self._evaluates(self.progress.step):
             self._evaluate(state)
         self.saver.save(state, self.progress)
-        release_freed_memory()
+        allocator.release_freed_memory()
         self.clock = time.monotonic()
 
     def _finish_postponed_evaluation(self) -> None:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import logging
+import zlib
 from collections.abc import Sequence
 from typing import Any
 
@@ -71,8 +72,10 @@ def make_plan(config: ConfigDict, restored: Restored | None, *, extend: bool) ->
     devices.check_batch_size(recipe.train.batch_size, recipe.train.accumulate)
     train, val = (dataset.split(name) for name in (recipe.data.train_split, recipe.data.val_split))
 
+    names = zlib.crc32(ascii([pair.name for pair in train.pairs]).encode())
+    progress = Progress(values, len(train), names)
     if restored:
-        resuming.check_resume(restored.progress, values, len(train), extend=extend)
+        resuming.check_resume(restored.progress, progress, extend=extend)
         card, state = restored.card, restored.state
         progress = dataclasses.replace(restored.progress, config=values)
         if card.labels != dataset.labels:
@@ -86,7 +89,7 @@ def make_plan(config: ConfigDict, restored: Restored | None, *, extend: bool) ->
             variables = first_weights.fine_tuning_weights(card, *source, recipe.seed)
         else:
             variables = first_weights.fresh_weights(recipe)
-        state, progress = initial_state(variables, recipe.train), Progress(values, len(train))
+        state = initial_state(variables, recipe.train)
     loss = make_loss(recipe.train, report.train_class_pixels)
     step = TrainStep(card, recipe.train, loss, recipe.seed, devices.axis_name())
     return Plan(recipe, step, train, val, progress), state

@@ -11,6 +11,7 @@ class Progress:
     Attributes:
         config: The run's config, under dotted keys, with nothing left open.
         train_images: How many pairs it trains on. With the seed and the step, this fixes the batches.
+        train_names: The CRC-32 of their names, or 0 if it is not known.
         step: The updates that have been made.
         best_step: The evaluated step with the highest mIoU, or 0.
         best_miou: That mIoU.
@@ -22,6 +23,7 @@ class Progress:
 
     config: dict[str, Any]
     train_images: int
+    train_names: int = 0
     step: int = 0
     best_step: int = 0
     best_miou: float = -1.0

@@ -2,7 +2,7 @@
 
 import contextlib
 import logging
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +17,7 @@ from hyperseg_jax.training.progress import Progress
 _log = logging.getLogger(__name__)
 _LOCK = ".lock"
 
-# Keys that do not change what is learned. The data may move; its classes and size are compared.
+# Keys that do not change what is learned. The data may move; its classes and names are compared.
 FREE_KEYS = frozenset(
     {"train.checkpoint_every", "train.eval_every", "train.log_every", "train.workers"}
     | {"train.remat", "train.pretrained", "train.init", "eval.batch_size"}
@@ -42,7 +42,8 @@ def exclusive(folder: Path) -> Iterator[None]:
         lock.acquire(blocking=False)
     except filelock.Timeout:
         raise HyperSegError(
-            f"Another run is using {folder}. Stop it, or choose another --workdir."
+            f"Another run is using {folder}: it holds {lock.lock_file}. "
+            "Stop it, or choose another --workdir."
         ) from None
     try:
         marker.touch()
@@ -58,19 +59,22 @@ def stored_config(progress: Progress) -> dict[str, Any]:
     return dotted(config.to_dict())
 
 
-def check_resume(
-    progress: Progress, config: Mapping[str, Any], train_images: int, *, extend: bool
-) -> None:
-    """Names what has changed since the checkpoint, and refuses what would corrupt the run."""
-    old = stored_config(progress)
+def check_resume(progress: Progress, fresh: Progress, *, extend: bool) -> None:
+    """Names what has changed since the checkpoint, and refuses what would corrupt the run.
+
+    `fresh` is what this command would start a new run with.
+    """
+    old, config = stored_config(progress), fresh.config
     changed = {
         key: f"{key}: {old[key]!r} -> {new!r}" for key, new in config.items() if new != old[key]
     }
     longer = config["train.steps"] > old["train.steps"]
     allowed = FREE_KEYS | {"train.steps"} if extend and longer else FREE_KEYS
     refused = [text for key, text in changed.items() if key not in allowed]
-    if train_images != progress.train_images:
-        refused.append(f"training pairs: {progress.train_images} -> {train_images}")
+    if fresh.train_images != progress.train_images:
+        refused.append(f"training pairs: {progress.train_images} -> {fresh.train_images}")
+    elif progress.train_names not in (0, fresh.train_names):
+        refused.append("training pairs: as many as before, but with other names")
     if refused:
         more = " To train for longer, add --extend." if longer and not extend else ""
         raise HyperSegError(

@@ -146,6 +146,10 @@ def test_custom_fine_tunes_for_other_classes_and_survives_a_lost_file(
     assert "augment.crop=(64, 64)" in text and "held out" in text
 
     lost.write_bytes(content)
+    moved = shutil.copytree(own_data, tmp_path / "moved")
+    for file in list(moved.glob("*/*.png")):
+        file.rename(file.with_name(f"other{file.name}"))
+    assert "training pairs" in cli(*words, f"--data={moved}")[1]
     assert cli(*words)[0] == 0
     model, source = hyperseg_jax.load(folder), hyperseg_jax.load(trained_run)
     assert model.spec.num_classes == 2 and model.card.preprocessing.fit == "native"

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import ArrayLike
 
 from hyperseg_jax.ops.native import library
 
@@ -44,6 +44,8 @@ def call(
     return function(*args, **encoded)
 
 
-def filtered_size(x: Array, size: int, stride: int, padding: tuple[int, int]) -> tuple[int, ...]:
+def filtered_size(
+    sides: Sequence[int], size: int, stride: int, padding: tuple[int, int]
+) -> tuple[int, ...]:
     """The height and width of a convolution's output."""
-    return tuple((side + sum(padding) - size) // stride + 1 for side in x.shape[-3:-1])
+    return tuple((side + sum(padding) - size) // stride + 1 for side in sides)

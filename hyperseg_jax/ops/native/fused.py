@@ -22,7 +22,9 @@ def conv(
     activation: str,
 ) -> Array:
     """See `ops.conv.folded_conv`."""
-    out = floats(len(x), *filtered_size(x, len(kernel), stride, padding), kernel.shape[-1])
+    out = floats(
+        len(x), *filtered_size(x.shape[1:3], len(kernel), stride, padding), kernel.shape[-1]
+    )
     args = x, kernel, bias
     return call(build, "conv", out, args, stride=stride, before=padding[0], activation=activation)
 
@@ -37,17 +39,22 @@ def mbconv(
     padding: tuple[int, int],
     activation: str,
     residual: bool,
+    stem_padding: tuple[int, int] | None,
 ) -> Array:
     """See `ops.mbconv.folded_mbconv`."""
     args: list[ArrayLike] = [x]
     for name in ("expand", "depthwise", "squeeze", "excite", "project"):
-        unit_axes = 2 if name == "depthwise" else (0, 1)
-        args += (
-            [kernels[name].squeeze(unit_axes), biases[name]] if name in kernels else [ABSENT] * 2
-        )
-    size = filtered_size(x, len(kernels["depthwise"]), stride, padding)
+        if name not in kernels:
+            args += [ABSENT] * 2
+        elif name == "depthwise":
+            args += [kernels[name].squeeze(2), biases[name]]
+        else:
+            args += [kernels[name].reshape(-1, len(biases[name])), biases[name]]
+    expanded = [side // 2 if stem_padding else side for side in x.shape[1:3]]
+    size = filtered_size(expanded, len(kernels["depthwise"]), stride, padding)
     out = floats(len(x), *size, len(biases["project"]))
     options: dict[str, Any] = {"stride": stride, "before": padding[0], "residual": residual}
+    options["stem_before"] = stem_padding[0] if stem_padding else -1
     return call(build, "mbconv", out, args, activation=activation, **options)
 
 

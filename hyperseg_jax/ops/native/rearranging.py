@@ -64,7 +64,7 @@ def unfold(build: str, x: Array, size: int, stride: int, padding: tuple[int, int
             x, picks, (stride,) * 2, (padding,) * 2, None, None, layout
         )
 
-    shape = len(x), *filtered_size(x, size, stride, padding), depth
+    shape = len(x), *filtered_size(x.shape[1:3], size, stride, padding), depth
     forward = _kernel(build, "unfold", shape, size=size, stride=stride, before=padding[0])
     # It serves the stem, whose input needs no gradient in training.
     return _linear(forward, lambda dy: jax.linear_transpose(plain, like)(dy)[0], x)

@@ -62,7 +62,7 @@ def has_depthwise(size: int, stride: int, padding: tuple[int, int]) -> bool:
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0, 1, 2))
 def _depthwise(build: str, stride: int, padding: tuple[int, int], x: Array, k: Array) -> Array:
-    out = floats(len(x), *filtered_size(x, k.shape[1], stride, padding), x.shape[-1])
+    out = floats(len(x), *filtered_size(x.shape[1:3], k.shape[1], stride, padding), x.shape[-1])
     return call(build, "depthwise", out, (x, k), stride=stride, before=padding[0], spread=1)
 
 

@@ -96,6 +96,20 @@ def mbconv_case(draw):
     )
 
 
+def stem_and_mbconv_case(draw):
+    hidden, outputs, x = draw.channels(), draw.channels(), draw.image(3).repeat(2, 1).repeat(2, 2)
+    shapes = {
+        "expand": (3, 3, 3, hidden),
+        "depthwise": (3, 3, 1, hidden),
+        "project": (1, 1, hidden, outputs),
+    }
+    kernels = {name: draw.kernel(*shape) for name, shape in shapes.items()}
+    biases = {name: draw.normal(shape[-1]) for name, shape in shapes.items()}
+    options = {"stride": 1, "padding": (1, 1), "activation": "relu6", "residual": False}
+    function = functools.partial(folded_mbconv, stem_padding=draw.cycle((0, 1), (1, 1)), **options)
+    return function, (x + draw.normal(*x.shape), kernels, biases)
+
+
 def meta_block_case(draw):
     height, width = [(1, 1), (2, 2), (6, 14), (16, 16), (3, 5), (4, 2), (2, 8), (1, 2)][
         draw.seed % 8
@@ -182,6 +196,7 @@ def cross_entropy_case(draw):
 CASES = {
     conv_case: 8,
     mbconv_case: 12,
+    stem_and_mbconv_case: 4,
     meta_block_case: 12,
     pointwise_case: 6,
     stem_case: 3,

@@ -20,7 +20,7 @@ WINDOW = {"stride": 1, "before": 0}
 SIGNATURES = {
     "conv": ("fff", 1, WINDOW | {"activation": "none"}),
     "unfold": ("f", 1, WINDOW | {"size": 3}),
-    "mbconv": ("f" * 11, 1, WINDOW | {"activation": "none", "residual": False}),
+    "mbconv": ("f" * 11, 1, WINDOW | {"activation": "none", "residual": False, "stem_before": -1}),
     "meta_block": ("f" * 7, 1, {"start": 0, "coordinates": True, "hidden_halo": False}),
     "resize_argmax": ("fifif", 1, {}),
     "matmul": ("ff", 1, {"groups": 1, "transpose_a": False, "transpose_b": False}),

@@ -36,10 +36,14 @@ struct Activate {
 template <typename Body>
 ALWAYS_INLINE void with_activation(Activation kind, Body&& body) {
   switch (kind) {
-    case Activation::kNone: return body(Activate<Activation::kNone>());
-    case Activation::kRelu: return body(Activate<Activation::kRelu>());
-    case Activation::kRelu6: return body(Activate<Activation::kRelu6>());
-    case Activation::kSilu: return body(Activate<Activation::kSilu>());
+    case Activation::kNone:
+      return body(Activate<Activation::kNone>());
+    case Activation::kRelu:
+      return body(Activate<Activation::kRelu>());
+    case Activation::kRelu6:
+      return body(Activate<Activation::kRelu6>());
+    case Activation::kSilu:
+      return body(Activate<Activation::kSilu>());
   }
 }
 

@@ -12,7 +12,8 @@ namespace hyperseg {
 
 constexpr Index kPixelsPerTask = 4096;
 
-ffi::Error cross_entropy(ffi::ThreadPool pool, Floats logits, Ints labels, Result losses, Result log_totals) {
+ffi::Error cross_entropy(ffi::ThreadPool pool, Floats logits, Ints labels, Result losses,
+                         Result log_totals) {
   const Index pixels = shape<2>(logits)[0], classes = shape<2>(logits)[1];
   REQUIRE(positive(pixels, classes) && has_shape(labels, pixels));
   REQUIRE(has_shape(*losses, pixels) && has_shape(*log_totals, pixels));
@@ -32,15 +33,16 @@ ffi::Error cross_entropy(ffi::ThreadPool pool, Floats logits, Ints labels, Resul
         const float log = std::log(total[i]);
         const bool counts = label >= 0 && label < classes;
         log_totals->typed_data()[first + i] = top[i] + log;
-        losses->typed_data()[first + i] = counts ? log + (top[i] - planes[label * kLanes + i]) : 0 * log;
+        losses->typed_data()[first + i] =
+            counts ? log + (top[i] - planes[label * kLanes + i]) : 0 * log;
       }
     }
   });
   return ffi::Error::Success();
 }
 
-ffi::Error cross_entropy_gradient(ffi::ThreadPool pool, Floats logits, Ints labels, Floats log_totals,
-                                  Floats dlosses, Result dlogits) {
+ffi::Error cross_entropy_gradient(ffi::ThreadPool pool, Floats logits, Ints labels,
+                                  Floats log_totals, Floats dlosses, Result dlogits) {
   const Index pixels = shape<2>(logits)[0], classes = shape<2>(logits)[1];
   REQUIRE(positive(pixels, classes) && has_shape(labels, pixels) && has_shape(log_totals, pixels));
   REQUIRE(has_shape(dlosses, pixels) && has_shape(*dlogits, pixels, classes));
@@ -54,15 +56,17 @@ ffi::Error cross_entropy_gradient(ffi::ThreadPool pool, Floats logits, Ints labe
       const float weight = label >= 0 && label < classes ? dlosses.typed_data()[p] : 0;
       for (int32_t c = 0; c < classes; c += kLanes) {
         const int n = lanes(classes - c);
-        const Vec share = exp(load(logits.typed_data() + p * classes + c, n) - log_totals.typed_data()[p]);
-        store(out + p * classes + c, weight * (lane_numbers() + c == label ? share - 1.0f : share), n);
+        const Vec share =
+            exp(load(logits.typed_data() + p * classes + c, n) - log_totals.typed_data()[p]);
+        store(out + p * classes + c, weight * (lane_numbers() + c == label ? share - 1.0f : share),
+              n);
       }
     }
   });
   return ffi::Error::Success();
 }
 
-EXPORT_KERNEL(cross_entropy, .Arg<Floats>().Arg<Ints>().Ret<Floats>().Ret<Floats>());
-EXPORT_KERNEL(cross_entropy_gradient, .Arg<Floats>().Arg<Ints>().Arg<Floats>().Arg<Floats>().Ret<Floats>());
+EXPORT_KERNEL(cross_entropy);
+EXPORT_KERNEL(cross_entropy_gradient);
 
 }  // namespace hyperseg

@@ -68,7 +68,8 @@ void correlate_row(const FilterRows& in, const float* dy, Index dy_stride, Index
       prefetch(dy + x * dy_stride + c, width * dy_stride);
       const Vec gradient = load(dy + x * dy_stride + c, lanes(channels - c));
       UNROLL for (int tap = 0; tap < kSize * kSize; ++tap) {
-        sum[tap] += gradient * load(in.row[tap / kSize] + (x * kStride + tap % kSize) * in.chunk + c);
+        sum[tap] +=
+            gradient * load(in.row[tap / kSize] + (x * kStride + tap % kSize) * in.chunk + c);
       }
     }
     UNROLL for (int tap = 0; tap < kSize * kSize; ++tap) {
@@ -114,9 +115,7 @@ ffi::Error depthwise_kernel_gradient(ffi::ThreadPool pool, Floats x, Floats dy, 
   return ffi::Error::Success();
 }
 
-EXPORT_KERNEL(depthwise, .Arg<Floats>().Arg<Floats>().Ret<Floats>()
-                         .Attr<int64_t>("stride").Attr<int64_t>("before").Attr<int64_t>("spread"));
-EXPORT_KERNEL(depthwise_kernel_gradient, .Arg<Floats>().Arg<Floats>().Ret<Floats>()
-                                         .Attr<int64_t>("stride").Attr<int64_t>("before"));
+EXPORT_KERNEL(depthwise, "stride", "before", "spread");
+EXPORT_KERNEL(depthwise_kernel_gradient, "stride", "before");
 
 }  // namespace hyperseg

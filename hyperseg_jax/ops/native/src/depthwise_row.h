@@ -27,25 +27,29 @@ struct Filter {
 // Copies `channels` of a [size][size][all] kernel into the layout of `Filter::taps`.
 inline void gather_taps(const float* kernel, Index size, Index all, Range channels, float* taps) {
   for (Index tap = 0; tap < size * size; ++tap) {
-    copy_padded(kernel + tap * all + channels.begin, channels.size(), taps + tap * padded(channels.size()));
+    copy_padded(kernel + tap * all + channels.begin, channels.size(),
+                taps + tap * padded(channels.size()));
   }
 }
 
 // kPixels neighbouring outputs at a time, so that each input is loaded once for all of them.
 template <int kSize, int kStride, int kPixels>
-__attribute__((noinline)) void filter_pixels(const FilterRows& in, const Filter filter, Range pixels,
-                                             float* out, Index out_stride, float* total) {
+__attribute__((noinline)) void filter_pixels(const FilterRows& in, const Filter filter,
+                                             Range pixels, float* out, Index out_stride,
+                                             float* total) {
   const Index chunk = in.chunk;
   for (Index x = pixels.begin; x < pixels.end; x += kPixels) {
     for (Index c = 0; c < filter.channels; c += kLanes) {
       const int n = lanes(filter.channels - c);
       Vec sum[kPixels];
       const Vec bias = filter.bias ? load(filter.bias + c, n) : Vec{};
-      UNROLL for (int p = 0; p < kPixels; ++p) sum[p] = bias;
+      UNROLL for (int p = 0; p < kPixels; ++p)
+        sum[p] = bias;
       const float* taps = filter.taps + c;
       _Pragma("GCC unroll 1") for (int ky = 0; ky < kSize; ++ky) {
         Vec tap[kSize];
-        UNROLL for (int kx = 0; kx < kSize; ++kx, taps += chunk) tap[kx] = load(taps);
+        UNROLL for (int kx = 0; kx < kSize; ++kx, taps += chunk)
+          tap[kx] = load(taps);
         const float* source = in.row[ky] + x * kStride * chunk + c;
         UNROLL for (int i = 0; i < (kPixels - 1) * kStride + kSize; ++i, source += chunk) {
           const Vec value = load(source);
@@ -74,9 +78,11 @@ __attribute__((noinline)) void filter_pixels(const FilterRows& in, const Filter 
 template <typename Body>
 ALWAYS_INLINE void with_filter(Index size, Index stride, Body&& body) {
   const auto with_stride = [&](auto fixed) {
-    stride == 1 ? body(fixed, std::integral_constant<int, 1>()) : body(fixed, std::integral_constant<int, 2>());
+    stride == 1 ? body(fixed, std::integral_constant<int, 1>())
+                : body(fixed, std::integral_constant<int, 2>());
   };
-  size == 3 ? with_stride(std::integral_constant<int, 3>()) : with_stride(std::integral_constant<int, 5>());
+  size == 3 ? with_stride(std::integral_constant<int, 3>())
+            : with_stride(std::integral_constant<int, 5>());
 }
 
 // Writes `width` pixels, `out_stride` apart, and adds them to `total` per channel if it is given.
@@ -86,8 +92,10 @@ inline void filter_row(const FilterRows& in, const Filter& filter, Index width, 
     constexpr int kSize = decltype(size)::value, kStride = decltype(stride)::value;
     const Index by_8 = width / 8 * 8, by_4 = width / 4 * 4;
     if (by_8) filter_pixels<kSize, kStride, 8>(in, filter, {0, by_8}, out, out_stride, total);
-    if (by_4 > by_8) filter_pixels<kSize, kStride, 4>(in, filter, {by_8, by_4}, out, out_stride, total);
-    if (width > by_4) filter_pixels<kSize, kStride, 1>(in, filter, {by_4, width}, out, out_stride, total);
+    if (by_4 > by_8)
+      filter_pixels<kSize, kStride, 4>(in, filter, {by_8, by_4}, out, out_stride, total);
+    if (width > by_4)
+      filter_pixels<kSize, kStride, 1>(in, filter, {by_4, width}, out, out_stride, total);
   });
 }
 

@@ -23,15 +23,19 @@ struct Images : Image {
 };
 
 // The pixel that stands for position i when an axis is mirrored about its end pixels.
-ALWAYS_INLINE Index reflect(Index i, Index size) { return i < 0 ? -i : i < size ? i : 2 * size - 2 - i; }
+ALWAYS_INLINE Index reflect(Index i, Index size) {
+  return i < 0 ? -i : i < size ? i : 2 * size - 2 - i;
+}
 
 // One row of an image's bilinear upsampling by two.
 class DoubledRow {
  public:
   DoubledRow() = default;
   DoubledRow(const Image& image, Index y)
-      : near_(image.at(y / 2, 0)), far_(image.at(farther(y, image.height), 0)),
-        width_(image.width), channels_(image.channels) {}
+      : near_(image.at(y / 2, 0)),
+        far_(image.at(farther(y, image.height), 0)),
+        width_(image.width),
+        channels_(image.channels) {}
 
   // A vector of pixel x, from channel c on.
   ALWAYS_INLINE Vec at(Index x, Index c) const {

@@ -14,8 +14,12 @@ class Mapper {
   // Prepares the `used` columns of `kernel`.
   Mapper(const Workers& workers, const Images& signal, const float* kernel, Index fan_in,
          Index columns, Range used)
-      : workers_(workers), signal_(signal), fan_in_(fan_in), used_(used),
-        groups_(signal.channels / fan_in), per_group_(columns / groups_),
+      : workers_(workers),
+        signal_(signal),
+        fan_in_(fan_in),
+        used_(used),
+        groups_(signal.channels / fan_in),
+        per_group_(columns / groups_),
         storage_(groups_ * Packed::size(fan_in, per_group_)) {
     workers.run(groups_, [&](Index g) {
       if (const Range own = owned(g); own.size() > 0) {
@@ -28,15 +32,17 @@ class Mapper {
   template <typename Use>
   void for_each_patch(Index count, const Use& use) const {
     constexpr Index kTogether = 12;
-    const Index patches = signal_.count * signal_.height * signal_.width, stride = padded(used_.size());
+    const Index patches = signal_.count * signal_.height * signal_.width,
+                stride = padded(used_.size());
     workers_.run(ceil_div(patches, kTogether), [&](Index task) {
       const Index first = task * kTogether, together = std::min(kTogether, patches - first);
       const Scratch weights(together * stride);
       for (Index g = 0; g < groups_; ++g) {
         const Range own = owned(g);
         if (own.size() <= 0 || own.begin >= used_.begin + count) continue;
-        multiply({signal_.data + first * signal_.channels + g * fan_in_, signal_.channels}, together,
-                 {packed(g), fan_in_, own.size()}, {weights + (own.begin - used_.begin), stride});
+        multiply({signal_.data + first * signal_.channels + g * fan_in_, signal_.channels},
+                 together, {packed(g), fan_in_, own.size()},
+                 {weights + (own.begin - used_.begin), stride});
       }
       for (Index i = 0; i < together; ++i) use(first + i, weights + i * stride);
     });

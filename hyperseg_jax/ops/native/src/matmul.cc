@@ -16,12 +16,16 @@ ffi::Error matmul(ffi::ThreadPool pool, Floats a, Floats b, Result out, bool tra
   const Index batch = sizes[0], rows = sizes[1], cols = sizes[2] / groups;
   const Index depth = transpose_a ? shape<3>(a)[1] : shape<3>(a)[2] / groups;
   REQUIRE(positive(batch, rows, depth, cols) && has_shape(*out, batch, rows, groups * cols));
-  REQUIRE(transpose_a ? has_shape(a, batch, depth, groups * rows) : has_shape(a, batch, rows, groups * depth));
-  REQUIRE(transpose_b ? has_shape(b, batch, cols, groups * depth) : has_shape(b, batch, depth, groups * cols));
+  REQUIRE(transpose_a ? has_shape(a, batch, depth, groups * rows)
+                      : has_shape(a, batch, rows, groups * depth));
+  REQUIRE(transpose_b ? has_shape(b, batch, cols, groups * depth)
+                      : has_shape(b, batch, depth, groups * cols));
 
   float* result = writable(out);
   multiply_all(Workers(pool), {batch * groups, rows, depth, cols}, [&](Index i) {
-    const auto offset = [&](Index height, Index width) { return (i / groups * height * groups + i % groups) * width; };
+    const auto offset = [&](Index height, Index width) {
+      return (i / groups * height * groups + i % groups) * width;
+    };
     const auto view = [&](const Floats& x, Index height, Index width, bool transposed) {
       return transposed ? Matrix{x.typed_data() + offset(width, height), 1, groups * height}
                         : Matrix{x.typed_data() + offset(height, width), groups * width};
@@ -32,7 +36,6 @@ ffi::Error matmul(ffi::ThreadPool pool, Floats a, Floats b, Result out, bool tra
   return ffi::Error::Success();
 }
 
-EXPORT_KERNEL(matmul, .Arg<Floats>().Arg<Floats>().Ret<Floats>()
-                      .Attr<bool>("transpose_a").Attr<bool>("transpose_b").Attr<int64_t>("groups"));
+EXPORT_KERNEL(matmul, "transpose_a", "transpose_b", "groups");
 
 }  // namespace hyperseg

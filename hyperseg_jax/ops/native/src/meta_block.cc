@@ -4,12 +4,13 @@
 //   skip     [n][height][width][skips]
 //   coarser  [n][height / 2][width / 2][previous]    empty for the first block
 //   signal   [n][rows][cols][groups * fan_in]
-//   mapper   [fan_in][weights]    from `start` on: pw1 (out, in), dw (hidden, 3, 3), pw2 (out, hidden)
-//   biases   of pw1, dw and pw2; the last two are empty for a point-wise block
-//   out      [n][height][width][outputs]
+//   mapper   [fan_in][weights]    from `start` on: pw1 (out, in), dw (hidden, 3, 3), pw2 (out,
+//   hidden) biases   of pw1, dw and pw2; the last two are empty for a point-wise block out
+//   [n][height][width][outputs]
 //
 // With a hidden halo a patch needs its neighbours' pw1 outputs. A first pass stores those of every
-// patch's outermost pixels in `rims`, [patches][rim_size][hidden]: the top row, the bottom row, the left and the right column.
+// patch's outermost pixels in `rims`, [patches][rim_size][hidden]: the top row, the bottom row, the
+// left and the right column.
 #include "depthwise_row.h"
 #include "image.h"
 #include "mapper.h"
@@ -28,7 +29,8 @@ struct MetaBlock {
     Index number, image, top, left;
   };
   Patch patch(Index number) const {
-    return {number, number / cols / rows, number / cols % rows * patch_height, number % cols * patch_width};
+    return {number, number / cols / rows, number / cols % rows * patch_height,
+            number % cols * patch_width};
   }
 
   static float coordinate(Index i, Index size) { return size > 1 ? 2.0f * i / (size - 1) - 1 : -1; }
@@ -39,7 +41,7 @@ struct MetaBlock {
     y = reflect(y, skip.height);
     const Index skips = skip.channels, previous = inputs - lead - skips;
     const float y_coordinate = coordinate(y, skip.height);
-    const float * features = skip[image].at(y, 0);
+    const float* features = skip[image].at(y, 0);
     const DoubledRow doubled = previous ? DoubledRow(coarser[image], y) : DoubledRow();
     for (Index i = left; i < left + count; ++i, to += inputs) {
       const Index x = reflect(i, skip.width);
@@ -58,7 +60,8 @@ struct MetaBlock {
     const Packed pw1 = pack({weights, 1, inputs}, inputs, outputs, storage);
     for (Index y = 0; y < patch_height; ++y) {
       join(p.image, p.top + y, p.left, patch_width, joined);
-      multiply({joined, inputs}, patch_width, pw1, {output_row(p, y), outputs, pw1_bias, Activation::kRelu});
+      multiply({joined, inputs}, patch_width, pw1,
+               {output_row(p, y), outputs, pw1_bias, Activation::kRelu});
     }
   }
 
@@ -91,14 +94,16 @@ struct MetaBlock {
   void inverted_residual(const Patch& p, const float* weights) const {
     constexpr Index kBand = 4, kSlots = 2 * kBand;  // pw1 fills half of a ring of rows at a time.
     const Index chunk = padded(hidden), span = patch_width + 2;
-    const Scratch pw1_storage(Packed::size(inputs, hidden)), pw2_storage(Packed::size(hidden, outputs));
+    const Scratch pw1_storage(Packed::size(inputs, hidden)),
+        pw2_storage(Packed::size(hidden, outputs));
     const Scratch taps(9 * chunk), bias(chunk), filtered(patch_width * chunk);
     const Scratch joined(kSlots * span * inputs + 2 * kLanes), expanded(kSlots * span * chunk);
     Packed pw1 = pack({weights, 1, inputs}, inputs, hidden, pw1_storage);
     pw1.cols = chunk;  // The filter reads whole vectors.
     copy_padded(pw1_bias, hidden, bias);
     const float* dw = weights + hidden * inputs;
-    for (Index c = 0; c < hidden; c += kLanes) transpose(dw + 9 * c, 9, lanes(hidden - c), 9, taps + c, chunk);
+    for (Index c = 0; c < hidden; c += kLanes)
+      transpose(dw + 9 * c, 9, lanes(hidden - c), 9, taps + c, chunk);
     const Packed pw2 = pack({dw + 9 * hidden, 1, hidden}, hidden, outputs, pw2_storage);
 
     // Row r of the patch with its halo. The halves of `joined` are a vector apart: see `join`.
@@ -108,7 +113,8 @@ struct MetaBlock {
     const auto hidden_row = [&](Index r) { return expanded + r % kSlots * span * chunk; };
     for (Index first = 0; first < patch_height + 2; first += kBand) {
       const Index last = std::min(first + kBand, patch_height + 2);
-      for (Index r = first; r < last; ++r) join(p.image, p.top + r - 1, p.left - 1, span, input_row(r));
+      for (Index r = first; r < last; ++r)
+        join(p.image, p.top + r - 1, p.left - 1, span, input_row(r));
       multiply({input_row(first), inputs}, (last - first) * span, pw1,
                {hidden_row(first), chunk, bias, Activation::kRelu6});
       for (Index r = first; rims && r < last; ++r) {
@@ -126,8 +132,8 @@ struct MetaBlock {
   }
 };
 
-ffi::Error meta_block(ffi::ThreadPool pool, Floats skip, Floats coarser, Floats signal, Floats mapper,
-                      Floats pw1_bias, Floats dw_bias, Floats pw2_bias, Result out, 
+ffi::Error meta_block(ffi::ThreadPool pool, Floats skip, Floats coarser, Floats signal,
+                      Floats mapper, Floats pw1_bias, Floats dw_bias, Floats pw2_bias, Result out,
                       int64_t start, bool coordinates, bool hidden_halo) {
   const Images skips(skip), coarse(coarser), cells(signal);
   const Index n = skips.count, height = skips.height, width = skips.width;
@@ -139,24 +145,40 @@ ffi::Error meta_block(ffi::ThreadPool pool, Floats skip, Floats coarser, Floats 
   REQUIRE(skips.valid() && cells.valid() && cells.count == n && positive(outputs, fan_in));
   REQUIRE(height % cells.height == 0 && width % cells.width == 0);
   REQUIRE(!hidden || (height > 1 && width > 1));
-  REQUIRE(!previous || (has_shape(coarser, n, height / 2, width / 2, previous) && (height | width) % 2 == 0));
+  REQUIRE(!previous ||
+          (has_shape(coarser, n, height / 2, width / 2, previous) && (height | width) % 2 == 0));
   REQUIRE(cells.channels % fan_in == 0 && columns % (cells.channels / fan_in) == 0);
   REQUIRE(start >= 0 && start + needed <= columns);
-  REQUIRE(has_shape(pw1_bias, hidden ? hidden : outputs) && (!hidden || has_shape(pw2_bias, outputs)));
+  REQUIRE(has_shape(pw1_bias, hidden ? hidden : outputs) &&
+          (!hidden || has_shape(pw2_bias, outputs)));
   REQUIRE(has_shape(*out, n, height, width, outputs));
 
   REQUIRE(hidden || !hidden_halo);
-  const LargeScratch rims(hidden_halo ? n * 2 * (height * cells.width + width * cells.height) * hidden : 0);
+  const LargeScratch rims(
+      hidden_halo ? n * 2 * (height * cells.width + width * cells.height) * hidden : 0);
   if (!rims.allocated()) return out_of_memory();
-  const MetaBlock block{skips, coarse, cells.height, cells.width, height / cells.height, width / cells.width,
-                        inputs, hidden, outputs, lead,
-                        pw1_bias.typed_data(), dw_bias.typed_data(), pw2_bias.typed_data(),
-                        writable(out), hidden_halo ? rims + 0 : nullptr};
+  const MetaBlock block{skips,
+                        coarse,
+                        cells.height,
+                        cells.width,
+                        height / cells.height,
+                        width / cells.width,
+                        inputs,
+                        hidden,
+                        outputs,
+                        lead,
+                        pw1_bias.typed_data(),
+                        dw_bias.typed_data(),
+                        pw2_bias.typed_data(),
+                        writable(out),
+                        hidden_halo ? rims + 0 : nullptr};
 
   const Workers workers(pool);
-  const Mapper weights(workers, cells, mapper.typed_data(), fan_in, columns, {start, start + needed});
+  const Mapper weights(workers, cells, mapper.typed_data(), fan_in, columns,
+                       {start, start + needed});
   if (hidden_halo) {
-    weights.for_each_patch(hidden * inputs, [&](Index i, const float* w) { block.store_rim(block.patch(i), w); });
+    weights.for_each_patch(hidden * inputs,
+                           [&](Index i, const float* w) { block.store_rim(block.patch(i), w); });
   }
   weights.for_each_patch(needed, [&](Index i, const float* w) {
     hidden ? block.inverted_residual(block.patch(i), w) : block.pointwise(block.patch(i), w);
@@ -164,8 +186,6 @@ ffi::Error meta_block(ffi::ThreadPool pool, Floats skip, Floats coarser, Floats 
   return ffi::Error::Success();
 }
 
-EXPORT_KERNEL(meta_block, .Arg<Floats>().Arg<Floats>().Arg<Floats>().Arg<Floats>().Arg<Floats>()
-                          .Arg<Floats>().Arg<Floats>().Ret<Floats>()
-                          .Attr<int64_t>("start").Attr<bool>("coordinates").Attr<bool>("hidden_halo"));
+EXPORT_KERNEL(meta_block, "start", "coordinates", "hidden_halo");
 
 }  // namespace hyperseg

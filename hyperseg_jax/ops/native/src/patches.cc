@@ -9,15 +9,18 @@
 namespace hyperseg {
 
 struct PatchGrid {
-  Index n, rows, cols, tall, wide, channels, height, width, halo;  // `tall` and `wide` count the halo.
+  Index n, rows, cols, tall, wide, channels, height, width,
+      halo;  // `tall` and `wide` count the halo.
 
   PatchGrid(const Floats& image, const Floats& patches, Index halo)
       : height(shape<4>(image)[1]), width(shape<4>(image)[2]), halo(halo) {
     const auto sizes = shape<6>(patches);
-    n = sizes[0], rows = sizes[1], cols = sizes[2], tall = sizes[3], wide = sizes[4], channels = sizes[5];
+    n = sizes[0], rows = sizes[1], cols = sizes[2], tall = sizes[3], wide = sizes[4],
+    channels = sizes[5];
   }
   bool fits(const Floats& image) const {
-    return positive(n, rows, cols, channels) && (halo == 0 || halo == 1) && height > halo && width > halo &&
+    return positive(n, rows, cols, channels) && (halo == 0 || halo == 1) && height > halo &&
+           width > halo &&
            has_shape(image, n, rows * (tall - 2 * halo), cols * (wide - 2 * halo), channels);
   }
 
@@ -30,13 +33,16 @@ struct PatchGrid {
       const Index patch = (((image * rows + row) * cols + col) * tall + line) * wide;
       const auto run = [&](Index i, Index pixels) {
         const Index x = reflect(col * side + i - halo, width);
-        visit((patch + i) * channels, ((image * height + y) * width + x) * channels, pixels * channels);
+        visit((patch + i) * channels, ((image * height + y) * width + x) * channels,
+              pixels * channels);
       };
       run(halo, side);
       if (halo) run(0, 1), run(wide - 1, 1);
     }
   }
-  Index source_row(Index row, Index line) const { return reflect(row * (tall - 2 * halo) + line - halo, height); }
+  Index source_row(Index row, Index line) const {
+    return reflect(row * (tall - 2 * halo) + line - halo, height);
+  }
 };
 
 ffi::Error split_patches(ffi::ThreadPool pool, Floats image, Result patches, int64_t halo) {
@@ -46,9 +52,10 @@ ffi::Error split_patches(ffi::ThreadPool pool, Floats image, Result patches, int
   float* out = writable(patches);
   Workers(pool).run_rows(grid.n * grid.rows * grid.tall, [&](Index i) {
     const Index row = i / grid.tall;
-    grid.for_each_run(row / grid.rows, row % grid.rows, i % grid.tall, [&](Index patch, Index pixel, Index count) {
-      std::copy_n(image.typed_data() + pixel, count, out + patch);
-    });
+    grid.for_each_run(row / grid.rows, row % grid.rows, i % grid.tall,
+                      [&](Index patch, Index pixel, Index count) {
+                        std::copy_n(image.typed_data() + pixel, count, out + patch);
+                      });
   });
   return ffi::Error::Success();
 }
@@ -61,11 +68,13 @@ ffi::Error join_patches(ffi::ThreadPool pool, Floats patches, Result image, int6
   const auto add = [&](Index patch, Index pixel, Index count) {
     for (Index i = 0; i < count; i += kLanes) {
       const int n = lanes(count - i);
-      store(out + pixel + i, load(out + pixel + i, n) + load(patches.typed_data() + patch + i, n), n);
+      store(out + pixel + i, load(out + pixel + i, n) + load(patches.typed_data() + patch + i, n),
+            n);
     }
   };
   Workers(pool).run_rows(grid.n * grid.height, [&](Index i) {
-    const Index y = i % grid.height, own = y / (grid.height / grid.rows), length = grid.width * grid.channels;
+    const Index y = i % grid.height, own = y / (grid.height / grid.rows),
+                length = grid.width * grid.channels;
     std::fill_n(out + i * length, length, 0.0f);
     for (Index row = std::max<Index>(own - 1, 0); row < std::min(own + 2, grid.rows); ++row) {
       for (Index line = 0; line < grid.tall; ++line) {
@@ -76,7 +85,7 @@ ffi::Error join_patches(ffi::ThreadPool pool, Floats patches, Result image, int6
   return ffi::Error::Success();
 }
 
-EXPORT_KERNEL(split_patches, .Arg<Floats>().Ret<Floats>().Attr<int64_t>("halo"));
-EXPORT_KERNEL(join_patches, .Arg<Floats>().Ret<Floats>().Attr<int64_t>("halo"));
+EXPORT_KERNEL(split_patches, "halo");
+EXPORT_KERNEL(join_patches, "halo");
 
 }  // namespace hyperseg

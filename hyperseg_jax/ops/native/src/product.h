@@ -12,7 +12,9 @@
 namespace hyperseg {
 
 constexpr int kPanelVectors = kLanes == 16 ? 4 : 2;
-constexpr int tile_rows(int vectors) { return kLanes == 16 ? (vectors == 4 ? 6 : 8) : kLanes == 8 ? 6 : 4; }
+constexpr int tile_rows(int vectors) {
+  return kLanes == 16 ? (vectors == 4 ? 6 : 8) : kLanes == 8 ? 6 : 4;
+}
 
 inline Index panel_count(Index cols) { return ceil_div(cols, kPanelVectors * kLanes); }
 inline Range panel_columns(Index cols, Index panel) {
@@ -44,8 +46,12 @@ struct Output {
   Matrix addend = {nullptr, 0};
   bool resume = false;  // Start from what `data` holds instead of the bias.
   Output from(Index row, Index col) const {
-    return {data + row * stride + col, stride, bias ? bias + col : nullptr, activation,
-            addend.data ? addend.from(row, col) : addend, resume};
+    return {data + row * stride + col,
+            stride,
+            bias ? bias + col : nullptr,
+            activation,
+            addend.data ? addend.from(row, col) : addend,
+            resume};
   }
 };
 
@@ -60,7 +66,8 @@ inline Packed pack(Matrix b, Index depth, Index cols, float* out, bool half = fa
     float* panel = out + range.begin * packed.steps();
     if (b.col_stride != 1) {
       for (Index c = range.begin; c < range.end; c += kLanes) {
-        transpose(b.from(0, c).data, b.col_stride, lanes(cols - c), depth, panel + c - range.begin, width);
+        transpose(b.from(0, c).data, b.col_stride, lanes(cols - c), depth, panel + c - range.begin,
+                  width);
       }
       continue;
     }
@@ -96,11 +103,13 @@ __attribute__((noinline)) void product_tiles(Matrix a, Index tiles, const float*
     Vec sum[kRows][kVectors];
     UNROLL for (int v = 0; v < kVectors; ++v) {
       const Vec bias = out.bias ? read(out.bias, v) : Vec{};
-      UNROLL for (int r = 0; r < kRows; ++r) sum[r][v] = bias;
+      UNROLL for (int r = 0; r < kRows; ++r)
+        sum[r][v] = bias;
     }
     if (out.resume) {
       UNROLL for (int r = 0; r < kRows; ++r) {
-        UNROLL for (int v = 0; v < kVectors; ++v) sum[r][v] = read(out.data + r * out.stride, v);
+        UNROLL for (int v = 0; v < kVectors; ++v)
+          sum[r][v] = read(out.data + r * out.stride, v);
       }
     }
     const float *column = a.data, *weights = panel;
@@ -110,7 +119,8 @@ __attribute__((noinline)) void product_tiles(Matrix a, Index tiles, const float*
     for (Index k = 0; k < steps; ++k, column += a.col_stride, weights += kVectors * kLanes) {
       prefetch(a.data, ahead + k * pace);
       Vec b[kVectors];
-      UNROLL for (int v = 0; v < kVectors; ++v) b[v] = load(weights + v * kLanes);
+      UNROLL for (int v = 0; v < kVectors; ++v)
+        b[v] = load(weights + v * kLanes);
       UNROLL for (int r = 0; r < kRows; ++r) {
         const Vec x = splat(column[r * a.row_stride]);
         UNROLL for (int v = 0; v < kVectors; ++v) {
@@ -144,11 +154,12 @@ ALWAYS_INLINE void panel_product(Matrix a, Index rows, const float* panel, Index
       return panel_product<kHalf, kVectors - 1>(a, rows, panel, steps, cols, out);
     }
   }
-  if (rows >= kRows) product_tiles<kRows, kVectors, kHalf>(a, rows / kRows, panel, steps, cols, out);
+  if (rows >= kRows)
+    product_tiles<kRows, kVectors, kHalf>(a, rows / kRows, panel, steps, cols, out);
   if constexpr (kRows > 1) {
     if (const Index done = rows - rows % kRows; done < rows) {
-      panel_product<kHalf, kVectors, (kRows > 4 ? 4 : kRows / 2)>(a.from(done, 0), rows - done, panel,
-                                                                steps, cols, out.from(done, 0));
+      panel_product<kHalf, kVectors, (kRows > 4 ? 4 : kRows / 2)>(
+          a.from(done, 0), rows - done, panel, steps, cols, out.from(done, 0));
     }
   }
 }
@@ -174,7 +185,8 @@ inline void multiply(Matrix a, Index rows, const Packed& b, const Output& out) {
         const Index count = std::min(kRows, rows - first);
         const Index joined = a.row_stride == 2 * b.steps() && b.depth % 2 == 0 ? count : 1;
         for (Index r = 0; r < count; r += joined) {
-          narrow_run(a.from(first + r, 0).data, joined * b.depth, kRows * a.row_stride, pairs + r * b.steps());
+          narrow_run(a.from(first + r, 0).data, joined * b.depth, kRows * a.row_stride,
+                     pairs + r * b.steps());
         }
         block_product<kBfloat16>({pairs, b.steps()}, count, b, out.from(first, 0));
       }

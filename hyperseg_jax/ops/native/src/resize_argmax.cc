@@ -6,8 +6,8 @@
 //   first_column, column_weights      the same for columns
 //   out            [n][out_height][out_width]    uint8 or int32
 //
-// Input rows are resized sideways into a ring of three, as [vectors][classes][lanes] with a pixel in
-// each lane, so the argmax never crosses lanes. Of equal logits the first wins; a NaN beats all.
+// Input rows are resized sideways into a ring of three, as [vectors][classes][lanes] with a pixel
+// in each lane, so the argmax never crosses lanes. Of equal logits the first wins; a NaN beats all.
 #include "image.h"
 
 namespace hyperseg {
@@ -22,7 +22,8 @@ struct Taps {
     const float* w = weights + 3 * i;
     const int weighty = w[0] != 0 ? 0 : w[1] != 0 ? 1 : 2;
     std::array<Index, 3> found;
-    for (int t = 0; t < 3; ++t) found[t] = std::clamp<Index>(Index{first[i]} + (w[t] != 0 ? t : weighty), 0, size - 1);
+    for (int t = 0; t < 3; ++t)
+      found[t] = std::clamp<Index>(Index{first[i]} + (w[t] != 0 ? t : weighty), 0, size - 1);
     return found;
   }
 };
@@ -37,7 +38,9 @@ inline void resize_row(const float* row, Index classes, const Taps& taps, Range 
       const int n = lanes(classes - c);
       for (int i = 0; i < count; ++i) {
         const float* w = taps.weights + 3 * (strip.begin + first + i);
-        const auto tap = [&](int t) INLINE_LAMBDA { return w[t] * load(row + sources[first + i][t] * classes + c, n); };
+        const auto tap = [&](int t) INLINE_LAMBDA {
+          return w[t] * load(row + sources[first + i][t] * classes + c, n);
+        };
         store(pixels + i * chunk + c, tap(0) + tap(1) + tap(2));
       }
     }
@@ -46,7 +49,8 @@ inline void resize_row(const float* row, Index classes, const Taps& taps, Range 
 }
 
 template <typename Label>
-void argmax_row(const float* const* rows, const float* weights, Index classes, Index width, Label* out) {
+void argmax_row(const float* const* rows, const float* weights, Index classes, Index width,
+                Label* out) {
   const Vec w0 = splat(weights[0]), w1 = splat(weights[1]), w2 = splat(weights[2]);
   for (Index first = 0, at = 0; first < width; first += kLanes) {
     Vec best = splat(-__builtin_inff());
@@ -58,17 +62,21 @@ void argmax_row(const float* const* rows, const float* weights, Index classes, I
       best = at_least(best, value);
     }
     Label labels[kLanes];
-    UNROLL for (int i = 0; i < kLanes; ++i) labels[i] = static_cast<Label>(label[i]);
+    UNROLL for (int i = 0; i < kLanes; ++i)
+      labels[i] = static_cast<Label>(label[i]);
     std::copy_n(labels, lanes(width - first), out + first);
   }
 }
 
 ffi::Error resize_argmax(ffi::ThreadPool pool, Floats logits, Ints first_row, Floats row_weights,
-                         Ints first_column, Floats column_weights, ffi::Result<ffi::AnyBuffer> out) {
+                         Ints first_column, Floats column_weights,
+                         ffi::Result<ffi::AnyBuffer> out) {
   const Images images(logits);
-  const Index height = shape<1>(first_row)[0], width = shape<1>(first_column)[0], classes = images.channels;
+  const Index height = shape<1>(first_row)[0], width = shape<1>(first_column)[0],
+              classes = images.channels;
   const bool bytes = out->element_type() == ffi::U8;
-  REQUIRE(images.valid() && positive(height, width) && has_shape(*out, images.count, height, width));
+  REQUIRE(images.valid() && positive(height, width) &&
+          has_shape(*out, images.count, height, width));
   REQUIRE(has_shape(row_weights, height, 3) && has_shape(column_weights, width, 3));
   REQUIRE(bytes ? classes <= 256 : out->element_type() == ffi::S32);
 
@@ -76,7 +84,8 @@ ffi::Error resize_argmax(ffi::ThreadPool pool, Floats logits, Ints first_row, Fl
   const Taps columns{first_column.typed_data(), column_weights.typed_data(), images.width};
   const Workers workers(pool);
   constexpr Index kStrip = 128;
-  const Index strips = ceil_div(width, kStrip), bands = workers.parts(images.count * strips, height / 16);
+  const Index strips = ceil_div(width, kStrip),
+              bands = workers.parts(images.count * strips, height / 16);
   workers.run(images.count * bands * strips, [&](Index task) {
     const Range strip = part(width, strips, task % strips, kLanes);
     const Range band = part(height, bands, task / strips % bands);
@@ -90,19 +99,21 @@ ffi::Error resize_argmax(ffi::ThreadPool pool, Floats logits, Ints first_row, Fl
       for (int t = 0; t < 3; ++t) {
         const Index slot = needed[t] % 3;
         if (std::exchange(held[slot], needed[t]) != needed[t]) {
-          resize_row(images[image].at(needed[t], 0), classes, columns, strip, sources, ring + slot * row_size);
+          resize_row(images[image].at(needed[t], 0), classes, columns, strip, sources,
+                     ring + slot * row_size);
         }
         resized[t] = ring + slot * row_size;
       }
       const Index at = (image * height + y) * width + strip.begin;
-      const auto finish = [&](auto* labels) { argmax_row(resized, rows.weights + 3 * y, classes, strip.size(), labels + at); };
+      const auto finish = [&](auto* labels) {
+        argmax_row(resized, rows.weights + 3 * y, classes, strip.size(), labels + at);
+      };
       bytes ? finish(out->typed_data<uint8_t>()) : finish(out->typed_data<int32_t>());
     }
   });
   return ffi::Error::Success();
 }
 
-EXPORT_KERNEL(resize_argmax, .Arg<Floats>().Arg<Ints>().Arg<Floats>().Arg<Ints>().Arg<Floats>()
-                             .Ret<ffi::AnyBuffer>());
+EXPORT_KERNEL(resize_argmax);
 
 }  // namespace hyperseg

@@ -14,7 +14,9 @@ class RowRing {
  public:
   // For the output columns `strip` of an input of `height` x `width`.
   RowRing(Window window, Index height, Index width, Range strip, Index channels)
-      : window_(window), height_(height), chunk_(padded(channels)),
+      : window_(window),
+        height_(height),
+        chunk_(padded(channels)),
         left_(strip.begin * window.stride - window.before),
         columns_((strip.size() - 1) * window.stride + window.size),
         real_{std::max<Index>(left_, 0), std::min(left_ + columns_, width)},

@@ -9,20 +9,49 @@
 #include "xla/ffi/api/ffi.h"
 
 // Fails the call, naming the rule that its arguments break.
-#define REQUIRE(...) \
-  if (!(__VA_ARGS__)) return ffi::Error::InvalidArgument(std::string(__func__) + " needs " #__VA_ARGS__)
+#define REQUIRE(...)  \
+  if (!(__VA_ARGS__)) \
+  return ffi::Error::InvalidArgument(std::string(__func__) + " needs " #__VA_ARGS__)
 
-// Exports a kernel as `hyperseg_NAME`. Its first parameter is the thread pool.
-#define EXPORT_KERNEL(name, signature)                                                       \
-  extern "C" __attribute__((visibility("default"))) XLA_FFI_Error* hyperseg_##name(          \
-      XLA_FFI_CallFrame*);                                                                   \
-  XLA_FFI_DEFINE_HANDLER_SYMBOL(hyperseg_##name, name, ffi::Ffi::Bind().Ctx<ffi::ThreadPool>() signature)
+// Exports the function `name` as `hyperseg_NAME`. The rest are its numeric parameters' names.
+#define EXPORT_KERNEL(name, ...)                                                    \
+  extern "C" __attribute__((visibility("default"))) XLA_FFI_Error* hyperseg_##name( \
+      XLA_FFI_CallFrame*);                                                          \
+  XLA_FFI_DEFINE_HANDLER_SYMBOL(hyperseg_##name, name, signature(name, {__VA_ARGS__}))
 
 namespace hyperseg {
 
 using Floats = ffi::Buffer<ffi::F32>;
 using Ints = ffi::Buffer<ffi::S32>;
 using Result = ffi::Result<Floats>;
+
+// Describes parameters to XLA by their types: a buffer is an argument, a result is a result, and a
+// number is an attribute, which takes the next of `names`.
+template <typename Parameter, typename... Rest, typename Binding>
+auto describe(Binding binding, const char* const* names) {
+  auto longer = [&] {
+    if constexpr (std::is_arithmetic_v<Parameter>) {
+      return std::move(binding).template Attr<Parameter>(*names++);
+    } else if constexpr (std::is_same_v<Parameter, Result>) {
+      return std::move(binding).template Ret<Floats>();
+    } else if constexpr (std::is_same_v<Parameter, ffi::Result<ffi::AnyBuffer>>) {
+      return std::move(binding).template Ret<ffi::AnyBuffer>();
+    } else {
+      return std::move(binding).template Arg<Parameter>();
+    }
+  }();
+  if constexpr (sizeof...(Rest) > 0) {
+    return describe<Rest...>(std::move(longer), names);
+  } else {
+    return longer;
+  }
+}
+
+template <typename... Parameters>
+auto signature(ffi::Error (*)(ffi::ThreadPool, Parameters...),
+               std::initializer_list<const char*> names) {
+  return describe<Parameters...>(ffi::Ffi::Bind().Ctx<ffi::ThreadPool>(), names.begin());
+}
 
 // The dimensions of a buffer; all -1 if it has another rank.
 template <size_t kRank, typename Buffer>
@@ -45,7 +74,8 @@ bool positive(Sizes... sizes) {
 }
 
 inline ffi::Error out_of_memory() {
-  return {ffi::ErrorCode::kResourceExhausted, "no memory is left for a kernel: use a smaller input"};
+  return {ffi::ErrorCode::kResourceExhausted,
+          "no memory is left for a kernel: use a smaller input"};
 }
 
 inline float* writable(Result& result) {

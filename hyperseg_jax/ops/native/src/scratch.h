@@ -1,5 +1,5 @@
-// Working memory. It is kept from call to call, since faulting in fresh pages takes longer than many
-// of the kernels do.
+// Working memory. It is kept from call to call, since faulting in fresh pages takes longer than
+// many of the kernels do.
 #pragma once
 
 #include <sys/mman.h>
@@ -20,7 +20,8 @@ inline void prefer_huge_pages([[maybe_unused]] void* data, [[maybe_unused]] size
   if (bytes < kHugePage) return;
   const uintptr_t begin = reinterpret_cast<uintptr_t>(data);
   const uintptr_t first = (begin + kAnyPage - 1) / kAnyPage * kAnyPage;
-  madvise(reinterpret_cast<void*>(first), (begin + bytes - first) / kAnyPage * kAnyPage, MADV_HUGEPAGE);
+  madvise(reinterpret_cast<void*>(first), (begin + bytes - first) / kAnyPage * kAnyPage,
+          MADV_HUGEPAGE);
 #endif
 }
 

@@ -41,7 +41,8 @@ ALWAYS_INLINE Vec splat(float x) { return x - Vec{}; }
 
 ALWAYS_INLINE IntVec lane_numbers() {
   IntVec numbers;
-  UNROLL for (int i = 0; i < kLanes; ++i) numbers[i] = i;
+  UNROLL for (int i = 0; i < kLanes; ++i)
+    numbers[i] = i;
   return numbers;
 }
 
@@ -126,13 +127,15 @@ inline void transpose(const float* in, Index in_stride, int rows, Index cols, fl
   for (Index c = 0; c < cols; c += kLanes) {
     const int n = lanes(cols - c);
     Vec v[kLanes], next[kLanes];
-    UNROLL for (int i = 0; i < kLanes; ++i) v[i] = i < rows ? load(in + i * in_stride + c, n) : Vec{};
+    UNROLL for (int i = 0; i < kLanes; ++i)
+      v[i] = i < rows ? load(in + i * in_stride + c, n) : Vec{};
     UNROLL for (int round = 1; round < kLanes; round *= 2) {
       UNROLL for (int i = 0; i < kLanes / 2; ++i) {
         next[2 * i] = zip<0>(v[i], v[i + kLanes / 2], kAll);
         next[2 * i + 1] = zip<1>(v[i], v[i + kLanes / 2], kAll);
       }
-      UNROLL for (int i = 0; i < kLanes; ++i) v[i] = next[i];
+      UNROLL for (int i = 0; i < kLanes; ++i)
+        v[i] = next[i];
     }
     UNROLL for (int i = 0; i < kLanes; ++i) {
       if (i < n) store(out + (c + i) * out_stride, v[i]);
@@ -142,7 +145,8 @@ inline void transpose(const float* in, Index in_stride, int rows, Index cols, fl
 
 // Asks for memory that will soon be read. `p + ahead` need not be inside a buffer.
 ALWAYS_INLINE void prefetch(const float* p, Index ahead) {
-  __builtin_prefetch(reinterpret_cast<const void*>(reinterpret_cast<uintptr_t>(p) + ahead * sizeof(float)));
+  __builtin_prefetch(
+      reinterpret_cast<const void*>(reinterpret_cast<uintptr_t>(p) + ahead * sizeof(float)));
 }
 
 // Copies `count` floats, and fills the last vector of `out` with zeros.

@@ -20,7 +20,9 @@ struct Table {
   explicit Table(const Floats& x) : rows(shape<2>(x)[0]), channels(shape<2>(x)[1]) {}
   bool valid() const { return positive(rows, channels); }
   // The cut depends on the shape alone, so sums are the same on any number of threads.
-  Index parts() const { return std::clamp<Index>(std::min(rows / 64, rows * channels >> 14), 1, 64); }
+  Index parts() const {
+    return std::clamp<Index>(std::min(rows / 64, rows * channels >> 14), 1, 64);
+  }
 
   // Calls `visit(rows, channel, lanes)` for a few rows and one vector of channels at a time.
   template <typename Visit>
@@ -28,7 +30,8 @@ struct Table {
     const Range own = part(rows, parts(), index);
     const Index step = std::clamp<Index>(1024 / channels, 2, 64);
     for (Index r = own.begin; r < own.end; r += step) {
-      for (Index c = 0; c < channels; c += kLanes) visit(Range{r, std::min(r + step, own.end)}, c, lanes(channels - c));
+      for (Index c = 0; c < channels; c += kLanes)
+        visit(Range{r, std::min(r + step, own.end)}, c, lanes(channels - c));
     }
   }
 
@@ -65,7 +68,8 @@ struct Table {
       const Index stride = channels;
       for_each_block(index, [&](Range block, Index c, int n) INLINE_LAMBDA {
         const auto at = value(c, n);
-        for (Index r = block.begin; r < block.end; ++r) store(out + r * stride + c, at(r * stride + c), n);
+        for (Index r = block.begin; r < block.end; ++r)
+          store(out + r * stride + c, at(r * stride + c), n);
       });
     });
   }

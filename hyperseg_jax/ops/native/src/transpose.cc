@@ -16,12 +16,13 @@ ffi::Error transpose_matrices(ffi::ThreadPool pool, Floats x, Result out) {
     for (Index r = 0; r < rows; r += kLanes) {
       const int n = lanes(rows - r);
       transpose(x.typed_data() + (i * rows + r) * cols, cols, n, cols, columns, kLanes);
-      for (Index c = 0; c < cols; ++c) store(result + (i * cols + c) * rows + r, load(columns + c * kLanes), n);
+      for (Index c = 0; c < cols; ++c)
+        store(result + (i * cols + c) * rows + r, load(columns + c * kLanes), n);
     }
   });
   return ffi::Error::Success();
 }
 
-EXPORT_KERNEL(transpose_matrices, .Arg<Floats>().Ret<Floats>());
+EXPORT_KERNEL(transpose_matrices);
 
 }  // namespace hyperseg

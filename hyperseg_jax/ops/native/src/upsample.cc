@@ -16,13 +16,15 @@ ffi::Error upsample(ffi::ThreadPool pool, Floats x, Result y) {
     const DoubledRow doubled(images[row / height], row % height);
     float* out = result + row * width * channels;
     for (Index i = 0; i < width; ++i, out += channels) {
-      for (Index c = 0; c < channels; c += kLanes) store(out + c, doubled.at(i, c), lanes(channels - c));
+      for (Index c = 0; c < channels; c += kLanes)
+        store(out + c, doubled.at(i, c), lanes(channels - c));
     }
   });
   return ffi::Error::Success();
 }
 
-// Along each axis, pixel i gathers from 2i - 1 to 2i + 2, clamped, with weights 1, 3, 3, 1 quarters.
+// Along each axis, pixel i gathers from 2i - 1 to 2i + 2, clamped, with weights 1, 3, 3, 1
+// quarters.
 ffi::Error upsample_gradient(ffi::ThreadPool pool, Floats dy, Result dx) {
   const Images images(dy);
   const Index height = images.height / 2, width = images.width / 2, channels = images.channels;
@@ -30,7 +32,9 @@ ffi::Error upsample_gradient(ffi::ThreadPool pool, Floats dy, Result dx) {
   REQUIRE(has_shape(*dx, images.count, height, width, channels));
 
   const auto gather = [](const float* line, Index i, Index size, Index step, int n) INLINE_LAMBDA {
-    const auto at = [&](Index j) INLINE_LAMBDA { return load(line + std::clamp<Index>(j, 0, size - 1) * step, n); };
+    const auto at = [&](Index j) INLINE_LAMBDA {
+      return load(line + std::clamp<Index>(j, 0, size - 1) * step, n);
+    };
     return 0.75f * (at(2 * i) + at(2 * i + 1)) + 0.25f * (at(2 * i - 1) + at(2 * i + 2));
   };
   float* result = writable(dx);
@@ -38,7 +42,8 @@ ffi::Error upsample_gradient(ffi::ThreadPool pool, Floats dy, Result dx) {
     const Index length = images.width * channels;
     const Scratch line(padded(length));
     for (Index i = 0; i < length; i += kLanes) {
-      store(line + i, gather(images[row / height].data + i, row % height, images.height, length, lanes(length - i)));
+      store(line + i, gather(images[row / height].data + i, row % height, images.height, length,
+                             lanes(length - i)));
     }
     float* out = result + row * width * channels;
     for (Index i = 0; i < width; ++i, out += channels) {
@@ -51,7 +56,7 @@ ffi::Error upsample_gradient(ffi::ThreadPool pool, Floats dy, Result dx) {
   return ffi::Error::Success();
 }
 
-EXPORT_KERNEL(upsample, .Arg<Floats>().Ret<Floats>());
-EXPORT_KERNEL(upsample_gradient, .Arg<Floats>().Ret<Floats>());
+EXPORT_KERNEL(upsample);
+EXPORT_KERNEL(upsample_gradient);
 
 }  // namespace hyperseg

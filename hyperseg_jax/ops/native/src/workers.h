@@ -1,6 +1,8 @@
 // Shares tasks among the threads of XLA's pool. No kernel's result depends on how many there are.
 #pragma once
 
+#include <sched.h>
+
 #include <atomic>
 #include <chrono>
 #include <functional>
@@ -25,6 +27,24 @@ inline Range part(Index total, Index parts, Index index, Index unit = 1) {
   return {units * index / parts * unit, std::min(total, units * (index + 1) / parts * unit)};
 }
 
+#if defined(__linux__)
+inline int current_cpu() { return sched_getcpu(); }
+
+// Moves this thread off `cpu`, if it is there, without pinning it. In a virtual machine Linux often
+// wakes a helper on its caller's CPU, and leaves both there while another CPU idles.
+inline void leave_cpu(int cpu) {
+  cpu_set_t allowed;
+  if (cpu < 0 || cpu != current_cpu() || sched_getaffinity(0, sizeof allowed, &allowed)) return;
+  cpu_set_t others = allowed;
+  CPU_CLR(cpu, &others);
+  if (sched_setaffinity(0, sizeof others, &others) == 0)
+    sched_setaffinity(0, sizeof allowed, &allowed);
+}
+#else
+inline int current_cpu() { return -1; }
+inline void leave_cpu(int) {}
+#endif
+
 class Workers {
  public:
   explicit Workers(ffi::ThreadPool& pool)
@@ -44,7 +64,8 @@ class Workers {
     const auto job = std::make_shared<Job>(count, task);
     if (const Index helpers = std::min(threads_, count) - 1; helpers > 0) {
       board().post(job);
-      for (Index i = board().watchers; i < helpers; ++i) pool_.Schedule([job] { board().help(job); });
+      for (Index i = board().watchers; i < helpers; ++i)
+        pool_.Schedule([job] { board().help(job); });
     }
     job->work();
     while (job->done < count) std::this_thread::yield();
@@ -67,6 +88,7 @@ class Workers {
       for (Index i; (i = next++) < count; ++done) task(i);
     }
     const Index count;
+    const int callers_cpu = current_cpu();
     const std::function<void(Index)>& task;  // Alive for as long as a task is left.
     std::atomic<Index> next{0}, done{0};
   };
@@ -81,10 +103,12 @@ class Workers {
     }
     void help(std::shared_ptr<Job> job) {
       for (uint64_t seen = 0;;) {
+        leave_cpu(job->callers_cpu);
         job->work();
         const auto deadline = std::chrono::steady_clock::now() + std::chrono::microseconds(200);
         ++watchers;
-        while (posted == seen && std::chrono::steady_clock::now() < deadline) std::this_thread::yield();
+        while (posted == seen && std::chrono::steady_clock::now() < deadline)
+          std::this_thread::yield();
         --watchers;
         if (posted == seen) return;
         const std::lock_guard lock(mutex);

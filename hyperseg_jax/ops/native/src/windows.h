@@ -1,0 +1,43 @@
+// An ordinary convolution as a matrix product: the windows of a few pixels at a time are copied
+// side by side, as [pixels][size][size][channels]. That suits a kernel as small as the stem's.
+#pragma once
+
+#include "image.h"
+#include "product.h"
+
+namespace hyperseg {
+
+// Writes the window of output pixel (y, x), and may overwrite the vector after it.
+ALWAYS_INLINE void copy_window(const Image& image, const Window& window, Index y, Index x,
+                               float* out) {
+  const Index top = y * window.stride - window.before, left = x * window.stride - window.before;
+  const Index run = window.size * image.channels;
+  const bool inside = left >= 0 && left + window.size <= image.width;
+  for (Index row = top; row < top + window.size; ++row, out += run) {
+    const bool present = row >= 0 && row < image.height;
+    if (inside && present) {
+      copy_padded(image.at(row, left), run, out);
+      continue;
+    }
+    std::fill_n(out, run, 0.0f);
+    for (Index i = 0; present && i < window.size; ++i) {
+      if (left + i < 0 || left + i >= image.width) continue;
+      std::copy_n(image.at(row, left + i), image.channels, out + i * image.channels);
+    }
+  }
+}
+
+// Computes `columns` of output row y. `out` points at the first of them.
+inline void convolve_row(const Image& image, const Window& window, Index y, Range columns,
+                         const Packed& weights, const Output& out) {
+  const Scratch windows(kBlockRows * weights.depth + kLanes);
+  for (Index first = 0; first < columns.size(); first += kBlockRows) {
+    const Index count = std::min(kBlockRows, columns.size() - first);
+    for (Index i = 0; i < count; ++i) {
+      copy_window(image, window, y, columns.begin + first + i, windows + i * weights.depth);
+    }
+    multiply({windows, weights.depth}, count, weights, out.from(first, 0));
+  }
+}
+
+}  // namespace hyperseg

@@ -60,7 +60,7 @@ def huge(folder: Path) -> None:
     # The child reports its own peak: the one that the system keeps for it may include ours.
     code = (
         "import sys; from hyperseg_jax.main import main; from benchmarks.harness import memory;"
-        "assert not main(sys.argv[1:]); print(f'peak resident memory: {memory(\"VmHWM\") / 1e9:.2f} GB')"
+        "assert not main(sys.argv[1:]); print('peak resident MB:', memory('VmHWM') // 10**6)"
     )
     flags = [
         f"--model={folder}/model",

@@ -16,7 +16,8 @@ MODELS = {
     "camvid_s": (9.9, None),
     "camvid_l": (10.2, None),
 }
-# The groups of m1 to m5 in cityscapes_m at 768×1536, and then also the mappers' parameters.
+# The groups of m1 to m5 in cityscapes_m at 768×1536, with F1 reduced as the paper's table has it.
+# The third figure is the mappers' parameters.
 GROUPS = {
     (1, 2, 4, 4, 8): (11.1, 18.0, 1.2),
     (2, 4, 8, 8, 16): (10.4, 17.3, 0.6),
@@ -51,7 +52,9 @@ def main() -> None:
     print_table(["model", *header], [[k, *totals(cost(k), *v)] for k, v in MODELS.items()])
     rows = []
     for groups, (parameters, work, mappers) in GROUPS.items():
-        parts = cost("cityscapes_m", (768, 1536), mapper_groups=groups[::-1])
+        parts = cost(
+            "cityscapes_m", (768, 1536), mapper_groups=groups[::-1], skip_ratios=(0.25,) * 5
+        )
         own = versus(parts["mappers"].parameters / 1e6, mappers)
         rows.append([" ".join(map(str, groups)), *totals(parts, parameters, work), own])
     print_table(["groups, m1 to m5", *header, "M in the mappers"], rows)

@@ -72,7 +72,7 @@ def pytorch(config: str, keep_memory: bool) -> Callable[[], float]:
     model = torch_spec.HyperSeg(
         dataclasses.replace(preset, backbone=BACKBONES[config], widths=widths)
     )
-    torch.nn.Module.to(model, memory_format=torch.channels_last)
+    model.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
     optimiser = torch.optim.Adam(model.parameters(), 1e-3, (0.5, 0.999), fused=True)
     images, labels = map(torch.from_numpy, batch())
 

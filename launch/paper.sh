@@ -51,6 +51,7 @@ experiment voc_grid_16 80.33 voc model.positional_encoding=false
 
 # HyperSeg-M with the input size and augmentation of HyperSeg-S. The groups run from m5 to m1.
 large=("eval.size=768x1536" "augment.crop=768x768" "augment.scale=0.375,1.5" "augment.jitter=0.25")
+large+=("model.skip_ratios=0.25,0.25,0.25,0.25,0.25") # As the paper's parameter counts imply.
 experiment cityscapes_groups_1 77.1 cityscapes_m "${large[@]}" model.mapper_groups=8,4,4,2,1
 experiment cityscapes_groups_2 77.5 cityscapes_m "${large[@]}" model.mapper_groups=16,8,8,4,2
 experiment cityscapes_groups_4 78.0 cityscapes_m "${large[@]}" model.mapper_groups=32,16,16,8,4

@@ -17,6 +17,7 @@ os.environ.update(
     JAX_COMPILATION_CACHE_DIR=f"{_CACHE}/jax",
     JAX_COMPILATION_CACHE_MAX_SIZE=str(2 << 30),
     JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS="0.5",
+    JAX_DISABLE_MOST_OPTIMIZATIONS="1",  # As in JAX's own tests: compiling is what takes the time.
     JAX_NUMPY_RANK_PROMOTION="raise",
     JAX_PLATFORMS="cpu",
 )

@@ -3,12 +3,15 @@
 import dataclasses
 
 import numpy as np
+import torch
 
 from hyperseg_jax import ModelSpec, Segmenter
 from hyperseg_jax.data.labels import LabelSet
 from hyperseg_jax.formats.card import ModelCard, Preprocessing
 from hyperseg_jax.formats.torch_names import torch_layout, torch_names
 from hyperseg_jax.models.variables import flatten, initial_variables, unflatten
+from tests import torch_spec
+from tests.reference import weights
 
 TINY = ModelSpec(
     num_classes=5,
@@ -45,19 +48,26 @@ def variant(name):
 
 def lively_variables(spec, seed=0):
     """No norm is the identity, and activations neither die nor explode."""
-    rng = np.random.default_rng(seed)
+    rng, deep = np.random.default_rng(seed), "tiny" not in spec.backbone
 
     def vary(path, x):
         if x.ndim > 1:
             return x * np.float32(2)
         low, high = (0.7, 1.3) if path.endswith(("scale", "var")) else (-0.3, 0.3)
-        if path.startswith("params/backbone") and path.endswith(("project/scale", "conv_2/scale")):
-            low, high = (
-                (0.3, 0.5) if "tiny" not in spec.backbone else (low, high)
-            )  # Many residuals.
+        if deep and path.endswith("scale"):
+            low, high = 0.3, 0.7
         return rng.uniform(low, high, x.shape).astype(np.float32)
 
-    return unflatten({k: vary(k, x) for k, x in flatten(initial_variables(spec, seed)).items()})
+    flat = {k: vary(k, x) for k, x in flatten(initial_variables(spec, seed)).items()}
+    if deep:  # Without true statistics its activations grow until rounding decides the result.
+        twin = torch_twin(spec, unflatten(flat))
+        for module in twin.modules():
+            module.momentum = 1.0
+        with torch.no_grad():
+            twin(torch.tensor(weights.images(4, 128, 128, 99)).permute(0, 3, 1, 2), dropout=False)
+        state, names = twin.state_dict(), torch_names(spec, "hyperseg_v1_0")
+        flat |= {k: state[names[k]].numpy() for k in flat if k.startswith("batch_stats")}
+    return unflatten(flat)
 
 
 def segmenter(spec=TINY, size=(64, 128), **how):
@@ -94,10 +104,6 @@ def torch_state(spec, variables):
 
 
 def torch_twin(spec, variables):
-    import torch
-
-    from tests import torch_spec
-
     dynamic = spec.decoder == "dynamic"
     config = torch_spec.Config(
         family=family_of(spec),

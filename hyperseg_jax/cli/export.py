@@ -33,10 +33,8 @@ def run(args: argparse.Namespace) -> int:
     )
     print(f"Wrote {args.output}. It matches the model in {' and '.join(checkers)}.")
     if args.format in ("onnx", "stablehlo"):
-        height, width = model.card.preprocessing.size
-        print(
-            f"It takes uint8 RGB images of shape ({args.batch_size or 'batch'}, {height}, {width}, 3)."
-        )
+        sides = args.batch_size or "batch", *model.card.preprocessing.size, 3
+        print(f"It takes uint8 RGB images of shape ({', '.join(map(str, sides))}).")
     if args.format == "onnx" and "OpenVINO" not in checkers:
         print("It was not tried in OpenVINO, which is not installed.")
     return 0

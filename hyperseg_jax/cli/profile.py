@@ -45,9 +45,7 @@ def run(args: argparse.Namespace) -> int:
         from hyperseg_jax.training.memory import training_bytes
 
         figures["training_bytes"] = needed = training_bytes(recipe, model.card)
-        print(
-            f"Training: {needed / 1e9:.2f} GB a device, for a global batch of {recipe.train.batch_size}."
-        )
+        print(f"Training: {needed / 1e9:.2f} GB a device, at batch {recipe.train.batch_size}.")
     if args.json:
         write_json(args.json, figures)
     return 0

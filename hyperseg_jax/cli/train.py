@@ -27,7 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     keep_freed_memory()
-    # Only process 0 would write to the cache. On GPUs, processes tune their kernels together, so one
+    # Only process 0 would write to the cache. On GPUs, processes tune kernels together, so one
     # that finds its program there would leave the others waiting.
     if args.processes == 1:
         process.keep_compiled_programs()

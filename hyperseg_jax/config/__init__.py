@@ -1,1 +1,1 @@
-"""Configs: the keys and their defaults, config files, overrides, and values chosen from the data."""
+"""Configs: keys and defaults, config files, overrides, and values chosen from the data."""

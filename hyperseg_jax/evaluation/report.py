@@ -21,11 +21,14 @@ body { font: 15px/1.45 system-ui, sans-serif; color: #1c2330; max-width: 1180px;
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { padding: 3px 10px; text-align: right; overflow-wrap: normal }
 th:first-child { text-align: left } tbody th { font-weight: normal }
-.swatch { display: inline-block; width: .9em; height: .9em; margin-right: .5em; outline: 1px solid #0003 }
+.swatch { display: inline-block; width: .9em; height: .9em; margin-right: .5em;
+  outline: 1px solid #0003 }
 meter { width: 16em } .scroll { overflow-x: auto }
 .matrix td { text-align: center; padding: 4px; min-width: 2em; border: 1px solid #fff }
-.matrix thead th + th { writing-mode: vertical-rl; rotate: 180deg; text-align: left; font-weight: normal }
-figure { margin: 1em 0 } figure div { display: grid; grid-template-columns: repeat(3, 1fr); gap: 6px }
+.matrix thead th + th { writing-mode: vertical-rl; rotate: 180deg;
+  text-align: left; font-weight: normal }
+figure { margin: 1em 0 }
+figure div { display: grid; grid-template-columns: repeat(3, 1fr); gap: 6px }
 img { width: 100% } .note { color: #586174 }
 """
 
@@ -68,7 +71,8 @@ def html_report(scores: Scores, gallery: Gallery, title: str, protocol: str) -> 
     return f"""<!doctype html>
 <html lang="en"><head><meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
-<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<meta http-equiv="Content-Security-Policy"
+  content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
 <title>{escape(title)}</title><style>{_STYLE}</style></head><body>
 <h1>{escape(title)}</h1>
 <p><b>mIoU {percent(scores.miou)}%</b>, pixel accuracy {percent(scores.pixel_accuracy)}%, over
@@ -85,7 +89,8 @@ def _class_table(scores: Scores, labels: LabelSet) -> str:
     shares = scores.matrix.sum(1) / max(1, scores.pixels)
     rows = (
         f'<tr><th><span class="swatch" style="background: rgb{colour}"></span>{escape(name)}</th>'
-        f'<td>{percent(iou)}</td><td><meter value="{iou or 0}"></meter></td><td>{percent(share)}</td>'
+        f'<td>{percent(iou)}</td><td><meter value="{iou or 0}"></meter></td>'
+        f"<td>{percent(share)}</td>"
         for (name, iou), colour, share in zip(
             scores.iou.items(), labels.palette, shares, strict=True
         )

@@ -1,7 +1,7 @@
 """The decoder as ONNX nodes, for one image.
 
-Patches are cut by one Gather of whole pixels, pw1 and pw2 are batched matrix products, and dw is one
-convolution with a group for each channel of each patch. That group count is why the batch is 1.
+Patches are cut by one Gather of whole pixels, pw1 and pw2 are batched matrix products, and dw is
+one convolution with a group for each channel of each patch. That count is why the batch is 1.
 """
 
 from collections.abc import Sequence

@@ -51,7 +51,11 @@ def _conv(
 ) -> str:
     pads = padding[0], padding[0], padding[1], padding[1]
     kernel = torch_layout(layer["kernel"])
-    options = {"strides": (stride,) * 2, "pads": pads, "kernel_shape": kernel.shape[2:]}
+    options: dict[str, Any] = {
+        "strides": (stride,) * 2,
+        "pads": pads,
+        "kernel_shape": kernel.shape[2:],
+    }
     return g.activate(g.op("Conv", x, kernel, layer["bias"], group=groups, **options), activation)
 
 

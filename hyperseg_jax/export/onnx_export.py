@@ -45,7 +45,7 @@ def build_onnx(model: Segmenter, signature: Signature) -> onnx.ModelProto:
     x = g.op("Mul", g.op("Sub", x, mean), 1 / std)
     skips, signal = encode(g, spec, params, x, cells)
     label_type = helper.np_dtype_to_tensor_dtype(np.dtype(label_dtype(spec.num_classes)))
-    outputs = {"labels": (label_type, how.size)}
+    outputs: dict[str, Any] = {"labels": (label_type, how.size)}
     if signature.logits:
         outputs["logits"] = TensorProto.FLOAT, (*how.size, spec.num_classes)
 
@@ -57,7 +57,7 @@ def build_onnx(model: Segmenter, signature: Signature) -> onnx.ModelProto:
     if signature.batch_size == 1:
         results = one_image(g, [x, *skips], signal)
     else:
-        shapes = {x: (3, *how.size)}
+        shapes: dict[str, tuple[int, ...]] = {x: (3, *how.size)}
         for i, (skip, width) in enumerate(zip(skips, spec.skip_widths, strict=True), 1):
             shapes[skip] = width, how.size[0] >> i, how.size[1] >> i
         if signal:
@@ -125,7 +125,7 @@ def onnxruntime_runner(path: Path, threads: int = 0) -> Runner:
 
 
 def openvino_runner(path: Path, threads: int = 0, precision: str = "f32") -> Runner:
-    """Opens an export in OpenVINO on the CPU, which would otherwise choose bfloat16 where it can."""
+    """Opens an export in OpenVINO on the CPU, which by default would pick bfloat16 if it can."""
     # Importing OpenVINO sends usage statistics, unless this package cannot be imported.
     sys.modules.setdefault("openvino_telemetry", None)  # type: ignore[arg-type]
     import openvino

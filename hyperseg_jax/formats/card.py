@@ -3,10 +3,10 @@
 import dataclasses
 import math
 from collections.abc import Mapping
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
 import numpy as np
-from jaxtyping import Array, Float, UInt8
+from jaxtyping import Array
 
 from hyperseg_jax.data.labels import LabelSet
 from hyperseg_jax.errors import HyperSegError, suggest
@@ -17,6 +17,7 @@ FORMAT_VERSION = 1
 MAX_INPUT_PIXELS = 8192 * 4096
 
 Fit = Literal["resize", "pad", "native"]
+Images = TypeVar("Images", np.ndarray, Array)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,11 +63,12 @@ class Preprocessing:
         mean, std = ("/".join(f"{v:.3g}" for v in values) for values in (self.mean, self.std))
         return f"{fitted[self.fit]}; mean {mean}, std {std}"
 
-    def normalise(self, images: UInt8[Array, "n h w 3"]) -> Float[Array, "n h w 3"]:
-        """The network's input for 8-bit images, in NumPy or in JAX."""
+    def normalise(self, images: Images) -> Images:
+        """The network's input for 8-bit NHWC images, in NumPy or in JAX."""
         rows = images.reshape(-1, images.shape[-2] * 3)  # XLA vectorises long rows, not triples.
         mean, std = (
-            255 * np.tile(np.float32(v), (1, images.shape[-2])) for v in (self.mean, self.std)
+            255 * np.tile(np.array(v, np.float32), (1, images.shape[-2]))
+            for v in (self.mean, self.std)
         )
         return ((rows.astype(np.float32) - mean) * (1 / std)).reshape(images.shape)
 

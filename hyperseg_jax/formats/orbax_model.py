@@ -3,8 +3,12 @@
 An export is exactly that. A training checkpoint adds the items `training` and `progress`.
 """
 
+import functools
 import json
 import logging
+import re
+import sys
+import threading
 import zlib
 from pathlib import Path
 from typing import Any
@@ -19,18 +23,39 @@ from hyperseg_jax.formats.card import ModelCard
 from hyperseg_jax.models.folding import Variables
 from hyperseg_jax.models.variables import flatten, unflatten
 
-# Orbax warns about its own deprecations and defaults, which a user can do nothing about.
-logging.getLogger("absl").setLevel(logging.ERROR)
-
 
 class DamagedError(HyperSegError):
     """A stored model or checkpoint cannot be read back as it was written."""
+
+
+@functools.cache
+def quieten_orbax() -> None:
+    """A failed write raises an error, but Orbax's threads also print it, hundreds of times."""
+    logging.getLogger("absl").setLevel(logging.CRITICAL)
+    show, show_for_thread = sys.excepthook, threading.excepthook
+
+    def unless_late_write(kind: Any, error: Any, trace: Any) -> None:
+        if not (kind is RuntimeError and str(error) == "Event loop is closed"):
+            show(kind, error, trace)
+
+    def unless_saving(args: Any) -> None:
+        if not (args.thread and args.thread.name == "save_finalize"):
+            show_for_thread(args)
+
+    sys.excepthook, threading.excepthook = unless_late_write, unless_saving
+
+
+def write_failure(error: Exception) -> str:
+    """The cause of a failed write. TensorStore wraps the system's in a long ValueError."""
+    system = re.search(r"OS error[^:]*: ([^\]]*)", str(error))
+    return getattr(error, "strerror", None) or (system[1] if system else str(error)[:300])
 
 
 def model_items(card: ModelCard, trees: dict[str, Variables]) -> dict[str, Any]:
     """What Orbax needs to save `card` and the named trees of NumPy arrays."""
     import orbax.checkpoint as ocp
 
+    quieten_orbax()
     checksums = {name: checksum(tree) for name, tree in trees.items()}
     items = {name: ocp.args.StandardSave(tree) for name, tree in trees.items()}
     return items | {"card": ocp.args.JsonSave(card.to_json() | {"checksums": checksums})}
@@ -43,7 +68,10 @@ def write_model(path: Path, card: ModelCard, variables: Variables) -> None:
     items = model_items(card, {"variables": jax.device_get(variables)})
     handler = ocp.CompositeCheckpointHandler()
     with atomic_path(path) as draft, ocp.Checkpointer(handler) as checkpointer:
-        checkpointer.save(draft.absolute(), ocp.args.Composite(**items))
+        try:
+            checkpointer.save(draft.absolute(), ocp.args.Composite(**items))
+        except ValueError as error:
+            raise OSError(write_failure(error)) from error
 
 
 def read_model(path: Path) -> tuple[ModelCard, dict[str, Any]]:

@@ -1,4 +1,4 @@
-"""Reads and writes a release checkpoint's `arch`, a Python call written as text. It is never evaluated."""
+"""Reads and writes a release checkpoint's `arch`: a Python call as text, never evaluated."""
 
 import ast
 import dataclasses

@@ -15,7 +15,7 @@ TENSORBOARD = "tensorboard"
 
 
 def saved_steps(workdir: Path) -> list[int]:
-    """The steps that have a finished checkpoint, in order. Orbax names a folder once it is whole."""
+    """The steps that have a finished checkpoint, in order. Orbax names it once it is whole."""
     folders = (workdir / CHECKPOINTS).glob("*")
     return sorted(int(path.name) for path in folders if path.name.isdecimal() and path.is_dir())
 

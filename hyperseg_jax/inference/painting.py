@@ -57,7 +57,8 @@ class Painter:
     def save_overlay(self, path: Path, image: np.ndarray, prediction: np.ndarray) -> None:
         if max(prediction.shape) > _LARGEST_JPEG_SIDE:
             raise HyperSegError(
-                f"{path}: a JPEG has at most {_LARGEST_JPEG_SIDE:,} pixels a side. Add --no-overlay."
+                f"{path}: a JPEG has at most {_LARGEST_JPEG_SIDE:,} pixels a side. "
+                "Add --no-overlay."
             )
         with atomic_path(path) as draft:
             picture = Image.fromarray(self.overlay(image, prediction))

@@ -24,12 +24,12 @@ _DIGEST_BYTES = 32
 
 def call_traced(function: Callable[..., Any], identity: str, *args: Any) -> Any:
     """`function(*args)`, inside `jit`. `identity` must tell this function from every other."""
-    if not jax.config.jax_compilation_cache_dir:
+    if not jax.config.values["jax_compilation_cache_dir"]:
         return function(*args)
     build = library.active_build()
     targets = [library.target(build, kernel) for kernel in fused.KERNELS] if build else []
     types = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), args)
-    context = jax.default_backend(), jax.__version__, jax.config.jax_enable_x64, _source_digest()
+    context = jax.default_backend(), jax.__version__, jax.enable_x64.value, _source_digest()
     key = hashlib.sha256(repr((identity, types, build, context)).encode()).hexdigest()
     path = cache_dir() / "traced" / key
     if (program := _read(path)) is None:

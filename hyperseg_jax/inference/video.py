@@ -109,7 +109,7 @@ def _frames(item: Input, container: Any, stream: Any) -> Iterator[tuple[_Time, n
             previous = start
     if "mp4" in container.format.name and packets < len(stream.index_entries):
         raise HyperSegError(
-            f"{item.source} is cut short: it has {packets} of {stream.frames} frames. Copy it again."
+            f"{item.source} is cut short at {packets} of {stream.frames} frames. Copy it again."
         )
 
 

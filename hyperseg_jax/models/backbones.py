@@ -12,7 +12,7 @@ BACKBONES: dict[str, EfficientNetSpec | ResNetSpec] = {
     "efficientnet-lite1": EfficientNetSpec(1.0, 1.1, 240, 0.2, lite=True),
     "efficientnet-lite2": EfficientNetSpec(1.1, 1.2, 260, 0.3, lite=True),
     # Not a published network: one narrow block a stage, for the demo and for tests.
-    "efficientnet-tiny": EfficientNetSpec(0.25, 0.25, 128, 0.0),
+    "efficientnet-tiny": EfficientNetSpec(0.25, 0.25, 128, 0.1),
     "resnet18": ResNetSpec((2, 2, 2, 2), bottleneck=False, pyramid=False, head_width=1280),
     "pspnet18": ResNetSpec((2, 2, 2, 2), bottleneck=False, pyramid=True, head_width=1280),
     "pspnet50": ResNetSpec((3, 4, 6, 3), bottleneck=True, pyramid=True, head_width=2048),

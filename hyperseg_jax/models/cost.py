@@ -23,7 +23,7 @@ class Cost(NamedTuple):
 def model_cost(spec: ModelSpec, size: tuple[int, int]) -> dict[str, Cost]:
     """The cost of each part, and the "total", for one image.
 
-    Multiply-adds are those of convolutions, halo included. Norms, activations and resizing are free.
+    Multiply-adds are those of convolutions, halo included. Everything else is left out.
     """
     shapes = variable_shapes(spec)
     parameters: collections.Counter[str] = collections.Counter()

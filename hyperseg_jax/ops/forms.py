@@ -1,8 +1,9 @@
 """Chooses, when a program is lowered, which form of an operation its platform gets."""
 
+import contextlib
 import contextvars
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -10,7 +11,20 @@ import jax.numpy as jnp
 
 from hyperseg_jax.ops.native import library
 
-_off_cpu = contextvars.ContextVar("off_cpu", default=False)
+_platform = contextvars.ContextVar[str | None]("platform", default=None)
+
+
+@contextlib.contextmanager
+def only_for(platform: str | None) -> Iterator[None]:
+    """Promises that what is traced inside will be lowered for `platform`, if one is given.
+
+    The program is the same, but the other platforms' forms are not traced, which is quicker.
+    """
+    token = _platform.set(platform or _platform.get())
+    try:
+        yield
+    finally:
+        _platform.reset(token)
 
 
 def select(
@@ -27,22 +41,17 @@ def select(
         cpu: The plain XLA form for CPUs.
         native: The kernel form for CPUs and float32. It takes the build's name before `args`.
     """
-    if _off_cpu.get():
+    if _platform.get() not in (None, "cpu"):
         return default(*args)
     if native is not None and _all_float32(args) and (build := library.active_build()):
         cpu = functools.partial(native, build)
     if cpu is None:
         return default(*args)
-
-    def elsewhere(*args: Any) -> Any:
-        # Every branch is traced. This spares the operations inside it from tracing CPU forms too.
-        token = _off_cpu.set(True)
-        try:
-            return default(*args)
-        finally:
-            _off_cpu.reset(token)
-
-    return jax.lax.platform_dependent(*args, cpu=cpu, default=elsewhere)
+    if _platform.get() == "cpu":
+        return cpu(*args)
+    return jax.lax.platform_dependent(
+        *args, cpu=only_for("cpu")(cpu), default=only_for("other")(default)
+    )
 
 
 def _all_float32(args: Any) -> bool:

@@ -87,6 +87,7 @@ class Saver:
     def __init__(self, folder: Path, card: ModelCard, progress: Progress) -> None:
         self._folder, self._card, self._keep = folder, card, _Keep()
         self._previous = progress.step, progress.best_step
+        orbax_model.quieten_orbax()
         # Among several processes, a background save that fails shows only after a long time-out.
         options = ocp.CheckpointManagerOptions(
             preservation_policy=self._keep, enable_async_checkpointing=jax.process_count() == 1
@@ -136,7 +137,7 @@ class Saver:
         try:
             yield
         except (OSError, ValueError) as error:  # TensorStore reports a full disk as a ValueError.
-            cause = getattr(error, "strerror", None) or str(error).partition(" [")[0][-300:]
+            cause = orbax_model.write_failure(error)
             raise HyperSegError(
                 f"Cannot save a checkpoint in {self._folder}: {cause}. Earlier checkpoints are "
                 "intact. Free some space or mend the permissions, and run the same command again."

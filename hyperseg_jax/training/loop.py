@@ -65,7 +65,7 @@ def _take_over(folder: Path, stack: contextlib.ExitStack) -> checkpoints.Restore
     visible = devices.gather(np.array(folder.is_dir()))
     if len(set(steps.tolist())) > 1 or not visible.all():
         raise HyperSegError(
-            f"The processes do not all see the same {folder}. Put --workdir on a shared file system."
+            f"The processes do not all see the same {folder}. Put --workdir on shared storage."
         )
     return restored
 

@@ -15,7 +15,14 @@ def training_bytes(recipe: Recipe, card: ModelCard) -> int:
     """Per device: the state, the batch and the working memory. The step is compiled but not run."""
     options, count = recipe.train, jax.device_count()
     devices.check_batch_size(options.batch_size, options.accumulate)
-    step = TrainStep(card, options, Loss(options.loss, dice=options.dice), 0, devices.axis_name())
+    step = TrainStep(
+        card,
+        options,
+        Loss(options.loss, dice=options.dice),
+        0,
+        devices.axis_name(),
+        jax.default_backend(),
+    )
     crops = count, options.batch_size // count, *recipe.augment.crop
     batch = {
         "images": jax.ShapeDtypeStruct((*crops, 3), np.uint8),

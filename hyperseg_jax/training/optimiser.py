@@ -35,6 +35,6 @@ def adam_update(
 
 
 def update_average(options: TrainOptions, step: Array, average: Any, variables: Any) -> Any:
-    """An exponential moving average, whose memory grows with the run so that it soon forgets step 0."""
+    """An exponential moving average. Its memory starts short, so it soon forgets step 0."""
     keep = jnp.minimum(options.average, (1 + step) / (10 + step))
     return optax.incremental_update(variables, average, 1 - keep)

@@ -91,7 +91,9 @@ def make_plan(config: ConfigDict, restored: Restored | None, *, extend: bool) ->
             variables = first_weights.fresh_weights(recipe)
         state = initial_state(variables, recipe.train)
     loss = make_loss(recipe.train, report.train_class_pixels)
-    step = TrainStep(card, recipe.train, loss, recipe.seed, devices.axis_name())
+    step = TrainStep(
+        card, recipe.train, loss, recipe.seed, devices.axis_name(), jax.default_backend()
+    )
     return Plan(recipe, step, train, val, progress), state
 
 

@@ -10,7 +10,7 @@ class Progress:
 
     Attributes:
         config: The run's config, under dotted keys, with nothing left open.
-        train_images: How many pairs it trains on. With the seed and the step, this fixes the batches.
+        train_images: How many pairs it trains on.
         train_names: The CRC-32 of their names, or 0 if it is not known.
         step: The updates that have been made.
         best_step: The evaluated step with the highest mIoU, or 0.

@@ -79,7 +79,8 @@ def check_resume(progress: Progress, fresh: Progress, *, extend: bool) -> None:
         more = " To train for longer, add --extend." if longer and not extend else ""
         raise HyperSegError(
             "\n  ".join(["The work directory holds a run with other settings:", *refused])
-            + f"\nRestore them, or choose a new --workdir; --init=OLD_WORKDIR keeps the weights.{more}"
+            + "\nRestore them, or choose a new --workdir; --init=OLD_WORKDIR keeps the weights."
+            + more
         )
     if changed:
         _log.info("Changed since the checkpoint: %s", "; ".join(changed.values()))

@@ -11,12 +11,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jaxtyping import Array
 
 from hyperseg_jax.config.options import TrainOptions
 from hyperseg_jax.formats.card import ModelCard
 from hyperseg_jax.models.folding import Variables
 from hyperseg_jax.models.hyperseg import HyperSeg
+from hyperseg_jax.ops.forms import only_for
 from hyperseg_jax.training.losses import Loss
 from hyperseg_jax.training.optimiser import adam_update, learning_rate, update_average
 
@@ -45,10 +47,12 @@ class TrainStep:
     loss: Loss
     seed: int = 0
     axis_name: str | None = None
+    platform: str | None = None  # If it is known, tracing is quicker.
 
     def __call__(self, state: State, batch: Batch) -> tuple[State, dict[str, Array]]:
         options, step = self.options, batch["step"]
-        loss, gradients, stats = self._gradients(state["variables"], batch)
+        with only_for(self.platform):
+            loss, gradients, stats = self._gradients(state["variables"], batch)
         loss, gradients, stop = self._total((loss, gradients, batch["stop"].astype(jnp.int32)))
         params, moments = adam_update(
             options, step, state["variables"]["params"], gradients, state["moments"]
@@ -62,9 +66,10 @@ class TrainStep:
         """The mean and variance that each batch norm sees in this batch, without dropout."""
         zeros = jax.tree.map(jnp.zeros_like, variables["batch_stats"])
         images = batch["images"][: len(batch["images"]) // self.options.accumulate]
-        _, updated = self._forward(variables["params"], zeros, images, key=None)
+        with only_for(self.platform):
+            _, updated = self._forward(variables["params"], zeros, images, key=None)
         return {  # An update from zero leaves 1 - keep of the batch's value.
-            part: jax.tree.map(lambda x, k=self.card.spec.norm_kind(part).keep: x / (1 - k), tree)
+            part: optax.tree.scale(1 / (1 - self.card.spec.norm_kind(part).keep), tree)
             for part, tree in updated.items()
         }
 

@@ -108,7 +108,7 @@ def test_a_mistake_in_a_config_file(line, message, tmp_path):
     ("size", "platform", "devices", "want"),
     [
         ((360, 480), "cpu", 1, ("efficientnet-lite0", 1.0, (256, 256), 8)),
-        ((20, 30), "cpu", 1, ("efficientnet-lite0", 1.0, (64, 64), 8)),
+        ((20, 30), "cpu", 1, ("efficientnet-lite0", 1.0, (32, 32), 8)),
         ((3000, 4000), "gpu", 3, ("efficientnet-b1", 0.42, (512, 512), 18)),
     ],
 )

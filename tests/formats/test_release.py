@@ -67,7 +67,7 @@ def test_predict_needs_no_pytorch(tmp_path):
 
     path = save(tmp_path / "x.pth", reference_cases.case("camvid_s"))
     Image.new("RGB", (1920, 1080), "teal").save(tmp_path / "frame.jpg")
-    code = "import sys; sys.modules['torch'] = None; from hyperseg_jax.main import main; sys.exit(main())"
+    code = "import sys; sys.modules['torch'] = None; import hyperseg_jax.main as m; exit(m.main())"
     words = ["predict", f"--model={path}", f"--output={tmp_path}/out", tmp_path / "frame.jpg"]
     subprocess.run([sys.executable, "-c", code, *words], check=True, cwd=runs.ROOT)
     assert Image.open(tmp_path / "out/frame.png").size == (1920, 1080)

@@ -7,7 +7,7 @@ from PIL import Image
 
 from hyperseg_jax import HyperSegError
 from hyperseg_jax.export.verification import probe_images
-from hyperseg_jax.inference import network, segmenter, windows
+from hyperseg_jax.inference import network, segmenter, trace_cache, windows
 from tests import small_models
 
 

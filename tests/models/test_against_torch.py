@@ -48,7 +48,7 @@ def test_several_optimiser_steps(name, loss):
     spec = small_models.variant(name)
     model = small_models.segmenter(spec)
     options = TrainOptions(steps=5, learning_rate=2e-4, power=2.0, dropout=False, loss=loss)
-    step = jax.jit(TrainStep(model.card, options, Loss(loss)).__call__)
+    step = jax.jit(TrainStep(model.card, options, Loss(loss), platform="cpu").__call__)
     state = initial_state(model.variables, options)
     twin = small_models.torch_twin(spec, model.variables)
     adam = torch.optim.Adam(twin.parameters(), 2e-4, (0.5, 0.999), 1e-8)

@@ -21,7 +21,9 @@ def imported(request):
 
 
 def stages_of(model, variables, image):
-    logits, sown = jax.jit(lambda v, x: model.apply(v, x, mutable="intermediates"))(variables, image)
+    logits, sown = jax.jit(lambda v, x: model.apply(v, x, mutable="intermediates"))(
+        variables, image
+    )
     (encoded,), decoder = sown["intermediates"]["encoded"], sown["intermediates"]["decoder"]
     stages = {f"skip_{i + 1}": skip for i, skip in enumerate(encoded.pop("skips"))}
     stages |= {key.replace("output", "m"): x for key, (x,) in decoder.items()}

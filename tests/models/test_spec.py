@@ -7,6 +7,8 @@ import pytest
 from hyperseg_jax import PRESETS, HyperSeg, HyperSegError
 from hyperseg_jax.models.backbones import BACKBONES
 from hyperseg_jax.models.cost import model_cost
+from hyperseg_jax.models.efficientnet import MBConv
+from hyperseg_jax.models.layers import Mode
 from hyperseg_jax.models.mappers import divide_channels
 from hyperseg_jax.models.shapes import variable_shapes
 from hyperseg_jax.models.variables import count_parameters, flatten, initial_variables
@@ -89,6 +91,17 @@ def test_the_listed_shapes_are_those_that_flax_makes(name):
     images = np.zeros((1, spec.stride, spec.stride, 3), "f")
     made = jax.eval_shape(HyperSeg(spec).init, jax.random.key(0), images)
     assert {path: leaf.shape for path, leaf in flatten(made).items()} == variable_shapes(spec)
+
+
+def test_a_block_is_dropped_for_whole_images():
+    x, spec = np.ones((400, 2, 2, 24), "f"), BACKBONES["efficientnet-b0"].blocks[2]
+    variables = jax.jit(MBConv(spec, "silu").init)(jax.random.key(0), x)
+    whole = jax.jit(MBConv(spec, "silu").apply)(variables, x) - x
+    dropping = MBConv(spec, "silu", 0.25, Mode(dropout=True))
+    some = jax.jit(dropping.apply)(variables, x, rngs={"dropout": jax.random.key(1)}) - x
+    kept = np.asarray(some).any((1, 2, 3))
+    assert 0.68 < kept.mean() < 0.82
+    np.testing.assert_allclose(some[kept], whole[kept] / 0.75, 0, 1e-6)
 
 
 def test_initial_weights():

@@ -19,10 +19,11 @@ class OrdinaryBlock(nn.ModuleList):
         else:
             dw = conv_norm(2 * cin, 2 * cin, 3, groups=2 * cin, padding_mode="reflect")
             super().__init__([conv_norm(cin, 2 * cin), dw, conv_norm(2 * cin, cout)])
+        self.kernel = kernel
         self.size = sum(layer[0].weight.numel() for layer in self)
 
     def forward(self, x, weights, grid):
-        if len(self) == 1:
+        if self.kernel == 1:
             return F.relu(self[0](x))
         y = self[2](F.relu6(self[1](F.relu6(self[0](x)))))
         return x + y if x.shape == y.shape else y

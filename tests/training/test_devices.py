@@ -62,10 +62,12 @@ def test_a_run_resumes_on_another_device_count(trained_run, tmp_path):
 
 
 FAKE_SLURM = {
-    "scontrol": 'if [ "$1" = show ]; then echo 127.0.0.1; echo 127.0.0.1; else echo "$@" >"$JOB/requeued"; fi',
+    "scontrol": 'if [ "$1" = show ]; then echo 127.0.0.1; echo 127.0.0.1; '
+    'else echo "$@" >"$JOB/requeued"; fi',
     # Only one task gets the signal, so the other must learn of it.
     "scancel": 'kill -TERM "$(cat "$JOB/pid")"',
-    "srun": 'shift; SLURM_PROCID=0 "$@" & first=$!; SLURM_PROCID=1 "$@" & echo $! >"$JOB/pid"; wait $!; wait $first',
+    "srun": 'shift; SLURM_PROCID=0 "$@" & first=$!; '
+    'SLURM_PROCID=1 "$@" & echo $! >"$JOB/pid"; wait $!; wait $first',
 }
 
 

@@ -25,7 +25,7 @@ BATCH = {"images": IMAGES, "labels": LABELS, "step": np.int32(0), "stop": False}
 @functools.cache
 def compiled(**changes):
     options = TrainOptions(**{"dropout": False} | changes)
-    return jax.jit(TrainStep(MODEL.card, options, Loss()).__call__), initial_state(
+    return jax.jit(TrainStep(MODEL.card, options, Loss(), platform="cpu").__call__), initial_state(
         MODEL.variables, options
     )
 

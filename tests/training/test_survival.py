@@ -62,5 +62,8 @@ def test_a_write_that_fails_leaves_the_last_checkpoint(count, trained_run, tmp_p
     )
     resource.prlimit(process.pid, resource.RLIMIT_FSIZE, (300_000, 300_000))
     assert process.finish() == 1 and all(other.finish() for other in others)
-    assert "Cannot save a checkpoint" in process.output and "Traceback" not in process.output
+    assert (
+        "File too large. Earlier checkpoints are intact" in process.output
+        and "Traceback" not in process.output
+    )
     assert workdir.saved_steps(folder)[-1] == 50 and hyperseg_jax.load(folder, checkpoint="last")

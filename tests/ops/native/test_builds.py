@@ -36,7 +36,8 @@ def test_the_property_tests_pass_under_address_sanitizer(tmp_path, builds):
     ]
     env = os.environ | {
         "LD_PRELOAD": " ".join(runtimes),
-        "ASAN_OPTIONS": "detect_leaks=0:alloc_dealloc_mismatch=0:malloc_context_size=0:quarantine_size_mb=16",
+        "ASAN_OPTIONS": "detect_leaks=0:alloc_dealloc_mismatch=0:"
+        "malloc_context_size=0:quarantine_size_mb=16",
         "HYPERSEG_TEST_KERNELS": str(tmp_path),
     }
     tests = Path(__file__).with_name("test_kernels.py")

@@ -27,23 +27,27 @@ using Result = ffi::Result<Floats>;
 
 // Describes parameters to XLA by their types: a buffer is an argument, a result is a result, and a
 // number is an attribute, which takes the next of `names`.
-template <typename Parameter, typename... Rest, typename Binding>
-auto describe(Binding binding, const char* const* names) {
-  auto longer = [&] {
-    if constexpr (std::is_arithmetic_v<Parameter>) {
-      return std::move(binding).template Attr<Parameter>(*names++);
-    } else if constexpr (std::is_same_v<Parameter, Result>) {
-      return std::move(binding).template Ret<Floats>();
-    } else if constexpr (std::is_same_v<Parameter, ffi::Result<ffi::AnyBuffer>>) {
-      return std::move(binding).template Ret<ffi::AnyBuffer>();
-    } else {
-      return std::move(binding).template Arg<Parameter>();
-    }
-  }();
-  if constexpr (sizeof...(Rest) > 0) {
-    return describe<Rest...>(std::move(longer), names);
+template <typename Parameter, typename Binding>
+auto describe_one(Binding&& binding, const char* name) {
+  if constexpr (std::is_arithmetic_v<Parameter>) {
+    return std::move(binding).template Attr<Parameter>(name);
+  } else if constexpr (std::is_same_v<Parameter, Result>) {
+    return std::move(binding).template Ret<Floats>();
+  } else if constexpr (std::is_same_v<Parameter, ffi::Result<ffi::AnyBuffer>>) {
+    return std::move(binding).template Ret<ffi::AnyBuffer>();
   } else {
-    return longer;
+    return std::move(binding).template Arg<Parameter>();
+  }
+}
+
+template <typename Parameter, typename... Rest, typename Binding>
+auto describe(Binding&& binding, const char* const* names) {
+  constexpr bool kNamed = std::is_arithmetic_v<Parameter>;
+  const char* name = kNamed ? *names : nullptr;
+  if constexpr (sizeof...(Rest) > 0) {
+    return describe<Rest...>(describe_one<Parameter>(binding, name), names + kNamed);
+  } else {
+    return describe_one<Parameter>(binding, name);
   }
 }
 

@@ -3,7 +3,6 @@
 import argparse
 import dataclasses
 import functools
-import os
 from collections.abc import Callable
 
 import numpy as np
@@ -24,8 +23,14 @@ def batch() -> tuple[np.ndarray, np.ndarray]:
     )
 
 
-def ours(config: str, keep_memory: bool, kernels: str = "auto") -> Callable[[], float]:
-    os.environ["HYPERSEG_KERNELS"] = kernels
+def warmed(step: Callable[[], float]) -> Callable[[], float]:
+    """The heap takes several steps to stop growing."""
+    for _ in range(8):
+        step()
+    return step
+
+
+def ours(config: str, keep_memory: bool) -> Callable[[], float]:
     if keep_memory:
         keep_freed_memory()
     from hyperseg_jax.config.choosing import without_data
@@ -55,8 +60,7 @@ def ours(config: str, keep_memory: bool, kernels: str = "auto") -> Callable[[], 
         state, metrics = update(state, devices.distribute(arrays))
         return float(metrics["loss"])
 
-    step()
-    return step
+    return warmed(step)
 
 
 def pytorch(config: str, keep_memory: bool) -> Callable[[], float]:
@@ -84,8 +88,7 @@ def pytorch(config: str, keep_memory: bool) -> Callable[[], float]:
         optimiser.step()
         return float(loss.detach())
 
-    step()
-    return step
+    return warmed(step)
 
 
 def main() -> None:

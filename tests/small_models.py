@@ -123,6 +123,7 @@ def torch_twin(spec, variables):
     )
     model = torch_spec.HyperSeg(config)
     state = {key: torch.tensor(x.copy()) for key, x in torch_state(spec, variables).items()}
+    model.to(next(iter(state.values())).dtype)
     missing, unexpected = model.load_state_dict(state, strict=False)
     unused = () if dynamic else ("signal2weights", "_conv_head", "backbone._bn1")
     assert not unexpected

@@ -6,9 +6,7 @@ An export is exactly that. A training checkpoint adds the items `training` and `
 import functools
 import json
 import logging
-import re
 import sys
-import threading
 import zlib
 from pathlib import Path
 from typing import Any
@@ -32,23 +30,19 @@ class DamagedError(HyperSegError):
 def quieten_orbax() -> None:
     """A failed write raises an error, but Orbax's threads also print it, hundreds of times."""
     logging.getLogger("absl").setLevel(logging.CRITICAL)
-    show, show_for_thread = sys.excepthook, threading.excepthook
+    show = sys.unraisablehook
 
-    def unless_late_write(kind: Any, error: Any, trace: Any) -> None:
-        if not (kind is RuntimeError and str(error) == "Event loop is closed"):
-            show(kind, error, trace)
+    def unless_late_write(report: Any) -> None:
+        if str(report.exc_value) != "Event loop is closed":
+            show(report)
 
-    def unless_saving(args: Any) -> None:
-        if not (args.thread and args.thread.name == "save_finalize"):
-            show_for_thread(args)
-
-    sys.excepthook, threading.excepthook = unless_late_write, unless_saving
+    sys.unraisablehook = unless_late_write
 
 
 def write_failure(error: Exception) -> str:
     """The cause of a failed write. TensorStore wraps the system's in a long ValueError."""
-    system = re.search(r"OS error[^:]*: ([^\]]*)", str(error))
-    return getattr(error, "strerror", None) or (system[1] if system else str(error)[:300])
+    wrapped = str(error).partition(" [")[0].rpartition(": ")[2][:300]
+    return getattr(error, "strerror", None) or wrapped
 
 
 def model_items(card: ModelCard, trees: dict[str, Variables]) -> dict[str, Any]:

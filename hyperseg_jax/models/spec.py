@@ -98,7 +98,7 @@ class ModelSpec:
     def mappers(self) -> tuple[MapperSpec, ...]:
         """The mappers, each with the blocks that it serves."""
         blocks, coarser = {}, 0
-        halo = "input" if self.decoder == "ordinary" else self.halo  # Then the two are the same.
+        halo = "hidden" if self.decoder == "ordinary" else self.halo  # That is plain padding.
         skips, widths = (*self.skip_widths[::-1], 3), (*self.block_widths, self.num_classes)
         for i, kernel in enumerate(self.block_kernels):
             inputs = 2 * self.positional_encoding + skips[i] + coarser

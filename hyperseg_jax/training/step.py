@@ -79,7 +79,8 @@ class TrainStep:
     def _forward(
         self, params: Any, stats: Any, images: Array, key: Array | None
     ) -> tuple[Any, Any]:
-        x = self.card.preprocessing.normalise(images)
+        stored = jax.tree.leaves(params)[0].dtype
+        x = self.card.preprocessing.normalise(images).astype(stored)
         if self.options.precision == "bfloat16":
             x = x.astype(jnp.bfloat16)
             params = jax.tree.map(lambda p: p.astype(x.dtype) if p.ndim > 1 else p, params)
@@ -92,7 +93,7 @@ class TrainStep:
             rngs=None if key is None else {"dropout": key},
             mutable="batch_stats",
         )
-        return logits.astype(jnp.float32), updated["batch_stats"]
+        return logits.astype(stored), updated["batch_stats"]
 
     def _gradients(self, variables: Variables, batch: Batch) -> tuple[Array, Any, Any]:
         """This device's share of the loss and its gradients, and the new running statistics."""

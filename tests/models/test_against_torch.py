@@ -13,17 +13,29 @@ from tests import small_models, torch_spec
 from tests.reference import weights
 
 
+@pytest.fixture
+def dtype(name):
+    """Rounding grows through a deep ResNet with random weights, so those get float64."""
+    wide = name == "pspnet50" or name == "resnet18-float64"
+    with jax.enable_x64(wide):
+        yield np.float64 if wide else np.float32
+
+
+def cast(tree, dtype):
+    return jax.tree.map(lambda x: x.astype(dtype), tree)
+
+
 def nchw(x):
     return torch.tensor(np.asarray(x)).permute(0, 3, 1, 2).contiguous()
 
 
-@pytest.mark.parametrize(("number", "name"), enumerate(small_models.VARIANTS))
-def test_logits_folded_and_unfolded(number, name):
+@pytest.mark.parametrize(("number", "name"), list(enumerate(small_models.VARIANTS)))
+def test_logits_folded_and_unfolded(number, name, dtype):
     spec = small_models.variant(name)
-    variables = small_models.lively_variables(spec)
+    variables = cast(small_models.lively_variables(spec), dtype)
     batch, rows, cols = [(1, 1, 3), (3, 2, 1), (2, 1, 1)][number % 3]
     side = max(64, spec.stride)
-    x = weights.images(batch, rows * side, cols * side, number)
+    x = weights.images(batch, rows * side, cols * side, number).astype(dtype)
     with torch.no_grad():
         want = small_models.torch_twin(spec, variables).eval()(nchw(x)).permute(0, 2, 3, 1).numpy()
     assert want.std((0, 1, 2)).min() > 0.01
@@ -41,12 +53,13 @@ def test_logits_folded_and_unfolded(number, name):
         ("plain", "bootstrapped"),
         ("ordinary", "cross_entropy"),
         ("grid_1", "cross_entropy"),
-        ("resnet18", "cross_entropy"),
+        ("resnet18-float64", "cross_entropy"),
     ],
 )
-def test_several_optimiser_steps(name, loss):
-    spec = small_models.variant(name)
+def test_several_optimiser_steps(name, loss, dtype):
+    spec = small_models.variant(name.removesuffix("-float64"))
     model = small_models.segmenter(spec)
+    model.variables = cast(model.variables, dtype)
     options = TrainOptions(steps=5, learning_rate=2e-4, power=2.0, dropout=False, loss=loss)
     step = jax.jit(TrainStep(model.card, options, Loss(loss), platform="cpu").__call__)
     state = initial_state(model.variables, options)
@@ -63,7 +76,7 @@ def test_several_optimiser_steps(name, loss):
         batch = {"images": images, "labels": labels, "step": np.int32(i), "stop": False}
         state, metrics = step(state, batch)
         adam.zero_grad()
-        logits = twin(nchw(model.card.preprocessing.normalise(images)), dropout=False)
+        logits = twin(nchw(model.card.preprocessing.normalise(images).astype(dtype)), dropout=False)
         want = criterion(logits, torch.tensor(labels))
         want.backward()
         assert float(metrics["learning_rate"]) == pytest.approx(schedule.get_last_lr()[0])

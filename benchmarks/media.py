@@ -11,7 +11,7 @@ import numpy as np
 from PIL import Image
 
 from benchmarks import subjects
-from benchmarks.harness import Result, describe_machine, memory, print_table, timed
+from benchmarks.harness import Result, describe_machine, print_table, timed
 from hyperseg_jax.formats.orbax_model import write_model
 from hyperseg_jax.inference.inputs import Input
 from hyperseg_jax.inference.painting import Painter
@@ -39,7 +39,7 @@ def video(folder: Path, size: tuple[int, int], frames: int, rounds: int) -> list
     model = subjects.our_model(_PRESET)
     image = write_clip(folder / "clip.mp4", size, frames)
     item = Input(str(folder / "clip.mp4"), "video", folder / "out")
-    alone, whole, resident = Result(), Result(), []
+    alone, whole = Result(), Result()
     model.predict(image)
     for _ in range(rounds):
         alone.seconds.append(
@@ -48,9 +48,8 @@ def video(folder: Path, size: tuple[int, int], frames: int, rounds: int) -> list
         whole.seconds.append(
             timed(lambda: segment_video(item, Stages(model), Painter(model.card.labels))) / frames
         )
-        resident.append(f"{memory('VmRSS') / 1e6:.0f}")
     share = f"{alone.median / whole.median:.0%}"
-    return ["{}x{}".format(*size), alone.timing(), whole.timing(), share, ", ".join(resident)]
+    return ["{}x{}".format(*size), alone.timing(), whole.timing(), share]
 
 
 def huge(folder: Path) -> None:
@@ -85,9 +84,7 @@ def main() -> None:
         if args.what == "huge":
             return huge(Path(name))
         rows = [video(Path(name), s, args.frames, args.rounds) for s in ((512, 1024), (1080, 1920))]
-    print_table(
-        ["frames", "predict ms", "video ms", "of the model's rate", "MB after each clip"], rows
-    )
+    print_table(["frames", "predict ms", "video ms", "of the model's rate"], rows)
 
 
 if __name__ == "__main__":

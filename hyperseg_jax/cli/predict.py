@@ -1,6 +1,7 @@
 """Segment images, folders, videos or a camera."""
 
 import argparse
+import gc
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -96,4 +97,6 @@ def _video(
             )
         except HyperSegError as error:
             return str(error)
+        finally:
+            gc.collect()  # The codecs' buffers hang on reference cycles.
     return None

@@ -16,6 +16,6 @@ def get_config() -> ConfigDict:
     config.train.update(
         steps=400, batch_size=8, learning_rate=5e-3, beta1=0.9, loss="cross_entropy"
     )
-    config.train.update(pretrained="none", eval_every=200, checkpoint_every=200)
+    config.train.update(pretrained="none", balance=0.5, eval_every=200, checkpoint_every=200)
     config.eval.size = (128, 128)
     return config

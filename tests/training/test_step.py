@@ -46,6 +46,18 @@ def test_rematerialisation_changes_nothing():
     assert distance(one_step(remat=True, dropout=True)[1], one_step(dropout=True)[1]) < 1e-4
 
 
+def test_rematerialisation_recomputes_in_the_program_for_gpus():
+    def products(remat):
+        options = TrainOptions(remat=remat)
+        step = jax.jit(TrainStep(MODEL.card, options, Loss(), platform="cuda").__call__)
+        traced = step.trace(initial_state(MODEL.variables, options), BATCH)
+        text = traced.lower(lowering_platforms=("cuda",)).as_text()
+        return text.count("dot_general"), "optimization_barrier" in text
+
+    stored, recomputed = products(False), products(True)
+    assert recomputed[0] > stored[0] and recomputed[1] and not stored[1]
+
+
 def test_dropout_depends_on_the_step_alone():
     losses = [one_step(BATCH | {"step": np.int32(step)}, dropout=True)[0] for step in (0, 0, 1)]
     assert losses[0] == losses[1] != losses[2]

@@ -4,6 +4,7 @@ import ctypes
 import os
 import platform
 from importlib import metadata
+from pathlib import Path
 
 _M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8
 _keeping = False
@@ -32,7 +33,22 @@ def keeps_freed_memory() -> bool:
     return _keeping
 
 
-def release_freed_memory() -> None:
-    """Returns what is free now, so that the gaps which other work leaves do not add up."""
-    if platform.libc_ver()[0] == "glibc":
-        ctypes.CDLL(None).malloc_trim(0)
+class GrowthGuard:
+    """Bounds what `keep_freed_memory` keeps.
+
+    When a small allocation lands in the gap that a step has left, the next step takes fresh memory,
+    and the gap would stay resident. Call `check` after each step.
+    """
+
+    def __init__(self) -> None:
+        self._settled_pages = 0
+
+    def check(self) -> None:
+        """Returns all free memory to the system if the process has grown by a fifth."""
+        if not _keeping:
+            return
+        pages = int(Path("/proc/self/statm").read_text().split()[1])
+        self._settled_pages = self._settled_pages or pages
+        if pages > 1.2 * self._settled_pages:
+            ctypes.CDLL(None).malloc_trim(0)
+            self._settled_pages = 0

@@ -97,6 +97,7 @@ class _Run:
         self.update = devices.parallel(plan.step.__call__)
         self.stop: StopRequest = stack.enter_context(catching_signals())
         self.stopping = False  # Unlike `stop`, all processes agree on it.
+        self.memory_guard = allocator.GrowthGuard()
         self.logs = None
         if devices.is_leader():
             logs = RunLogs(folder, nested(self.progress.config), self.progress.history)
@@ -161,6 +162,7 @@ class _Run:
         progress.add_step(loss, now - self.clock)
         self.clock, self.stopping = now, self.stopping or bool(values["stop"])
         self.display.show(progress.step, loss)
+        self.memory_guard.check()
         if self._is_due(progress.step, self.options.log_every) or self._evaluates(progress.step):
             progress.add_row(float(values["learning_rate"]))
             self.saver.check()
@@ -174,7 +176,6 @@ class _Run:
         if self._evaluates(self.progress.step):
             self._evaluate(state)
         self.saver.save(state, self.progress)
-        allocator.release_freed_memory()
         self.clock = time.monotonic()
 
     def _finish_postponed_evaluation(self) -> None:

@@ -64,6 +64,8 @@ def _text_rows(path: Path, notes: list[str]) -> list[ClassRow]:
     lines = [(n, line) for n, line in read_lines(path, notes) if not _is_comment(line)]
     delimiter = _delimiter([line for _, line in lines])
     table = [(number, split_fields(line, delimiter)) for number, line in lines]
+    if delimiter == ":":  # A spreadsheet quotes such a line whole, for its commas.
+        table = [(n, split_fields(row[0], ":") if len(row) == 1 else row) for n, row in table]
     columns: dict[str, int] = {}
     for position, (_, fields) in enumerate(table[:5]):  # A title may stand above the header.
         if columns := _header(fields, is_only_column=delimiter == "\n" and position == 0):

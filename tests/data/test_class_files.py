@@ -101,3 +101,9 @@ def test_other_code_pages_are_refused(tmp_path, data):
     (tmp_path / "a.txt").write_bytes(data)
     with pytest.raises(HyperSegError, match="Save it as UTF-8"):
         read_class_file(tmp_path / "a.txt", [])
+
+
+def test_a_labelmap_that_a_spreadsheet_has_quoted(tmp_path):
+    path = tmp_path / "labelmap.txt"
+    path.write_text('# label:color_rgb:parts:actions\n"background:0,0,0::"\n"tool:250,50,83::"\n')
+    assert read_class_file(path, []) == [("background", None, 0), ("tool", None, 0xFA3253)]

@@ -11,10 +11,11 @@ import numpy as np
 from hyperseg_jax.data.sample import Sample
 from hyperseg_jax.errors import HyperSegError
 from hyperseg_jax.evaluation.confusion import Scores, count_confusion
-from hyperseg_jax.inference.fitting import Fitted, fit_image
+from hyperseg_jax.inference.fitting import Fitted
 from hyperseg_jax.inference.prefetch import map_ahead
 from hyperseg_jax.inference.rendering import View, render_labels
 from hyperseg_jax.inference.segmenter import Segmenter, Strategy
+from hyperseg_jax.inference.stages import Stages
 
 # Called with an image's index, its sample, its prediction and its own confusion matrix.
 Observer = Callable[[int, Sample, np.ndarray, np.ndarray], None]
@@ -48,8 +49,7 @@ def evaluate(
 
     def prepare(index: int) -> _Job:
         sample = samples[index]
-        single = model.is_single_pass(sample.label.shape, strategy)
-        return _Job(index, sample, fit_image(sample.image, model.card) if single else None)
+        return _Job(index, sample, Stages(model, strategy).prepare(sample.image).fitted)
 
     indices = range(shard[0], len(samples), shard[1])
     threads = 1 if devices[0].platform == "cpu" else 4 * len(devices)

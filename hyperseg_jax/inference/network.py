@@ -51,8 +51,10 @@ class Network:
                 "bfloat16 inference needs the CPU kernels, and a CPU with AVX512-BF16 as the "
                 "device. Leave out --precision to use float32."
             )
-        self._card, self._variables, self._precision = card, variables, precision
-        self._weights: Callable[[Any], Any] = functools.cache(self._place)
+        self._card, self._precision = card, precision
+        self._weights: Callable[[Any], Any] = functools.cache(
+            lambda device: jax.device_put(fold(card.spec, variables), device)
+        )
 
     def __call__(self, output: Output, batch: np.ndarray | Array, device: Any = None) -> Array:
         """Starts the step on `device`, by default the first of this process."""
@@ -68,9 +70,6 @@ class Network:
         choice = BFLOAT16_BUILD if self._precision == "bfloat16" else library.active_build()
         with library.use_kernels(choice or "off"):
             return step(self._card.spec, self._card.preprocessing, output, *arguments)
-
-    def _place(self, device: Any) -> Any:
-        return jax.device_put(fold(self._card.spec, self._variables), device)
 
 
 def has_bfloat16() -> bool:

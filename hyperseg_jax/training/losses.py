@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Integer
 
 from hyperseg_jax.ops.cross_entropy import pixel_cross_entropy
+from hyperseg_jax.ops.overlap import soft_overlap
 
 Logits = Float[Array, "n h w c"]
 Labels = Integer[Array, "n h w"]
@@ -100,9 +101,7 @@ def _top_shares(losses: Float[Array, "n p"], k: int) -> Float[Array, "n p"]:
 
 def _dice(logits: Logits, labels: Labels, axis_name: str | None) -> Float[Array, ""]:
     """One minus the soft Dice coefficient, averaged over the classes that the labels hold."""
-    truth = jax.nn.one_hot(labels, logits.shape[-1], dtype=logits.dtype)
-    guess = jax.nn.softmax(logits) * truth.sum(-1, keepdims=True)
-    sums = jnp.stack([x.sum((0, 1, 2)) for x in (truth * guess, truth, guess)])
+    sums = soft_overlap(logits, labels)
     both, true, guessed = jax.lax.psum(sums, axis_name) if axis_name else sums
     present = (true > 0).astype(logits.dtype)
     misses = 1 - 2 * both / jnp.maximum(true + guessed, 1)

@@ -91,7 +91,11 @@ def _open(build: str) -> ctypes.CDLL:
 @functools.cache
 def _register(build: str, kernel: str) -> str:
     name = f"hyperseg_{build}_{kernel}"
-    handler = getattr(_open(build), f"hyperseg_{kernel}")
+    if (handler := getattr(_open(build), f"hyperseg_{kernel}", None)) is None:
+        raise HyperSegError(
+            f"{_file(build)} was built from older sources and has no kernel '{kernel}'. "
+            "Run pip install for hyperseg-jax again, or set HYPERSEG_KERNELS=off."
+        )
     jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(handler), platform="cpu")
     return name
 

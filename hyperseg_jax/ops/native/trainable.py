@@ -115,7 +115,7 @@ def _normalise_backward(
     """The gradient for `x` includes what flows through the statistics, which get none."""
     sums = kernel("batch_norm_sums", (floats(dy.shape[1]),) * 2, (*args, dy))
     pooled = jax.lax.pmean(jnp.stack(sums), axis_name) if axis_name else sums
-    dx = kernel("batch_norm_gradient", floats(*dy.shape), (*args, dy, *pooled), aliases={5: 0})
+    dx = kernel("batch_norm_gradient", floats(*dy.shape), (*args, dy, *pooled))
     return ((dx, None, None, *sums),)
 
 
@@ -145,3 +145,21 @@ def _cross_entropy_backward(build: str, saved: tuple[Array, ...], dy: Array) -> 
 
 
 _cross_entropy.defvjp(_cross_entropy_forward, _cross_entropy_backward)
+
+
+def overlap(build: str, logits: Array, labels: Array) -> Array:
+    """See `ops.overlap.soft_overlap`."""
+    return _overlap(build, logits.reshape(-1, logits.shape[-1]), labels.reshape(-1))
+
+
+@functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
+def _overlap(build: str, logits: Array, labels: Array) -> Array:
+    parts = math.ceil(len(logits) / 4096)  # Fixed parts keep the sum the same on any thread count.
+    return call(build, "overlap", floats(parts, 3, logits.shape[1]), (logits, labels)).sum(0)
+
+
+def _overlap_backward(build: str, saved: Pair, dy: Array) -> tuple[Array, None]:
+    return call(build, "overlap_gradient", floats(*saved[0].shape), (*saved, dy)), None
+
+
+_overlap.defvjp(lambda *args: (_overlap(*args), args[1:]), _overlap_backward)

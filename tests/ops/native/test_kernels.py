@@ -15,6 +15,7 @@ from hyperseg_jax.ops.depthwise import depthwise_conv
 from hyperseg_jax.ops.mbconv import folded_mbconv
 from hyperseg_jax.ops.meta_block import BlockShape, folded_meta_block
 from hyperseg_jax.ops.native import library, rearranging
+from hyperseg_jax.ops.overlap import soft_overlap
 
 ACTIVATIONS = ("silu", "relu6", "relu", "none")
 FILTERS = [
@@ -193,6 +194,15 @@ def cross_entropy_case(draw):
     return with_gradients(lambda x: pixel_cross_entropy(x, jnp.asarray(labels))), (logits,)
 
 
+def overlap_case(draw):
+    classes = draw.channels()
+    logits = draw.cycle(1, 40) * (
+        draw.normal(3, 41, 70, 19) if draw.seed == 4 else draw.image(classes)
+    )
+    labels = draw.rng.integers(-1, logits.shape[-1] + 1, logits.shape[:-1])
+    return with_gradients(lambda x: soft_overlap(x, jnp.asarray(labels))), (logits,)
+
+
 CASES = {
     conv_case: 8,
     mbconv_case: 12,
@@ -206,6 +216,7 @@ CASES = {
     transpose_case: 3,
     batch_norm_case: 8,
     cross_entropy_case: 4,
+    overlap_case: 6,
 }
 
 

@@ -32,6 +32,8 @@ SIGNATURES = {
     "batch_norm_gradient": ("f" * 8, 1, NORM),
     "cross_entropy": ("fi", 2, {}),
     "cross_entropy_gradient": ("fiff", 1, {}),
+    "overlap": ("fi", 1, {}),
+    "overlap_gradient": ("fif", 1, {}),
     "split_patches": ("f", 1, {"halo": 1}),
     "join_patches": ("f", 1, {"halo": 1}),
     "upsample": ("f", 1, {}),
@@ -71,6 +73,11 @@ def test_the_switch_reaches_a_function_that_was_compiled_before(builds, monkeypa
     monkeypatch.setenv("HYPERSEG_KERNELS", "sse9")
     with pytest.raises(HyperSegError, match="sse9.*baseline"):
         library.active_build()
+
+
+def test_a_library_from_older_sources_asks_for_a_rebuild(builds):
+    with pytest.raises(HyperSegError, match="older sources.*'newer'.*pip install"):
+        library.target(builds[0], "newer")
 
 
 def test_vmap_and_other_types(builds):

@@ -6,6 +6,7 @@
 #include "matmul.cc"
 #include "mbconv.cc"
 #include "meta_block.cc"
+#include "overlap.cc"
 #include "patches.cc"
 #include "resize_argmax.cc"
 #include "transpose.cc"

@@ -1,0 +1,110 @@
+// The sums behind a soft Dice coefficient, and their gradient. A pixel whose label is outside the
+// classes adds nothing.
+//
+//   logits, dlogits  [pixels][classes]
+//   labels           [pixels]
+//   sums             [parts][3][classes]  each part of the pixels' share of: the class's
+//                                         probability on its own pixels, their count, and its
+//                                         probability on all pixels
+//   dsums            [3][classes]
+#include "runtime.h"
+
+namespace hyperseg {
+
+// The softmax of up to kLanes pixels, one in each lane. Lanes without a label hold 0.
+class SoftmaxLanes {
+ public:
+  explicit SoftmaxLanes(Index classes) : classes_(classes), planes_(classes * kLanes) {}
+
+  void read(const float* logits, const int32_t* labels, int count) {
+    for (int i = 0; i < kLanes; ++i) labels_[i] = i < count ? labels[i] : -1;
+    transpose(logits, classes_, count, classes_, planes_, kLanes);
+    Vec top = share(0), total{};
+    for (Index c = 1; c < classes_; ++c) top = at_least(top, share(c));
+    for (Index c = 0; c < classes_; ++c) {
+      set(c, exp(share(c) - top));
+      total += share(c);
+    }
+    const IntVec labelled = (labels_ >= 0) & (labels_ < static_cast<int32_t>(classes_));
+    const Vec scale = labelled ? reciprocal(total) : Vec{};
+    for (Index c = 0; c < classes_; ++c) set(c, share(c) * scale);
+  }
+  Vec share(Index c) const { return load(planes_ + c * kLanes); }
+  Vec truth(Index c) const { return labels_ == static_cast<int32_t>(c) ? splat(1) : Vec{}; }
+  void set(Index c, Vec value) { store(planes_ + c * kLanes, value); }
+  const float* planes() const { return planes_; }
+
+ private:
+  const Index classes_;
+  const Scratch planes_;
+  IntVec labels_;
+};
+
+ffi::Error overlap(ffi::ThreadPool pool, Floats logits, Ints labels, Result sums) {
+  const Index pixels = shape<2>(logits)[0], classes = shape<2>(logits)[1];
+  const Index parts = shape<3>(*sums)[0];
+  REQUIRE(positive(pixels, classes, parts) && has_shape(labels, pixels));
+  REQUIRE(has_shape(*sums, parts, 3, classes));
+
+  Workers(pool).run(parts, [&](Index task) {
+    const Range own = part(pixels, parts, task, kLanes);
+    SoftmaxLanes softmax(classes);
+    const Scratch totals(3 * classes * kLanes);
+    std::fill_n(static_cast<float*>(totals), 3 * classes * kLanes, 0.0f);
+    const auto add = [&](Index i, Vec v) {
+      store(totals + i * kLanes, load(totals + i * kLanes) + v);
+    };
+    for (Index p = own.begin; p < own.end; p += kLanes) {
+      softmax.read(logits.typed_data() + p * classes, labels.typed_data() + p, lanes(own.end - p));
+      for (Index c = 0; c < classes; ++c) {
+        add(c, softmax.truth(c) > 0 ? softmax.share(c) : Vec{});
+        add(classes + c, softmax.truth(c));
+        add(2 * classes + c, softmax.share(c));
+      }
+    }
+    for (Index i = 0; i < 3 * classes; ++i) {
+      float total = 0;
+      for (int lane = 0; lane < kLanes; ++lane) total += totals[i * kLanes + lane];
+      sums->typed_data()[task * 3 * classes + i] = total;
+    }
+  });
+  return ffi::Error::Success();
+}
+
+ffi::Error overlap_gradient(ffi::ThreadPool pool, Floats logits, Ints labels, Floats dsums,
+                            Result dlogits) {
+  const Index pixels = shape<2>(logits)[0], classes = shape<2>(logits)[1];
+  REQUIRE(positive(pixels, classes) && has_shape(labels, pixels));
+  REQUIRE(has_shape(dsums, 3, classes) && has_shape(*dlogits, pixels, classes));
+
+  const float *on_own = dsums.typed_data(), *on_all = on_own + 2 * classes;
+  float* out = writable(dlogits);
+  const Workers workers(pool);
+  const Index tasks = workers.parts(1, ceil_div(pixels, kLanes));
+  workers.run(tasks, [&](Index task) {
+    const Range own = part(pixels, tasks, task, kLanes);
+    SoftmaxLanes softmax(classes);
+    const Scratch rows(kLanes * kLanes);
+    const auto dshare = [&](Index c) { return softmax.truth(c) * on_own[c] + on_all[c]; };
+    for (Index p = own.begin; p < own.end; p += kLanes) {
+      const int count = lanes(own.end - p);
+      softmax.read(logits.typed_data() + p * classes, labels.typed_data() + p, count);
+      Vec mean{};
+      for (Index c = 0; c < classes; ++c) mean += softmax.share(c) * dshare(c);
+      for (Index c = 0; c < classes; ++c) softmax.set(c, softmax.share(c) * (dshare(c) - mean));
+      for (Index c = 0; c < classes; c += kLanes) {
+        const int n = lanes(classes - c);
+        transpose(softmax.planes() + c * kLanes, kLanes, n, count, rows, kLanes);
+        for (int i = 0; i < count; ++i) {
+          store(out + (p + i) * classes + c, load(rows + i * kLanes), n);
+        }
+      }
+    }
+  });
+  return ffi::Error::Success();
+}
+
+EXPORT_KERNEL(overlap);
+EXPORT_KERNEL(overlap_gradient);
+
+}  // namespace hyperseg

@@ -1,6 +1,7 @@
 """Imports point one way, and the wheel lists every package."""
 
 import ast
+import graphlib
 import tomllib
 
 from tests.runs import ROOT
@@ -19,6 +20,21 @@ def test_imports_point_one_way():
                 other = node.module.split(".")[1]
                 assert ORDER.index(other) >= ORDER.index(own), f"{path} imports {node.module}"
                 assert own not in ("models", "ops") or other != "files"
+
+
+def test_no_modules_import_each_other_even_for_types_or_inside_functions():
+    files = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+        for path in PACKAGE.rglob("*.py")
+    }
+    imports = {module: set() for module in files}
+    for module, path in files.items():
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module in files:
+                names = (f"{node.module}.{alias.name}" for alias in node.names)
+                imports[module] |= {name if name in files else node.module for name in names}
+    order = list(graphlib.TopologicalSorter(imports).static_order())  # A cycle raises.
+    assert order.index("hyperseg_jax.errors") < order.index("hyperseg_jax.main")
 
 
 def test_every_package_is_installed():

@@ -2,27 +2,24 @@
 
 import collections
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from hyperseg_jax.data.codes import CodeAudit, colours_among_values
 from hyperseg_jax.data.facts import Facts
+from hyperseg_jax.data.opened import Dataset
 from hyperseg_jax.data.report import Report
 from hyperseg_jax.data.source import Pair
 from hyperseg_jax.data.splits import split_pairs, split_parts
 from hyperseg_jax.data.survey import survey
 from hyperseg_jax.errors import HyperSegError, summarise
 
-if TYPE_CHECKING:
-    from hyperseg_jax.data.datasets import Dataset
-
 _RARE_PIXELS = 16
 _UNIONS = ("trainval", "train_aug")
 """Splits that repeat others by design."""
 
 
-def check_dataset(dataset: "Dataset", splits: Sequence[str] | None = None) -> Report:
+def check_dataset(dataset: Dataset, splits: Sequence[str] | None = None) -> Report:
     """Checks `splits`. By default it checks all, and the problems are those that stop training.
 
     With `skip_bad`, what can be skipped is a warning. Unchanged files are not decoded again.
@@ -42,7 +39,7 @@ def check_dataset(dataset: "Dataset", splits: Sequence[str] | None = None) -> Re
     return check.report(list(check.needed) if splits else dataset.split_names)
 
 
-def usable_pairs(dataset: "Dataset", pairs: list[Pair]) -> list[Pair]:
+def usable_pairs(dataset: Dataset, pairs: list[Pair]) -> list[Pair]:
     """Those of `pairs` that have no problem, and at least one labelled pixel."""
     check = _Check(dataset)
     check.examine(pairs)
@@ -52,7 +49,7 @@ def usable_pairs(dataset: "Dataset", pairs: list[Pair]) -> list[Pair]:
 class _Check:
     """Running totals. Of each pair, only the size and a hash are kept."""
 
-    def __init__(self, dataset: "Dataset") -> None:
+    def __init__(self, dataset: Dataset) -> None:
         self.dataset, self.source, self.options = dataset, dataset.source, dataset.options
         self.needed: dict[str, list[Pair]] = {}
         self.fatal: list[str] = []

@@ -1,85 +1,19 @@
 """Opens any dataset as splits of samples."""
 
-import dataclasses
 import functools
-from collections.abc import Collection, Sequence
-from typing import overload
+from collections.abc import Sequence
 
 from hyperseg_jax.data.check import check_dataset, usable_pairs
-from hyperseg_jax.data.codes import colours_among_values
-from hyperseg_jax.data.decoder import Decoder
-from hyperseg_jax.data.labelling import Labelling, choose_labelling
+from hyperseg_jax.data.labelling import choose_labelling
 from hyperseg_jax.data.labels import LabelSet
+from hyperseg_jax.data.opened import Dataset, Samples
 from hyperseg_jax.data.options import DataOptions
 from hyperseg_jax.data.readers.layouts import read_source
 from hyperseg_jax.data.report import Report
-from hyperseg_jax.data.sample import Sample
-from hyperseg_jax.data.source import Pair, Source
-from hyperseg_jax.data.splits import hold_out, split_pairs
+from hyperseg_jax.data.splits import hold_out
 from hyperseg_jax.errors import HyperSegError
 
-
-class Samples(Sequence[Sample]):
-    """The samples of a split, decoded when they are indexed. It can be pickled."""
-
-    def __init__(self, pairs: Sequence[Pair], decoder: Decoder) -> None:
-        self.pairs = pairs
-        self.decoder = decoder
-
-    def __len__(self) -> int:
-        return len(self.pairs)
-
-    @overload
-    def __getitem__(self, index: int) -> Sample: ...
-    @overload
-    def __getitem__(self, index: slice) -> "Samples": ...
-    def __getitem__(self, index: int | slice) -> "Sample | Samples":
-        if isinstance(index, slice):
-            return Samples(self.pairs[index], self.decoder)
-        pair = self.pairs[index]
-        image, mask, _ = pair.read()
-        if mask.kind == "colour" and not self.decoder.by_colour:
-            raise HyperSegError(colours_among_values(pair))
-        return Sample(image, self.decoder(mask), pair.name)
-
-
-@dataclasses.dataclass(frozen=True)
-class Dataset:
-    """Pairs of images and masks, their splits, and how the masks become classes."""
-
-    source: Source
-    labelling: Labelling
-    options: DataOptions
-    skipped: frozenset[Pair] = frozenset()
-
-    @property
-    def labels(self) -> LabelSet:
-        """The classes that the samples' labels index."""
-        return self.labelling.labels
-
-    @property
-    def layout(self) -> str:
-        """The reader that was used."""
-        return self.source.layout
-
-    @property
-    def split_names(self) -> tuple[str, ...]:
-        """The splits that have pairs."""
-        return tuple(name for name, pairs in self.source.splits.items() if pairs)
-
-    @property
-    def notes(self) -> tuple[str, ...]:
-        """What was guessed, as sentences to print."""
-        return tuple(dict.fromkeys(self.source.notes))
-
-    def split(self, name: str) -> Samples:
-        """The samples of a split, of several ("train+val"), or of "all"."""
-        pairs = [pair for pair in split_pairs(self.source, name) if pair not in self.skipped]
-        return Samples(pairs, self.labelling.decoder)
-
-    def without(self, pairs: Collection[Pair]) -> "Dataset":
-        """The same dataset with these pairs left out of every split."""
-        return dataclasses.replace(self, skipped=self.skipped | frozenset(pairs))
+__all__ = ["Dataset", "Samples", "open_checked", "open_dataset"]
 
 
 def open_dataset(options: DataOptions, labels: LabelSet | None = None) -> Dataset:

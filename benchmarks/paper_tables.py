@@ -43,6 +43,15 @@ def cost(preset: str, size: tuple[int, int] | None = None, **changes: Any) -> An
     return model_cost(spec, size or PRESET_INPUTS[preset][1].size)
 
 
+def other_reading(preset: str, key: str, value: Any) -> int:
+    """The parameters of a variant, under the assumption that brings them nearest to the paper's."""
+    if key == "backbone":
+        return int(cost(preset, backbone=value, skip_ratios=(1.0,) * 5)["total"].parameters)
+    full, ordinary = cost(preset), cost(preset, decoder=value)
+    head = full["backbone"].parameters - ordinary["backbone"].parameters
+    return int(ordinary["total"].parameters + head + full["context"].parameters)
+
+
 def main() -> None:
     def totals(parts: Any, parameters: float, work: float | None) -> list[str]:
         total = parts["total"]
@@ -58,14 +67,17 @@ def main() -> None:
         own = versus(parts["mappers"].parameters / 1e6, mappers)
         rows.append([" ".join(map(str, groups)), *totals(parts, parameters, work), own])
     print_table(["groups, m1 to m5", *header, "M in the mappers"], rows)
-    rows = [
-        [f"{key}={value}"]
-        + [
-            versus(cost(preset, None, **{key: value})["total"].parameters / 1e6, printed)
-            for preset, printed in zip(("camvid_s", "camvid_l"), figures, strict=True)
-        ]
-        for (key, value), figures in CAMVID.items()
-    ]
+    rows = []
+    for (key, value), figures in CAMVID.items():
+        own, other = [], []
+        for preset, printed in zip(("camvid_s", "camvid_l"), figures, strict=True):
+            parameters = cost(preset, None, **{key: value})["total"].parameters
+            own.append(versus(parameters / 1e6, printed))
+            other.append(versus(other_reading(preset, key, value) / 1e6, printed))
+        reading = (
+            "with `skip_ratios=1,1,1,1,1`" if key == "backbone" else "counting the unused heads"
+        )
+        rows += [[f"`{key}={value}`", *own], [f"the same, {reading}", *other]]
     print_table(["variant", "camvid_s, M parameters", "camvid_l"], rows)
 
 

@@ -18,7 +18,9 @@ if TYPE_CHECKING:
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("inputs", nargs="+", metavar="INPUT", help="a file, a folder, or camera:0")
     model_flags.add_model_flags(parser)
-    parser.add_argument("--output", required=True, metavar="DIR", type=Path)
+    parser.add_argument(
+        "--output", required=True, metavar="DIR", type=Path, help="the folder for the results"
+    )
     model_flags.add_inference_flags(parser)
     group = parser.add_argument_group("what is written")
     group.add_argument(
@@ -35,6 +37,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument(
         "--frame-masks", action="store_true", help="write a mask for each video frame"
+    )
+    group.add_argument(
+        "--overwrite", action="store_true", help="replace masks that predict did not write"
     )
     group.add_argument("--max-frames", type=int, metavar="N", help="stop a video after N frames")
 
@@ -55,7 +60,7 @@ def run(args: argparse.Namespace) -> int:
     if args.max_frames is not None and args.max_frames < 1:
         raise HyperSegError(f"--max-frames is {args.max_frames}, but must be 1 or more.")
     inputs, problems = find_inputs(args.inputs, output)
-    refuse_overwriting(inputs)
+    refuse_overwriting(inputs, overwrite=args.overwrite)
     model = model_flags.model_from(args)
     stages = Stages(model, model_flags.strategy_from(args), args.confidence)
     painter = Painter(model.card.labels, args.opacity, args.legend, args.mask_values == "dataset")

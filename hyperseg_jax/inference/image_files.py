@@ -16,17 +16,25 @@ from hyperseg_jax.inference.stages import Prediction, Stages
 _HUGE_PIXELS = 20_000_000  # Such images are not overlapped, so that only one is in memory.
 
 
-def refuse_overwriting(inputs: Sequence[Input]) -> None:
-    """Refuses outputs that are inputs, or that would replace other files that lie beside them."""
+def refuse_overwriting(inputs: Sequence[Input], *, overwrite: bool = False) -> None:
+    """Refuses outputs that are inputs, or that would replace other files that lie beside them.
+
+    Elsewhere it refuses a mask that `predict` did not write, which may be a label, unless
+    `overwrite`.
+    """
     sources = {Path(item.source).resolve() for item in inputs}
     folders = {path.parent for path in sources}
     for item in inputs:
-        for path in (item.output(ending).resolve() for ending in item.endings):
-            foreign = item.kind == "image" and path.parent in folders and path.exists()
-            if path in sources or (foreign and not is_our_output(path)):
-                raise HyperSegError(
-                    f"The result for {item.source} would overwrite {path}. Choose another --output."
-                )
+        for ending in item.endings:
+            path = item.output(ending).resolve()
+            foreign = item.kind == "image" and path.exists() and not is_our_output(path)
+            if path in sources or (foreign and path.parent in folders):
+                fix = "Choose another --output."
+            elif foreign and ending == MASK and not overwrite and _is_picture(path):
+                fix = "It is no earlier result. Choose another --output, or add --overwrite."
+            else:
+                continue
+            raise HyperSegError(f"The result for {item.source} would overwrite {path}. {fix}")
 
 
 def segment_images(
@@ -73,5 +81,13 @@ def _is_huge(item: Input) -> bool:
     try:
         with open_picture(item.source) as picture:
             return picture.width * picture.height > _HUGE_PIXELS
+    except HyperSegError:
+        return False
+
+
+def _is_picture(path: Path) -> bool:
+    try:
+        with open_picture(path):
+            return True
     except HyperSegError:
         return False

@@ -9,10 +9,12 @@ from PIL import Image, ImageDraw, ImageFont, PngImagePlugin
 
 from hyperseg_jax.data.drawing import mask_image, overlay
 from hyperseg_jax.data.labels import LabelSet, unpack
+from hyperseg_jax.data.provenance import SOFTWARE, is_our_output
 from hyperseg_jax.errors import HyperSegError
 from hyperseg_jax.files import atomic_path
 
-_SOFTWARE = "hyperseg-jax"
+__all__ = ["Painter", "is_our_output"]
+
 _LONGEST_LEGEND = 24
 _LARGEST_JPEG_SIDE = 65500
 
@@ -62,7 +64,7 @@ class Painter:
             )
         with atomic_path(path) as draft:
             picture = Image.fromarray(self.overlay(image, prediction))
-            picture.save(draft, quality=90, comment=_SOFTWARE)
+            picture.save(draft, quality=90, comment=SOFTWARE)
 
     def save_mask(self, path: Path, prediction: np.ndarray) -> None:
         codes = self._stored_codes if self.dataset_values else None
@@ -99,21 +101,9 @@ class Painter:
         )
 
 
-def is_our_output(path: Path) -> bool:
-    """Whether `Painter` wrote this file."""
-    try:
-        with Image.open(path) as picture:
-            return picture.info.get("Software", picture.info.get("comment")) in (
-                _SOFTWARE,
-                _SOFTWARE.encode(),
-            )
-    except (OSError, ValueError, Image.DecompressionBombError):
-        return False
-
-
 def _save_png(path: Path, picture: Image.Image) -> None:
     text = PngImagePlugin.PngInfo()
-    text.add_text("Software", _SOFTWARE)
+    text.add_text("Software", SOFTWARE)
     with atomic_path(path) as draft:
         picture.save(draft, pnginfo=text, compress_level=2)
 

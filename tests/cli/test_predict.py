@@ -6,9 +6,12 @@ from PIL import Image
 
 import hyperseg_jax
 from hyperseg_jax.data import standard_labels
+from hyperseg_jax.data.datasets import open_dataset
 from hyperseg_jax.data.labels import LabelSet
+from hyperseg_jax.data.options import DataOptions
 from hyperseg_jax.export.verification import probe_images
 from hyperseg_jax.inference.painting import Painter
+from tests.data import helpers
 
 
 def make(folder, *names):
@@ -56,6 +59,32 @@ def test_neither_an_input_nor_its_neighbour_is_overwritten(given, trained_run, t
     status, text = cli(*flags, tmp_path / given)
     assert status == 1 and "would overwrite" in text and (tmp_path / "a.png").read_bytes() == before
     assert [cli(*flags, tmp_path / "b.jpg")[0] for _ in range(2)] == [0, 0]
+
+
+def test_labels_in_another_folder_are_replaced_only_on_request(trained_run, tmp_path, cli):
+    before = (make(tmp_path, "images/a.jpg", "masks/a.png") / "masks/a.png").read_bytes()
+    words = "predict", f"--model={trained_run}", f"--output={tmp_path}/masks", tmp_path / "images"
+    status, text = cli(*words)
+    assert status == 1 and "--overwrite" in text
+    assert (tmp_path / "masks/a.png").read_bytes() == before
+    assert cli(*words, "--overwrite")[0] == cli(*words)[0] == 0
+    assert (tmp_path / "masks/a.png").read_bytes() != before
+
+
+@pytest.mark.parametrize("mask", ["masks/{}.png", "images/{}_mask.png", None])
+def test_results_beside_the_images_are_labels_only_if_there_are_no_others(
+    mask, trained_run, tmp_path, cli
+):
+    images = [make(tmp_path, f"images/{n}.jpg") / f"images/{n}.jpg" for n in "ab"]
+    flags = f"--model={trained_run}", f"--output={tmp_path}/images", "--confidence"
+    assert cli("predict", *flags, *images)[0] == 0
+    for name in "ab" if mask else ():
+        helpers.save(tmp_path / mask.format(name), helpers.label(3, (40, 60)))
+    dataset = open_dataset(DataOptions(str(tmp_path)))
+    assert [pair.mask_name for pair in sorted(dataset.split("all").pairs, key=str)] == [
+        str(tmp_path / (mask or "images/{}.png").format(name)) for name in "ab"
+    ]
+    assert any("Results of predict" in note for note in dataset.notes) == bool(mask)
 
 
 def test_legend_and_opacity():

@@ -10,6 +10,7 @@ from pathlib import Path
 from hyperseg_jax.data.class_files import is_class_file
 from hyperseg_jax.data.images import is_image_file
 from hyperseg_jax.data.options import DataOptions
+from hyperseg_jax.data.provenance import predictions_among
 from hyperseg_jax.data.readers import naming
 from hyperseg_jax.data.readers.pairing import Matching, Picture, Place, match, match_pictures
 from hyperseg_jax.data.readers.split_lists import LIST_SUFFIXES, apply_lists, list_split
@@ -57,6 +58,8 @@ class _Tree:
         # "train_2020" is a split beside "val_2020", but "train_station" alone is none.
         parts = {part for folder, _ in self.folders for part in self._parts(folder)}
         self.loose_splits = len({naming.parse_folder(part).split for part in parts} - {""}) > 1
+        self.predictions: set[Path] = set()  # Those that were left out.
+        self._has_named_masks = any(self._names_masks(*entry) for entry in self.folders)
 
     def pictures(self) -> list[Picture]:
         return [p for folder, names in self.folders for p in self._pictures(folder, names)]
@@ -87,6 +90,11 @@ class _Tree:
         parts = Path(os.path.relpath(folder, self.root)).parts
         return tuple(normal(part) for part in parts if part != "..")
 
+    def _names_masks(self, folder: Path, names: list[str]) -> bool:
+        roles = (naming.parse_folder(part).role for part in self._parts(folder)[self.shared :])
+        stems = (os.path.splitext(name)[0] for name in names)
+        return "mask" in roles or any(naming.is_mask_name(stem, "") for stem in stems)
+
     def _pictures(
         self, folder: Path, names: list[str], top: Path | None = None, role: str = ""
     ) -> list[Picture]:
@@ -101,6 +109,11 @@ class _Tree:
             splits[-1] if splits else "",
             tuple(f.rest for f in parsed if f.rest),
         )
+        if self._has_named_masks and place.role != "mask":
+            # Otherwise a.png beside a.jpg would take the place of the real mask.
+            predicted = predictions_among(folder, names)
+            self.predictions.update(folder / name for name in predicted)
+            names = [name for name in names if name not in predicted]
         prefix = "".join(f"{part}/" for part in parts)
         return [
             Picture(os.path.join(folder, name), prefix + normal(os.path.splitext(name)[0]), place)
@@ -148,14 +161,19 @@ def _describe(source: Source, matching: Matching, tree: _Tree) -> None:
     """Notes an example pair, and warns of the folders that have none."""
     image, mask = (os.path.relpath(picture.path, tree.root) for picture in matching.pairs[0])
     source.notes.append(f"Images and masks are paired like '{image}' and '{mask}'.")
-    used = _paired_folders(matching)
+    if tree.predictions:
+        found = summarise(sorted(map(str, tree.predictions)), 3)
+        source.notes.append(f"Results of predict are left out: {found}.")
+    used, stems = _paired_folders(matching), {image.stem for image, _ in matching.pairs}
     for folder, names in tree.folders:
         if str(folder) not in used and len(source.warnings) < 20:
             parts = folder.relative_to(tree.root).parts
             expected = any(naming.parse_folder(part).role == "other" for part in parts)
+            why = "they are not class masks." if expected else "none has a partner."
+            if not expected and any(normal(Path(name).stem) in stems for name in names):
+                why = "other pictures of the same names are paired. See --images and --masks."
             (source.notes if expected else source.warnings).append(
-                f"The {len(names):,} pictures in {folder} are left out: "
-                + ("they are not class masks." if expected else "none has a partner.")
+                f"The {len(names):,} pictures in {folder} are left out: {why}"
             )
 
 

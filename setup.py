@@ -3,6 +3,7 @@
 import os
 import platform
 import runpy
+import sysconfig
 from pathlib import Path
 
 import jaxlib
@@ -45,4 +46,10 @@ def kernels(build: str, flags: list[str]) -> Extension:
 
 is_x86 = platform.machine().lower() in ("x86_64", "amd64")
 wanted = [(build, flags) for build, flags in BUILDS["BUILD_FLAGS"].items() if is_x86 or not flags]
-setup(ext_modules=[kernels(*build) for build in wanted], cmdclass={"build_ext": BuildKernels})
+# The kernels do not link to Python, so one wheel serves every version that has a stable ABI.
+tags = {} if sysconfig.get_config_var("Py_GIL_DISABLED") else {"py_limited_api": "cp311"}
+setup(
+    ext_modules=[kernels(*build) for build in wanted],
+    cmdclass={"build_ext": BuildKernels},
+    options={"bdist_wheel": tags},
+)

@@ -37,7 +37,7 @@ class SoftmaxLanes {
  private:
   const Index classes_;
   const Scratch planes_;
-  IntVec labels_;
+  IntVec labels_{};
 };
 
 ffi::Error overlap(ffi::ThreadPool pool, Floats logits, Ints labels, Result sums) {

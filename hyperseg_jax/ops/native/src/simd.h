@@ -9,7 +9,13 @@
 #include <utility>
 
 #if defined(__AVX2__)
+#pragma GCC diagnostic push
+#if !defined(__clang__)  // GCC 12 warns hundreds of times about its own AVX-512 header.
+#pragma GCC diagnostic ignored "-Wmaybe-uninitialized"
+#pragma GCC diagnostic ignored "-Wuninitialized"
+#endif
 #include <immintrin.h>
+#pragma GCC diagnostic pop
 #endif
 
 #define ALWAYS_INLINE inline __attribute__((always_inline))

@@ -69,15 +69,15 @@ def main() -> None:
     print_table(["groups, m1 to m5", *header, "M in the mappers"], rows)
     rows = []
     for (key, value), figures in CAMVID.items():
-        own, other = [], []
+        ours, other = [], []
         for preset, printed in zip(("camvid_s", "camvid_l"), figures, strict=True):
             parameters = cost(preset, None, **{key: value})["total"].parameters
-            own.append(versus(parameters / 1e6, printed))
+            ours.append(versus(parameters / 1e6, printed))
             other.append(versus(other_reading(preset, key, value) / 1e6, printed))
         reading = (
             "with `skip_ratios=1,1,1,1,1`" if key == "backbone" else "counting the unused heads"
         )
-        rows += [[f"`{key}={value}`", *own], [f"the same, {reading}", *other]]
+        rows += [[f"`{key}={value}`", *ours], [f"the same, {reading}", *other]]
     print_table(["variant", "camvid_s, M parameters", "camvid_l"], rows)
 
 

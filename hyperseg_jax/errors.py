@@ -33,5 +33,6 @@ def needs_extra(extra: str, purpose: str) -> Iterator[None]:
     except ImportError as error:
         raise HyperSegError(
             f"{purpose} needs the package '{error.name}'. Install hyperseg-jax with its "
-            f"'{extra}' extra: in a checkout, pip install -e '.[{extra}]'"
+            f"'{extra}' extra: pip install 'hyperseg-jax[{extra}]' adds it to an installed copy, "
+            f"and pip install -e '.[{extra}]' to a checkout."
         ) from error

@@ -4,6 +4,7 @@ import argparse
 import io
 import logging
 import os
+import shlex
 import sys
 import traceback
 from collections.abc import Sequence
@@ -27,9 +28,8 @@ COMMANDS = {
 def main(argv: Sequence[str] | None = None) -> int:
     """Runs a command and returns its exit status. A user's mistake gives a message, and 1 or 2."""
     if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(
-            errors="backslashreplace"
-        )  # Names may not fit the terminal's encoding.
+        # Names may not fit the terminal's encoding.
+        sys.stdout.reconfigure(errors="backslashreplace")
     log, handler = logging.getLogger("hyperseg_jax"), logging.StreamHandler()
     log.addHandler(handler)
     log.setLevel(logging.INFO)
@@ -82,11 +82,23 @@ def _parse(argv: Sequence[str]) -> argparse.Namespace:
             for flag in action.option_strings
         ]
         word = unknown[0].partition("=")[0]
-        parser.exit(2, f"error: {args.command} takes no '{word}'. {suggest(word, flags)}\n")
+        parser.exit(2, f"error: {args.command} takes no '{word}'. {_advice(word, flags)}\n")
     if overrides and not getattr(args, "config", None):
         parser.exit(2, f"error: --config.{next(iter(overrides))} needs a command with --config.\n")
     args.overrides = overrides
     return args
+
+
+def _advice(word: str, flags: Sequence[str]) -> str:
+    """What was probably meant by a word that a command with these flags does not take."""
+    if not word.startswith("-") and "--data" in flags:
+        return f"If that is the dataset, write --data={shlex.quote(word)}."
+    if "--config" in flags:
+        from hyperseg_jax.config.loading import key_called
+
+        if key := key_called(word.lstrip("-").replace("-", "_").rpartition(".")[2]):
+            return f"Did you mean '--config.{key}'?"
+    return suggest(word, flags)
 
 
 def _wording(error: Exception) -> str | None:

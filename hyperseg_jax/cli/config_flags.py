@@ -18,7 +18,9 @@ def add_config_flag(parser: argparse.ArgumentParser, *, required: bool) -> None:
         "--config",
         required=required,
         metavar="FILE|PRESET",
-        help="a config file or a preset, such as demo or custom; set keys with --config.KEY=VALUE",
+        help="a config file, or a preset: custom (for your own data), demo, camvid_fast, "
+        "camvid_cpu, voc, cityscapes_m, cityscapes_s, camvid_s or camvid_l. Set any key with "
+        "--config.KEY=VALUE, as in --config.train.steps=2000",
     )
 
 

@@ -6,6 +6,12 @@ from pathlib import Path
 from hyperseg_jax.cli.model_flags import add_model_flags, model_from
 from hyperseg_jax.cli.outputs import refuse_overwriting_model
 
+_FEEDING = {
+    "resize": "Stretch each image to that height and width.",
+    "pad": "Shrink an image only if it is larger, and pad it with black, right and bottom.",
+    "native": "It works best at {scale:g} times an image's own size; --size sets another shape.",
+}
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_model_flags(parser)
@@ -33,8 +39,10 @@ def run(args: argparse.Namespace) -> int:
     )
     print(f"Wrote {args.output}. It matches the model in {' and '.join(checkers)}.")
     if args.format in ("onnx", "stablehlo"):
-        sides = args.batch_size or "batch", *model.card.preprocessing.size, 3
+        how = model.card.preprocessing
+        sides = args.batch_size or "batch", *how.size, 3
         print(f"It takes uint8 RGB images of shape ({', '.join(map(str, sides))}).")
+        print(_FEEDING[how.fit].format(scale=how.scale))
     if args.format == "onnx" and "OpenVINO" not in checkers:
         print("It was not tried in OpenVINO, which is not installed.")
     return 0

@@ -21,8 +21,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_data_flags(parser)
     group = parser.add_argument_group("several machines (one process on each)")
     group.add_argument("--coordinator", default="", metavar="HOST:PORT", help="process 0's address")
-    group.add_argument("--processes", type=int, default=1, metavar="N")
-    group.add_argument("--process-id", type=int, default=0, metavar="I")
+    group.add_argument("--processes", type=int, default=1, metavar="N", help="how many there are")
+    group.add_argument("--process-id", type=int, default=0, metavar="I", help="this one, from 0")
 
 
 def run(args: argparse.Namespace) -> int:

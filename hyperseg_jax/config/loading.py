@@ -19,6 +19,12 @@ _PACKAGE = Path(__file__).parent.parent
 # An installed package holds the presets; a checkout has them beside it.
 PRESET_FOLDER = next(p for p in (_PACKAGE / "configs", _PACKAGE.parent / "configs") if p.is_dir())
 _ALIASES = {"voc_l": "voc"}
+_OTHER_NAMES = {
+    "lr": "learning_rate",
+    "epochs": "steps",
+    "iterations": "steps",
+    "batch": "batch_size",
+}
 _TRUTHS = {"true": True, "false": False, "1": True, "0": False, "yes": True, "no": False}
 _WORDS = {int: "a whole number", float: "a number", bool: "true or false", str: "a text"}
 
@@ -67,11 +73,17 @@ def set_values(config: ConfigDict, values: Mapping[str, Any]) -> None:
     """Sets dotted keys, converting each value to its key's type."""
     for key, value in values.items():
         if key not in _TYPES:
-            same_name = [known for known in _TYPES if known.endswith("." + key.rpartition(".")[2])]
-            hint = f"Did you mean '{same_name[0]}'?" if same_name else suggest(key, _TYPES)
+            meant = key_called(key.rpartition(".")[2])
+            hint = f"Did you mean '{meant}'?" if meant else suggest(key, _TYPES)
             raise HyperSegError(f"There is no config key '{key}'. {hint}")
         section, _, name = key.rpartition(".")
         (config[section] if section else config)[name] = _convert(key, value)
+
+
+def key_called(name: str) -> str | None:
+    """The key that ends in `name`, or that other tools call so."""
+    name = _OTHER_NAMES.get(name, name)
+    return next((key for key in _TYPES if key.rpartition(".")[2] == name), None)
 
 
 def _convert(key: str, value: Any) -> Any:

@@ -191,6 +191,11 @@ class _Check:
             counts = list(zip(self.dataset.labels.names, self.train_pixels, strict=False))
             if absent := [name for name, pixels in counts if not pixels]:
                 texts.append(f"These classes have no pixel to train on: {summarise(absent, 8)}.")
+            if len(counts) > 1 and len(absent) == len(counts) - 1:
+                texts.append(
+                    "Only one class has pixels to train on, so a model would learn nothing. "
+                    "Check the masks, --classes and --ignore."
+                )
             if rare := [name for name, pixels in counts if 0 < pixels < _RARE_PIXELS]:
                 texts.append(
                     f"These classes have under {_RARE_PIXELS} pixels to train on: "

@@ -55,12 +55,14 @@ class CodeAudit:
         self.soft_masks = soft_masks
         self.stray_share = stray_share
         self.groups: dict[str, _Group] = collections.defaultdict(_Group)
+        self.pixels = 0
 
     def classes(self, pair: Pair, facts: Facts) -> np.ndarray | None:
         """The class of each of the mask's codes, or None if the mask must not be used."""
         colours = facts.colours if facts.kind == "palette" else None
         keys = self.decoder.keys(facts.kind, facts.codes, colours)
         unknown = self.decoder.look_up(keys) == UNKNOWN
+        self.pixels += int(facts.pixels.sum())
         fault = self._fault(facts, unknown)
         if fault and self.decoder.snap and self._can_snap():
             # A region far from every class is no blend, and snapping would mislabel it.
@@ -123,12 +125,12 @@ class CodeAudit:
     def _fix_for_unknown(self, group: _Group) -> str:
         codes = ",".join(self.decoder.describe(key) for key in sorted(group.pixels)[:_MOST_CODES])
         ignoring = f"leave those pixels out with --ignore={shlex.quote(codes)}"
+        fixes = [f"Take the classes from the masks with --classes={FROM_MASKS}", "correct the list"]
         if self.labelling.origin in ("the model", "the masks"):
-            return f"List this data's classes with --classes=FILE, or {ignoring}."
-        return (
-            f"Take the classes from the masks with --classes={FROM_MASKS}, correct the list, "
-            f"or {ignoring}."
-        )
+            fixes = ["List this data's classes with --classes=FILE"]
+        if 2 * group.pixels.total() <= self.pixels:  # Otherwise little would be left to learn.
+            fixes.append(ignoring)
+        return ", or ".join(fixes) + "."
 
     def _fix_for_soft(self) -> str:
         export = "Export the masks again as PNG, without smoothing"

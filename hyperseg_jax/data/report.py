@@ -69,12 +69,11 @@ class Report:
         """The form that `check` prints."""
         splits = ", ".join(f"{name} {count:,}" for name, count in self.splits.items())
         sizes = [f"{width}×{height}" for height, width in (self.median_size, self.largest_size)]
+        measured = [f"Size:   median {sizes[0]}, largest {sizes[1]} (width×height)", ""]
         lines = [
             f"Layout: {self.layout}, in {self.location}",
             f"Pairs:  {self.pairs:,} ({splits})",
-            f"Size:   median {sizes[0]}, largest {sizes[1]} (width×height)",
-            "",
-            *self._class_table(),
+            *(measured + self._class_table() if any(self.largest_size) else ()),
             "",
             *(f"Note: {note}" for note in self.notes),
             *(f"Warning: {warning}" for warning in self.warnings),

@@ -55,8 +55,8 @@ def hold_out(
     held_out = set(source.splits["val"])
     source.splits[train] = [pair for pair in pairs if pair not in held_out]
     source.notes.append(
-        f"There is no validation split, so {len(held_out):,} of the {len(pairs):,} "
-        f"pairs of '{train}' are held out as 'val'. The split '{ALL}' has them all."
+        f"There is no validation split, so 'val' is held out of '{train}': {len(held_out):,} of "
+        f"its {len(pairs):,} pairs. The split '{ALL}' has them all."
     )
 
 

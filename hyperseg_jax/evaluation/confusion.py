@@ -55,7 +55,7 @@ class Scores:
         width = max(len(name) for name, _ in rows)
         lines = [f"{name:<{width}}  {percent(value):>6}" for name, value in rows]
         lines.insert(-2, "-" * (width + 8))
-        footer = f"{self.images:,} images, {self.pixels:,} pixels scored"
+        footer = f"{self.images:,} image{'s' * (self.images != 1)}, {self.pixels:,} pixels scored"
         return "\n".join([f"{'class':<{width}}  {'IoU %':>6}", *lines, footer])
 
 

@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 from typing import Any
 
-from hyperseg_jax.errors import HyperSegError, suggest
+from hyperseg_jax.errors import HyperSegError, suggest, summarise
 from hyperseg_jax.files import PathLike
 from hyperseg_jax.formats import published, workdir
 from hyperseg_jax.formats.card import ModelCard
@@ -37,5 +37,17 @@ def read_any(source: PathLike, checkpoint: str | int = "best") -> tuple[ModelCar
         )
     raise HyperSegError(
         f"There is no model at '{name}', and it names no published checkpoint. Check the path. "
-        + suggest(name, published.FILES)
+        + _alternatives(path)
     )
+
+
+def _alternatives(path: Path) -> str:
+    """The runs that a missing `path` may have meant, or else the published checkpoints."""
+    is_bare = len(path.parts) < 2
+    markers = (Path("runs") if is_bare else path.parent).glob(f"*/{workdir.MARKER}")
+    runs = [str(marker.parent) for marker in markers if workdir.saved_steps(marker.parent)]
+    if same_name := [run for run in runs if Path(run).name == path.name]:
+        return f"Did you mean '{same_name[0]}'?"
+    if is_bare:
+        return suggest(path.name, published.FILES)
+    return f"Beside it are: {summarise(sorted(runs))}." if runs else "No run is beside it either."

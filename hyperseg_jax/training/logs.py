@@ -60,7 +60,7 @@ class RunLogs:
     def write_curves(self, history: History) -> None:
         """Plots the training loss and the validation mIoU."""
         figure = Figure((10, 3.6), layout="constrained")
-        panels = ("loss", "training loss", "-"), ("miou", "validation mIoU", "o-")
+        panels = ("loss", "training loss", "-"), ("miou", "validation mIoU (0 to 1)", "o-")
         for axes, (key, title, style) in zip(figure.subplots(1, 2), panels, strict=True):
             rows = [row for row in history if key in row]
             axes.plot([row["step"] for row in rows], [row[key] for row in rows], style)

@@ -43,7 +43,7 @@ def train(config: ConfigDict, workdir: PathLike, *, extend: bool = False) -> Pro
     """
     folder = Path(workdir).expanduser()
     with contextlib.ExitStack() as stack:
-        plan, state = make_plan(config, _take_over(folder, stack), extend=extend)
+        plan, state = make_plan(config, _take_over(folder, stack), extend=extend, folder=folder)
         _describe(plan, folder)
         run = _Run(plan, devices.replicate(state), folder, stack)
         del state
@@ -84,7 +84,10 @@ def _describe(plan: Plan, folder: Path) -> None:
     )
     if step == recipe.train.steps:
         _log.info(
-            "The run in %s has finished. To go on, raise train.steps and add --extend.", folder
+            "The run in %s has finished its %d steps. To go on, raise train.steps and add "
+            "--extend. To start again, choose a new --workdir.",
+            folder,
+            step,
         )
     else:
         _log.info("%s in %s.", f"Resuming from step {step}" if step else "Starting", folder)

@@ -4,6 +4,7 @@ import dataclasses
 import logging
 import zlib
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -45,8 +46,10 @@ def nested(config: dict[str, Any]) -> dict[str, Any]:
     return unflatten({key.replace(".", "/"): value for key, value in config.items()})
 
 
-def make_plan(config: ConfigDict, restored: Restored | None, *, extend: bool) -> tuple[Plan, State]:
-    """The plan and the first state of a new run, or of the one that `restored` continues."""
+def make_plan(
+    config: ConfigDict, restored: Restored | None, *, extend: bool, folder: Path | None = None
+) -> tuple[Plan, State]:
+    """The plan and the first state of a new run, or of the one in `folder` that is `restored`."""
     values = dotted(config.to_dict())
     dataset, report = open_checked(DataOptions(**config.data.to_dict()))
     for text in (*report.notes, *report.warnings):
@@ -55,18 +58,15 @@ def make_plan(config: ConfigDict, restored: Restored | None, *, extend: bool) ->
     if restored:  # What was chosen once stays, also on another device.
         old = resuming.stored_config(restored.progress)
         inherited = [key for key in values if values["train.init"] and key.startswith("model.")]
-        values |= {
-            key: old[key] for key in (*inherited, *(k for k in OPEN if values[k] == OPEN[k]))
-        }
+        kept = {key: old[key] for key in OPEN if values[key] == OPEN[key]}
+        _log_choices("Kept from the run's start", kept)
+        values |= kept | {key: old[key] for key in inherited}
     elif values["train.init"]:
         source = read_any(values["train.init"])
         values |= _inherit(source[0], len(dataset.labels.names))
         _log.info("The architecture is that of %s, not the config's.", values["train.init"])
     chosen = choose(values, report, jax.default_backend(), jax.device_count())
-    if chosen.keys() - {"model.num_classes"}:
-        _log.info(
-            "Chosen for this data and device: %s", ", ".join(f"{k}={v}" for k, v in chosen.items())
-        )
+    _log_choices("Chosen for this data and device", chosen)
     values |= chosen
     recipe = Recipe.from_dict(nested(values))
     devices.check_batch_size(recipe.train.batch_size, recipe.train.accumulate)
@@ -75,7 +75,7 @@ def make_plan(config: ConfigDict, restored: Restored | None, *, extend: bool) ->
     names = zlib.crc32(ascii([pair.name for pair in train.pairs]).encode())
     progress = Progress(values, len(train), names)
     if restored:
-        resuming.check_resume(restored.progress, progress, extend=extend)
+        resuming.check_resume(restored.progress, progress, extend=extend, folder=folder)
         card, state = restored.card, restored.state
         progress = dataclasses.replace(restored.progress, config=values)
         if card.labels != dataset.labels:
@@ -95,6 +95,11 @@ def make_plan(config: ConfigDict, restored: Restored | None, *, extend: bool) ->
         card, recipe.train, loss, recipe.seed, devices.axis_name(), jax.default_backend()
     )
     return Plan(recipe, step, train, val, progress), state
+
+
+def _log_choices(title: str, values: dict[str, Any]) -> None:
+    if values.keys() - {"model.num_classes"}:
+        _log.info("%s: %s", title, ", ".join(f"{key}={value}" for key, value in values.items()))
 
 
 def _inherit(source: ModelCard, classes: int) -> dict[str, Any]:

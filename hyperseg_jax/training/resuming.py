@@ -59,7 +59,9 @@ def stored_config(progress: Progress) -> dict[str, Any]:
     return dotted(config.to_dict())
 
 
-def check_resume(progress: Progress, fresh: Progress, *, extend: bool) -> None:
+def check_resume(
+    progress: Progress, fresh: Progress, *, extend: bool, folder: Path | None = None
+) -> None:
     """Names what has changed since the checkpoint, and refuses what would corrupt the run.
 
     `fresh` is what this command would start a new run with.
@@ -76,9 +78,11 @@ def check_resume(progress: Progress, fresh: Progress, *, extend: bool) -> None:
     elif progress.train_names not in (0, fresh.train_names):
         refused.append("training pairs: as many as before, but with other names")
     if refused:
+        refused += [changed["data.path"]] if "data.path" in changed else []
+        title = f"{folder or 'The work directory'} holds a run with other settings:"
         more = " To train for longer, add --extend." if longer and not extend else ""
         raise HyperSegError(
-            "\n  ".join(["The work directory holds a run with other settings:", *refused])
+            "\n  ".join([title, *refused])
             + "\nRestore them, or choose a new --workdir; --init=OLD_WORKDIR keeps the weights."
             + more
         )

@@ -1,9 +1,12 @@
 import json
+import re
+import shutil
 import subprocess
 import sys
 
 import pytest
 
+from hyperseg_jax.config.loading import preset_names
 from tests import runs
 
 
@@ -22,6 +25,12 @@ from tests import runs
         ("--config=demo --config.model.num_classes=3", 1, "6 classes"),
         ("--config=demo --processes=2", 1, "--coordinator"),
         ("--config=demo --wrokdir=x", 2, "Did you mean '--workdir'"),
+        ("--config=demo --steps=4", 2, "Did you mean '--config.train.steps'"),
+        ("--config=demo --batch-size=4", 2, "Did you mean '--config.train.batch_size'"),
+        ("--config=demo --config.train.lr=1", 1, "Did you mean 'train.learning_rate'"),
+        ("check pictures", 2, "--data=pictures"),
+        ("eval --model=runs/camvid_cpu --data=scenes", 1, "No run is beside it"),
+        ("eval --model=camvid-s --data=scenes", 1, "Did you mean 'camvid_s'"),
         (f"--config={runs.ROOT}/configs/voc.py", 1, "VOCtrainval"),
         ("--config=cityscapes_m", 1, "gtFine"),
         ("--config=custom", 1, "--data"),
@@ -36,6 +45,17 @@ def test_a_mistake_gets_a_short_message(words, status, message, cli, tmp_path, m
     monkeypatch.chdir(tmp_path)
     got, text = cli(*words.split())
     assert got == status and message in text and "Traceback" not in text, text
+
+
+def test_a_missing_model_gets_the_runs_that_exist(cli, trained_run, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shutil.copytree(trained_run, "runs/demo")
+    assert "Did you mean 'runs/demo'?" in cli("profile", "--model=demo")[1]
+    assert "Beside it are: runs/demo." in cli("profile", "--model=runs/other")[1]
+
+
+def test_the_help_names_every_preset(cli):
+    assert set(preset_names()) <= set(re.findall(r"\w+", cli("train", "--help")[1]))
 
 
 def test_help_imports_nothing_heavy():

@@ -214,6 +214,15 @@ def test_stray_pixels_are_ignored_with_a_warning(tmp_path, has_table):
     assert (labels_of(opened(tmp_path))[1] == -1).sum() == 2
 
 
+def test_ignoring_is_not_offered_for_most_of_the_pixels(tmp_path):
+    make_folder(tmp_path, [label(3) * 7] * 3)
+    report = checked(tmp_path, classes="a,b")
+    assert "--classes=from-masks" in report.problems[0] and "--ignore" not in report.problems[0]
+    assert "0×0" not in report.to_text()
+    warnings = checked(tmp_path, classes="a,b,c,d", ignore="7,14").warnings
+    assert any("Only one class has pixels" in text for text in warnings)
+
+
 def test_a_small_class_that_the_table_lacks_is_an_error(tmp_path):
     mask = label(2, (200, 200))
     mask[:12, :12] = 7

@@ -12,6 +12,7 @@ from tests.data.helpers import (
     checked,
     label,
     labels_of,
+    make_folder,
     names_in,
     opened,
     paletted,
@@ -108,6 +109,11 @@ def test_the_cityscapes_table_is_the_official_one():
         if not entry.ignoreInEval:
             assert CITYSCAPES.names[entry.trainId] == entry.name
             assert CITYSCAPES.palette[entry.trainId] == entry.color
+
+
+def test_other_pictures_read_as_camvid_get_a_warning(tmp_path):
+    report = checked(make_folder(tmp_path, [label(3)] * 3), layout="camvid")
+    assert "--config=custom" in report.warnings[0]
 
 
 def test_camvid_index_masks(tmp_path):

@@ -63,7 +63,7 @@ def test_changed_settings_are_named_and_extending_is_explicit(copy, train):
     assert status == 1 and "--extend" in text
     assert train(copy, "--extend", train__steps=10)[0] == 1
     status, text = train(copy, train__log_every=2)
-    assert status == 0 and "has finished" in text and "train.log_every: 4 -> 2" in text
+    assert status == 0 and "has finished its 60 steps" in text and "train.log_every: 4 -> 2" in text
 
 
 def test_a_damaged_newest_checkpoint_is_set_aside(copy, trained_run, train):
@@ -149,8 +149,10 @@ def test_custom_fine_tunes_for_other_classes_and_survives_a_lost_file(
     moved = shutil.copytree(own_data, tmp_path / "moved")
     for file in list(moved.glob("*/*.png")):
         file.rename(file.with_name(f"other{file.name}"))
-    assert "training pairs" in cli(*words, f"--data={moved}")[1]
-    assert cli(*words)[0] == 0
+    text = cli(*words, f"--data={moved}")[1]
+    assert f"{folder} holds a run" in text and "training pairs" in text and "data.path" in text
+    status, text = cli(*words)
+    assert status == 0 and "Kept from the run's start" in text and "augment.crop=(64, 64)" in text
     model, source = hyperseg_jax.load(folder), hyperseg_jax.load(trained_run)
     assert model.spec.num_classes == 2 and model.card.preprocessing.fit == "native"
     stems = [m.variables["params"]["backbone"]["stem"]["kernel"].ravel() for m in (model, source)]

@@ -41,6 +41,11 @@ def as_camvid(source: Source, wanted: LabelSet | None) -> Source:
         )
     if is_camvid(source):
         _compare_with_standard_splits(source)
+    else:
+        source.warnings.append(
+            "These pictures are not named as CamVid's frames are, but their masks are read as "
+            "CamVid's classes. For other data, use --config=custom or --layout=auto."
+        )
     return source
 
 

@@ -16,6 +16,8 @@ from hyperseg_jax.ops.native.builds import BFLOAT16_BUILD, BUILD_FLAGS
 
 FOLDER = Path(__file__).parent
 
+_REBUILD = "repeat your pip install with --force-reinstall --no-deps --no-cache-dir"
+
 _log = logging.getLogger(__name__)
 _lock = threading.RLock()
 # Part of jit's cache key, so a function is traced again under another choice.
@@ -69,9 +71,10 @@ def _available_builds() -> tuple[str, ...]:
         if jax.default_backend() == "cpu":
             _log.warning(
                 "The CPU kernels are not in use, so this runs on plain XLA, several times slower: "
-                "%s. To build them, install a C++17 compiler and run pip install for hyperseg-jax "
-                "again. HYPERSEG_KERNELS=off hides this message.",
+                "%s. To build them, install a C++17 compiler and %s. "
+                "HYPERSEG_KERNELS=off hides this message.",
                 str(error).splitlines()[0].rstrip("."),
+                _REBUILD,
             )
         return ()
     return tuple(build for build in runnable if _file(build))
@@ -84,7 +87,7 @@ def _file(build: str) -> Path | None:
 @functools.cache
 def _open(build: str) -> ctypes.CDLL:
     if not (file := _file(build)):
-        raise OSError("they were not built")
+        raise OSError(f"they were not built in {FOLDER}")
     return ctypes.CDLL(str(file))
 
 
@@ -94,7 +97,7 @@ def _register(build: str, kernel: str) -> str:
     if (handler := getattr(_open(build), f"hyperseg_{kernel}", None)) is None:
         raise HyperSegError(
             f"{_file(build)} was built from older sources and has no kernel '{kernel}'. "
-            "Run pip install for hyperseg-jax again, or set HYPERSEG_KERNELS=off."
+            f"Set HYPERSEG_KERNELS=off, or {_REBUILD}."
         )
     jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(handler), platform="cpu")
     return name

@@ -21,13 +21,19 @@ def run_examples(name):
     return namespace
 
 
-def test_the_api_examples(trained_run, tmp_path, monkeypatch):
+def test_the_api_examples(trained_run, tmp_path, monkeypatch, cli):
     shutil.copytree(trained_run, tmp_path / "runs/demo")
     Image.new("RGB", (90, 50), "skyblue").save(tmp_path / "street.jpg")
     monkeypatch.chdir(tmp_path)
     assert run_examples("api.md")["loss"] > 0
     assert run_examples("training.md")["get_config"]().model.backbone == "efficientnet-b0"
     assert run_examples("datasets.md")["images"].shape == (8, 128, 128, 3)
+    for kind in ("onnx", "stablehlo"):
+        status, text = cli(
+            "export", "--model=runs/demo", f"--format={kind}", f"--output=model.{kind}"
+        )
+        assert status == 0 and "Stretch each image" in text
+    assert run_examples("export.md")["mask"].size == (90, 50)
 
 
 @pytest.mark.parametrize("page", sorted(PAGES), ids=lambda path: path.name)

@@ -20,7 +20,10 @@ TINY = ModelSpec(
     block_widths=(12, 10, 8, 6),
     mapper_groups=(8, 4, 4, 2, 2),
 )
-SIX_BLOCKS = {
+LIKE_VOC = {
+    "context": "wide",
+    "halo": "hidden",
+    "context_steps": 2,
     "block_kernels": (1, 3, 3, 3, 3, 3),
     "block_widths": (12, 10, 8, 6, 7),
     "mapper_groups": (4,) * 6,
@@ -28,16 +31,20 @@ SIX_BLOCKS = {
 VARIANTS = {
     "plain": {},
     "release_wiring": {"wiring": "release", "num_classes": 2},
-    "wide_hidden_halo": {"context": "wide", "halo": "hidden", "context_steps": 2, **SIX_BLOCKS},
+    "wide_hidden_halo": LIKE_VOC,
     "shared_mapper_two_steps": {"mapper_groups": (8, 4, 2), "context_steps": 2, "num_classes": 300},
     "residual_block": {"num_classes": 16},
     "mapper_bias": {"mapper_bias": True},
     "ordinary": {"decoder": "ordinary"},
     "grid_1": {"patch_grid": 1, "context": "none", "positional_encoding": False},
     "grid_2": {"patch_grid": 2},
+    "grid_4": LIKE_VOC | {"patch_grid": 4, "positional_encoding": False},
+    "grid_8": LIKE_VOC | {"patch_grid": 8, "positional_encoding": False},
+    "grid_16": {"patch_grid": 16},
     "lite1": {"backbone": "efficientnet-lite1"},
     "b2": {"backbone": "efficientnet-b2"},
     "resnet18": {"backbone": "resnet18"},
+    "pspnet18": {"backbone": "pspnet18"},
     "pspnet50": {"backbone": "pspnet50", "context": "none"},
 }
 

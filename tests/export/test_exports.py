@@ -33,10 +33,11 @@ def test_onnx_in_both_runtimes(name, tmp_path):
             size=(128, 256)
         )
     else:
-        model = small_models.segmenter(small_models.variant(name), (128, 256))
+        spec = small_models.variant(name)
+        model = small_models.segmenter(spec, (max(128, spec.stride), 2 * max(128, spec.stride)))
     checked = export_model(model, "onnx", tmp_path / "m.onnx", logits=True)
     assert checked == ["ONNX Runtime", "OpenVINO"] and sys.modules["openvino_telemetry"] is None
-    images = probe_images(3, (128, 256))[::-1]
+    images = probe_images(3, model.card.preprocessing.size)[::-1]
     assert_agrees(model, images, *onnx_export.onnxruntime_runner(tmp_path / "m.onnx")(images))
 
 

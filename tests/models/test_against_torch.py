@@ -16,7 +16,7 @@ from tests.reference import weights
 @pytest.fixture
 def dtype(name):
     """Rounding grows through a deep ResNet with random weights, so those get float64."""
-    wide = name == "pspnet50" or name == "resnet18-float64"
+    wide = name == "pspnet50" or name.endswith("-float64")
     with jax.enable_x64(wide):
         yield np.float64 if wide else np.float32
 
@@ -34,6 +34,8 @@ def test_logits_folded_and_unfolded(number, name, dtype):
     spec = small_models.variant(name)
     variables = cast(small_models.lively_variables(spec), dtype)
     batch, rows, cols = [(1, 1, 3), (3, 2, 1), (2, 1, 1)][number % 3]
+    if spec.patch_grid > 2:  # Twice as wide as high, so that even a 16×16 grid pools the signal.
+        batch, rows, cols = 1, 1, 2
     side = max(64, spec.stride)
     x = weights.images(batch, rows * side, cols * side, number).astype(dtype)
     with torch.no_grad():
@@ -53,12 +55,17 @@ def test_logits_folded_and_unfolded(number, name, dtype):
         ("plain", "bootstrapped"),
         ("ordinary", "cross_entropy"),
         ("grid_1", "cross_entropy"),
+        ("grid_4", "cross_entropy"),
+        ("mapper_bias", "cross_entropy"),
+        ("release_wiring", "cross_entropy"),
         ("resnet18-float64", "cross_entropy"),
+        ("pspnet18-float64", "cross_entropy"),
     ],
 )
 def test_several_optimiser_steps(name, loss, dtype):
     spec = small_models.variant(name.removesuffix("-float64"))
-    model = small_models.segmenter(spec)
+    size = max(64, spec.stride), 2 * max(64, spec.stride)
+    model = small_models.segmenter(spec, size)
     model.variables = cast(model.variables, dtype)
     options = TrainOptions(steps=5, learning_rate=2e-4, power=2.0, dropout=False, loss=loss)
     step = jax.jit(TrainStep(model.card, options, Loss(loss), platform="cpu").__call__)
@@ -71,8 +78,8 @@ def test_several_optimiser_steps(name, loss, dtype):
         criterion = torch_spec.bootstrapped_cross_entropy
 
     for i in range(4):
-        images = (weights.images(3, 64, 128, i) * 50 + 128).clip(0, 255).astype(np.uint8)
-        labels = weights.labels(3, 64, 128, spec.num_classes, i)
+        images = (weights.images(3, *size, i) * 50 + 128).clip(0, 255).astype(np.uint8)
+        labels = weights.labels(3, *size, spec.num_classes, i)
         batch = {"images": images, "labels": labels, "step": np.int32(i), "stop": False}
         state, metrics = step(state, batch)
         adam.zero_grad()

@@ -33,8 +33,11 @@ def mbconv(
     if "squeeze" in kernels:
         squeezed = finish["squeeze"](x.mean((1, 2)) @ kernels["squeeze"][0, 0])
         gate = jax.nn.sigmoid(finish["excite"](squeezed @ kernels["excite"][0, 0]))
-        # Gating each image's copy of the weights saves a pass over the expanded tensor.
-        projection = gate[:, :, None] * projection[None]
+        # The gate can scale the features or each image's copy of the weights: take the smaller.
+        if x.shape[1] * x.shape[2] < projection.shape[1]:
+            x = x * gate[:, None, None]
+        else:
+            projection = gate[:, :, None] * projection[None]
     return finish["project"](pointwise_conv(x, projection))
 
 

@@ -3,7 +3,7 @@
 import argparse
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -30,7 +30,9 @@ def warmed(step: Callable[[], float]) -> Callable[[], float]:
     return step
 
 
-def ours(config: str, keep_memory: bool) -> Callable[[], float]:
+def ours(
+    config: str, keep_memory: bool, overrides: Mapping[str, str] | None = None
+) -> Callable[[], float]:
     if keep_memory:
         keep_freed_memory()
     from hyperseg_jax.config.choosing import without_data
@@ -40,12 +42,12 @@ def ours(config: str, keep_memory: bool) -> Callable[[], float]:
     from hyperseg_jax.formats.card import ModelCard
     from hyperseg_jax.models.variables import initial_variables
     from hyperseg_jax.training import devices, planning
-    from hyperseg_jax.training.losses import Loss
     from hyperseg_jax.training.step import TrainStep, initial_state
 
-    recipe = Recipe.from_dict(without_data(load_config(config)).to_dict())
+    recipe = Recipe.from_dict(without_data(load_config(config, overrides)).to_dict())
     card = ModelCard(recipe.model, LabelSet.numbered(_CLASSES), planning.preprocessing(recipe))
-    update = devices.parallel(TrainStep(card, recipe.train, Loss(recipe.train.loss)).__call__)
+    loss = planning.make_loss(recipe.train, range(1, _CLASSES + 1))
+    update = devices.parallel(TrainStep(card, recipe.train, loss).__call__)
     state = devices.replicate(initial_state(initial_variables(recipe.model, 0), recipe.train))
     images, labels = batch()
     arrays = {

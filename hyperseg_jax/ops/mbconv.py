@@ -33,8 +33,9 @@ def mbconv(
     if "squeeze" in kernels:
         squeezed = finish["squeeze"](x.mean((1, 2)) @ kernels["squeeze"][0, 0])
         gate = jax.nn.sigmoid(finish["excite"](squeezed @ kernels["excite"][0, 0]))
-        # The gate can scale the features or each image's copy of the weights: take the smaller.
-        if x.shape[1] * x.shape[2] < projection.shape[1]:
+        # The gate can scale the features or each image's copy of the weights. The copies are
+        # costly only in a wide block with few pixels.
+        if max(x.shape[1] * x.shape[2], 128) < projection.shape[1]:
             x = x * gate[:, None, None]
         else:
             projection = gate[:, :, None] * projection[None]

@@ -7,7 +7,7 @@ import sysconfig
 from pathlib import Path
 
 import jaxlib
-from setuptools import Extension, setup
+from setuptools import Extension, find_packages, setup
 from setuptools.command.build_ext import build_ext
 
 NATIVE = Path("hyperseg_jax/ops/native")
@@ -49,6 +49,8 @@ wanted = [(build, flags) for build, flags in BUILDS["BUILD_FLAGS"].items() if is
 # The kernels do not link to Python, so one wheel serves every version that has a stable ABI.
 tags = {} if sysconfig.get_config_var("Py_GIL_DISABLED") else {"py_limited_api": "cp311"}
 setup(
+    packages=[*find_packages(include=["hyperseg_jax*"]), "hyperseg_jax.configs"],
+    package_dir={"hyperseg_jax": "hyperseg_jax", "hyperseg_jax.configs": "configs"},
     ext_modules=[kernels(*build) for build in wanted],
     cmdclass={"build_ext": BuildKernels},
     options={"bdist_wheel": tags},

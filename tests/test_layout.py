@@ -1,14 +1,18 @@
-"""Imports point one way, and the wheel lists every package."""
+"""Imports point one way, and released import paths keep working."""
 
 import ast
 import graphlib
-import tomllib
+import importlib
+import inspect
+import re
+
+import pytest
 
 from tests.runs import ROOT
 
 # Each may import those after it.
-ORDER = ["main", "cli", "training", "config", "evaluation", "export", "inference", "formats"]
-ORDER += ["data", "models", "ops", "files", "errors"]
+ORDER = ["main", "cli", "training", "config", "evaluation", "export", "results", "inference"]
+ORDER += ["formats", "data", "media", "models", "ops", "files", "errors", "moved"]
 PACKAGE = ROOT / "hyperseg_jax"
 
 
@@ -37,7 +41,19 @@ def test_no_modules_import_each_other_even_for_types_or_inside_functions():
     assert order.index("hyperseg_jax.errors") < order.index("hyperseg_jax.main")
 
 
-def test_every_package_is_installed():
-    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
-    found = {".".join(path.parent.relative_to(ROOT).parts) for path in PACKAGE.rglob("__init__.py")}
-    assert set(listed) == found | {"hyperseg_jax.configs"}
+RELEASED = (ROOT / "tests/released_names.txt").read_text().splitlines()
+
+
+@pytest.mark.parametrize("line", RELEASED, ids=lambda line: line.split()[0])
+def test_released_import_paths_keep_their_names_and_arguments(line):
+    module, *entries = line.split()
+    module = importlib.import_module(f"hyperseg_jax.{module}")
+    assert not hasattr(module, "no_such_name")
+    for entry in entries:
+        name, *arguments = re.findall(r"\w+=?", entry)
+        found = getattr(module, name)
+        if "(" in entry:
+            positional = [word for word in arguments if "=" not in word]
+            signature = inspect.signature(found)
+            signature.bind(*positional, **{word[:-1]: 0 for word in arguments if "=" in word})
+            assert list(signature.parameters)[: len(positional)] == positional

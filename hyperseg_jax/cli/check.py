@@ -21,10 +21,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Exits with 1 if training would refuse the dataset."""
-    from hyperseg_jax.data.check import check_dataset
+    from hyperseg_jax.data.checking.check import check_dataset
+    from hyperseg_jax.data.checking.preview import preview
+    from hyperseg_jax.data.checking.report import failure_json
     from hyperseg_jax.data.datasets import open_dataset
-    from hyperseg_jax.data.preview import preview
-    from hyperseg_jax.data.report import failure_json
 
     options = DataOptions(**data_overrides(args))
     _check_outputs(args, options)
@@ -49,7 +49,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _is_report_or_new(path: Path) -> bool:
-    from hyperseg_jax.data.class_files import is_class_file
+    from hyperseg_jax.data.labels.class_files import is_class_file
 
     if path.suffix != ".json" or is_class_file(path):
         return False

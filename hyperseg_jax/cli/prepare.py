@@ -20,7 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Checks every split, and then writes them all."""
-    from hyperseg_jax.data.check import check_dataset
+    from hyperseg_jax.data.checking.check import check_dataset
     from hyperseg_jax.data.datasets import open_dataset
     from hyperseg_jax.data.prepare import target_folder, write_tfds
 

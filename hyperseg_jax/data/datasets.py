@@ -3,14 +3,14 @@
 import functools
 from collections.abc import Sequence
 
-from hyperseg_jax.data.check import check_dataset, usable_pairs
-from hyperseg_jax.data.labelling import choose_labelling
+from hyperseg_jax.data.checking.check import check_dataset, usable_pairs
+from hyperseg_jax.data.checking.report import Report
 from hyperseg_jax.data.labels import LabelSet
+from hyperseg_jax.data.labels.choosing import choose_labelling
 from hyperseg_jax.data.opened import Dataset, Samples
 from hyperseg_jax.data.options import DataOptions
 from hyperseg_jax.data.readers.layouts import read_source
-from hyperseg_jax.data.report import Report
-from hyperseg_jax.data.splits import hold_out
+from hyperseg_jax.data.readers.splits import hold_out
 from hyperseg_jax.errors import HyperSegError
 
 __all__ = ["Dataset", "Samples", "open_checked", "open_dataset"]

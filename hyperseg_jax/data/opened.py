@@ -4,14 +4,14 @@ import dataclasses
 from collections.abc import Collection, Sequence
 from typing import overload
 
-from hyperseg_jax.data.codes import colours_among_values
-from hyperseg_jax.data.decoder import Decoder
-from hyperseg_jax.data.labelling import Labelling
+from hyperseg_jax.data.checking.unknown_codes import colours_among_values
 from hyperseg_jax.data.labels import LabelSet
+from hyperseg_jax.data.labels.choosing import Labelling
+from hyperseg_jax.data.labels.decoder import Decoder
 from hyperseg_jax.data.options import DataOptions
+from hyperseg_jax.data.readers.source import Pair, Source
+from hyperseg_jax.data.readers.splits import split_pairs
 from hyperseg_jax.data.sample import Sample
-from hyperseg_jax.data.source import Pair, Source
-from hyperseg_jax.data.splits import split_pairs
 from hyperseg_jax.errors import HyperSegError
 
 

@@ -1,9 +1,12 @@
-"""The settings of the data layer: the config sections `data` and `augment`."""
+"""Where a dataset is and how to read it: the config section `data`."""
 
 import dataclasses
 import math
 
 from hyperseg_jax.errors import HyperSegError, suggest
+from hyperseg_jax.moved import names_from
+
+__getattr__ = names_from(__name__, ["data.options", "data.feeding.options"])
 
 FROM_MASKS = "from-masks"
 """The value of `data.classes` that disregards class files."""
@@ -14,8 +17,6 @@ CHOICES = {
     "mask_frame": ("upright", "stored"),
     "soft_masks": ("refuse", "snap", "keep"),
 }
-MAX_CROP = 16_384
-MAX_SCALE = 64
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,66 +71,23 @@ class DataOptions:
             value = getattr(self, field.name)
             if field.type in (str, bool) and not isinstance(value, type(field.default)):
                 rule = "a text" if field.type is str else "True or False"
-                raise _invalid(f"data.{field.name}", rule, value)
+                raise invalid(f"data.{field.name}", rule, value)
         for key, choices in CHOICES.items():
             if (value := getattr(self, key)) not in choices:
                 raise HyperSegError(f"data.{key} cannot be '{value}'. {suggest(value, choices)}")
         for key in ("train_split", "val_split"):
             if not all(part.strip() for part in getattr(self, key).split("+")):
                 rule = "a split's name, or several joined by '+'"
-                raise _invalid(f"data.{key}", rule, getattr(self, key))
-        if not (_within(self.val_fraction, 0, 0.5) and self.val_fraction > 0):
-            raise _invalid("data.val_fraction", "above 0 and at most 0.5", self.val_fraction)
+                raise invalid(f"data.{key}", rule, getattr(self, key))
+        if not (within(self.val_fraction, 0, 0.5) and self.val_fraction > 0):
+            raise invalid("data.val_fraction", "above 0 and at most 0.5", self.val_fraction)
 
 
-@dataclasses.dataclass(frozen=True)
-class Augmentation:
-    """How a sample becomes a training crop.
-
-    Attributes:
-        crop: The height and width of the result.
-        random_crop: Where a picture smaller than the crop lies in it: anywhere, or (False) at the
-            top left. Of a larger picture a random window is taken either way.
-        scale: The range of a random factor on the picture's size.
-        scale_probability: The share of the samples that get that factor.
-        base_scale: A factor that all samples get.
-        flip: Mirror half of the samples left to right.
-        jitter: The strength of random brightness, contrast, saturation and hue.
-        rotate: The largest random rotation, in degrees either way.
-    """
-
-    crop: tuple[int, int] = (512, 512)
-    random_crop: bool = True
-    scale: tuple[float, float] = (1.0, 1.0)
-    scale_probability: float = 0.5
-    base_scale: float = 1.0
-    flip: bool = True
-    jitter: float = 0.0
-    rotate: float = 0.0
-
-    def __post_init__(self) -> None:
-        crop, scale = self.crop, self.scale
-        if not (_is_pair(crop, 1, MAX_CROP) and all(isinstance(side, int) for side in crop)):
-            raise _invalid("augment.crop", f"(height, width), whole and from 1 to {MAX_CROP}", crop)
-        if not (_is_pair(scale, 0, MAX_SCALE) and 0 < scale[0] <= scale[1]):
-            raise _invalid("augment.scale", f"(low, high), 0 < low <= high <= {MAX_SCALE}", scale)
-        if not (_within(self.base_scale, 0, MAX_SCALE) and self.base_scale > 0):
-            raise _invalid("augment.base_scale", f"above 0, up to {MAX_SCALE}", self.base_scale)
-        for key, most in (("scale_probability", 1), ("jitter", 1), ("rotate", 180)):
-            if not _within(getattr(self, key), 0, most):
-                raise _invalid(f"augment.{key}", f"from 0 to {most}", getattr(self, key))
-        object.__setattr__(self, "crop", tuple(crop))
-        object.__setattr__(self, "scale", tuple(scale))
-
-
-def _within(value: object, low: float, high: float) -> bool:
+def within(value: object, low: float, high: float) -> bool:
+    """Whether `value` is a number from `low` to `high`."""
     return isinstance(value, int | float) and math.isfinite(value) and low <= value <= high
 
 
-def _is_pair(value: object, low: float, high: float) -> bool:
-    is_two = isinstance(value, tuple | list) and len(value) == 2
-    return is_two and all(_within(part, low, high) for part in value)  # type: ignore[attr-defined]
-
-
-def _invalid(key: str, rule: str, value: object) -> HyperSegError:
+def invalid(key: str, rule: str, value: object) -> HyperSegError:
+    """The error for a setting that breaks its rule."""
     return HyperSegError(f"{key} must be {rule}, not {value!r}.")

@@ -13,11 +13,11 @@ import tqdm
 from PIL import Image
 
 from hyperseg_jax.data.datasets import Dataset, Samples
-from hyperseg_jax.data.images import open_picture, orientation
+from hyperseg_jax.data.readers.source import FilePair, Pair
 from hyperseg_jax.data.readers.tfds import METADATA_KEY, PREPARED_VERSION
-from hyperseg_jax.data.source import FilePair, Pair
 from hyperseg_jax.errors import HyperSegError
 from hyperseg_jax.files import PathLike, atomic_path
+from hyperseg_jax.media.pictures import open_picture, orientation
 
 _DATASET_VERSION = "1.0.0"
 _PER_SHARD = 512

@@ -7,7 +7,7 @@ import zlib
 import numpy as np
 from PIL import Image
 
-from hyperseg_jax.data.check import check_dataset
+from hyperseg_jax.data.checking.check import check_dataset
 from hyperseg_jax.data.datasets import open_checked, open_dataset
 from hyperseg_jax.data.options import DataOptions
 

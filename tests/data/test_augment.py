@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from hyperseg_jax.data.augment import augment
-from hyperseg_jax.data.options import Augmentation
+from hyperseg_jax.data.feeding.augment import augment
+from hyperseg_jax.data.feeding.options import Augmentation
 from hyperseg_jax.data.sample import IGNORE, Sample
 from tests.data.helpers import COLOURS, label, photo
 

@@ -8,9 +8,10 @@ from PIL import Image
 
 from hyperseg_jax.cli import check as command
 from hyperseg_jax.cli.data_flags import add_data_flags, data_overrides
-from hyperseg_jax.data import survey
+from hyperseg_jax.data.checking import measuring
 from hyperseg_jax.data.datasets import open_checked
-from hyperseg_jax.data.options import Augmentation, DataOptions
+from hyperseg_jax.data.feeding.options import Augmentation
+from hyperseg_jax.data.options import DataOptions
 from hyperseg_jax.errors import HyperSegError
 from tests.data.helpers import checked, label, make_folder, photo, run_command, save, write
 
@@ -35,8 +36,8 @@ def broken(good):
 
 @pytest.fixture
 def measured(monkeypatch):
-    names, measure = [], survey.measure
-    monkeypatch.setattr(survey, "measure", lambda pair: names.append(pair.name) or measure(pair))
+    names, measure = [], measuring.measure
+    monkeypatch.setattr(measuring, "measure", lambda pair: names.append(pair.name) or measure(pair))
     return names
 
 

@@ -1,6 +1,6 @@
 import pytest
 
-from hyperseg_jax.data.class_files import ClassRow, read_class_file
+from hyperseg_jax.data.labels.class_files import ClassRow, read_class_file
 from hyperseg_jax.errors import HyperSegError
 from tests.data.helpers import write
 

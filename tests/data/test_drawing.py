@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from hyperseg_jax.data.drawing import contact_sheet, mask_image, overlay
-from hyperseg_jax.data.labels import default_palette
+from hyperseg_jax.media.colours import default_palette
+from hyperseg_jax.media.drawing import contact_sheet, mask_image, overlay
 from tests.data.helpers import COLOURS, label, photo, save
 
 

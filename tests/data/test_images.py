@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from PIL import Image, ImageOps
 
-from hyperseg_jax.data.images import MAX_PIXELS, is_image_file, read_image
 from hyperseg_jax.errors import HyperSegError
+from hyperseg_jax.media.pictures import MAX_PIXELS, is_image_file, read_image
 from tests.data.helpers import exif, photo, raw_png, save
 
 GREY = photo()[..., 0]

@@ -4,8 +4,8 @@ import threading
 import numpy as np
 import pytest
 
-from hyperseg_jax.data.loader import training_batches
-from hyperseg_jax.data.options import Augmentation
+from hyperseg_jax.data.feeding.loader import training_batches
+from hyperseg_jax.data.feeding.options import Augmentation
 from hyperseg_jax.data.sample import Sample
 from hyperseg_jax.errors import HyperSegError
 from tests.data.helpers import SIZE, photo

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from hyperseg_jax.data.labels import default_palette
-from hyperseg_jax.data.masks import read_mask
 from hyperseg_jax.errors import HyperSegError
+from hyperseg_jax.media.colours import default_palette
+from hyperseg_jax.media.masks import read_mask
 from tests.data.helpers import (
     COLOURS,
     checked,

@@ -4,8 +4,8 @@ import contextlib
 import re
 
 from hyperseg_jax.data.labels import LabelSet
-from hyperseg_jax.data.source import Pair, Source
-from hyperseg_jax.data.standard_labels import CAMVID, CAMVID_RELEASE
+from hyperseg_jax.data.labels.standard import CAMVID, CAMVID_RELEASE
+from hyperseg_jax.data.readers.source import Pair, Source
 from hyperseg_jax.errors import HyperSegError
 
 HOW_TO_GET = (

@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
+from hyperseg_jax.data.labels.standard import CITYSCAPES, index_table
+from hyperseg_jax.data.readers.source import FilePair, Source
 from hyperseg_jax.data.readers.tree import files_by_stem, find_folders, walk
-from hyperseg_jax.data.source import FilePair, Source
-from hyperseg_jax.data.standard_labels import CITYSCAPES, index_table
 from hyperseg_jax.errors import HyperSegError
 
 HOW_TO_GET = (

@@ -7,16 +7,16 @@ import os
 import shlex
 from pathlib import Path
 
-from hyperseg_jax.data.class_files import is_class_file
-from hyperseg_jax.data.images import is_image_file
+from hyperseg_jax.data.labels.class_files import is_class_file
 from hyperseg_jax.data.options import DataOptions
-from hyperseg_jax.data.provenance import predictions_among
 from hyperseg_jax.data.readers import naming
 from hyperseg_jax.data.readers.pairing import Matching, Picture, Place, match, match_pictures
+from hyperseg_jax.data.readers.source import FilePair, Source
 from hyperseg_jax.data.readers.split_lists import LIST_SUFFIXES, apply_lists, list_split
 from hyperseg_jax.data.readers.tree import normal, walk
-from hyperseg_jax.data.source import FilePair, Source
 from hyperseg_jax.errors import HyperSegError, summarise
+from hyperseg_jax.media.pictures import is_image_file
+from hyperseg_jax.media.provenance import predictions_among
 
 
 def read_folder(root: Path, options: DataOptions) -> Source:

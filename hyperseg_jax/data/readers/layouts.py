@@ -4,13 +4,13 @@ import os
 from pathlib import Path
 
 from hyperseg_jax.data.labels import LabelSet
+from hyperseg_jax.data.labels.standard import CAMVID_RELEASE
 from hyperseg_jax.data.options import DataOptions
 from hyperseg_jax.data.readers import camvid, cityscapes, voc
 from hyperseg_jax.data.readers.folder import read_folder
 from hyperseg_jax.data.readers.scenes import read_scenes
+from hyperseg_jax.data.readers.source import Source
 from hyperseg_jax.data.readers.tfds import is_tfds, read_tfds
-from hyperseg_jax.data.source import Source
-from hyperseg_jax.data.standard_labels import CAMVID_RELEASE
 from hyperseg_jax.errors import HyperSegError
 
 _HOW_TO_GET = {

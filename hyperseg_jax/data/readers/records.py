@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from hyperseg_jax.data.images import Encoded, open_picture, orientation, read_image
-from hyperseg_jax.data.masks import StoredMask, mask_from_array, read_mask
-from hyperseg_jax.data.source import align, files_fingerprint
+from hyperseg_jax.data.readers.source import align, files_fingerprint
 from hyperseg_jax.errors import HyperSegError
+from hyperseg_jax.media.masks import StoredMask, mask_from_array, read_mask
+from hyperseg_jax.media.pictures import Encoded, open_picture, orientation, read_image
 
 _TFRECORD_HEAD = struct.Struct("<QI")
 _TFRECORD_TAIL = 4

@@ -4,10 +4,11 @@ import dataclasses
 
 import numpy as np
 
-from hyperseg_jax.data.labels import Colour, LabelSet
-from hyperseg_jax.data.masks import StoredMask
-from hyperseg_jax.data.source import Source
-from hyperseg_jax.data.standard_labels import index_table
+from hyperseg_jax.data.labels import LabelSet
+from hyperseg_jax.data.labels.standard import index_table
+from hyperseg_jax.data.readers.source import Source
+from hyperseg_jax.media.colours import Colour
+from hyperseg_jax.media.masks import StoredMask
 
 SIZE = 128
 SCENES = LabelSet(

@@ -5,15 +5,16 @@ import re
 from pathlib import Path
 from typing import Any
 
-from hyperseg_jax.data.labels import LabelSet, default_palette
+from hyperseg_jax.data.labels import LabelSet
+from hyperseg_jax.data.labels.standard import CITYSCAPES, index_table
 from hyperseg_jax.data.options import DataOptions
 from hyperseg_jax.data.readers.cityscapes import NO_TEST_LABELS
 from hyperseg_jax.data.readers.naming import SPLITS
 from hyperseg_jax.data.readers.records import RecordPair, Shard
+from hyperseg_jax.data.readers.source import Source
 from hyperseg_jax.data.sample import IGNORE
-from hyperseg_jax.data.source import Source
-from hyperseg_jax.data.standard_labels import CITYSCAPES, index_table
 from hyperseg_jax.errors import HyperSegError, suggest, summarise
+from hyperseg_jax.media.colours import default_palette
 
 PREFIX = "tfds:"
 METADATA_KEY = "hyperseg_jax"

@@ -3,12 +3,12 @@
 import re
 from pathlib import Path
 
-from hyperseg_jax.data.class_files import is_class_file
+from hyperseg_jax.data.labels.class_files import is_class_file
+from hyperseg_jax.data.labels.standard import VOC
 from hyperseg_jax.data.options import DataOptions
+from hyperseg_jax.data.readers.source import FilePair, Pair, Source
 from hyperseg_jax.data.readers.split_lists import add_list
 from hyperseg_jax.data.readers.tree import files_by_stem, find_folders, walk
-from hyperseg_jax.data.source import FilePair, Pair, Source
-from hyperseg_jax.data.standard_labels import VOC
 from hyperseg_jax.errors import HyperSegError
 
 HOW_TO_GET = (

@@ -7,11 +7,9 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from hyperseg_jax.data.images import Encoded, check_size, open_picture, orientation, upright
 from hyperseg_jax.errors import HyperSegError
-
-GREY = 0x010101
-"""A grey level times this is its colour as 0xRRGGBB."""
+from hyperseg_jax.media.colours import GREY
+from hyperseg_jax.media.pictures import Encoded, check_size, open_picture, orientation, upright
 
 
 @dataclasses.dataclass(frozen=True)

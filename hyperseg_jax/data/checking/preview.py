@@ -3,13 +3,13 @@
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-from hyperseg_jax.data.augment import augment
 from hyperseg_jax.data.datasets import Dataset
-from hyperseg_jax.data.drawing import contact_sheet, overlay
+from hyperseg_jax.data.feeding.augment import augment
+from hyperseg_jax.data.feeding.options import Augmentation
 from hyperseg_jax.data.labels import LabelSet
-from hyperseg_jax.data.options import Augmentation
+from hyperseg_jax.data.readers.splits import ALL
 from hyperseg_jax.data.sample import Sample
-from hyperseg_jax.data.splits import ALL
+from hyperseg_jax.media.drawing import contact_sheet, overlay
 
 _CELL = 320
 _CROPS = 3

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 from hyperseg_jax.data.options import DataOptions
 from hyperseg_jax.data.readers.naming import SPLITS
-from hyperseg_jax.data.source import Pair, Source
+from hyperseg_jax.data.readers.source import Pair, Source
 from hyperseg_jax.errors import HyperSegError, suggest
 
 ALL = "all"

@@ -3,7 +3,7 @@
 import dataclasses
 from typing import Any
 
-from hyperseg_jax.data.source import Pair
+from hyperseg_jax.data.readers.source import Pair
 
 _VERSION = 1
 _MOST_IN_AN_ERROR = 100

@@ -1,7 +1,9 @@
 """The classes of PASCAL VOC, Cityscapes and CamVid."""
 
-from hyperseg_jax.data.labels import Colour, LabelSet, Table, default_palette, pack
+from hyperseg_jax.data.labels import LabelSet
+from hyperseg_jax.data.labels.label_set import Table
 from hyperseg_jax.data.sample import IGNORE
+from hyperseg_jax.media.colours import Colour, default_palette, pack
 
 
 def index_table(count: int) -> Table:

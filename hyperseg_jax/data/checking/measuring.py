@@ -1,20 +1,28 @@
-"""What the check needs to know about one pair, measured once and small enough to keep."""
+"""The one pass over a dataset's files: decodes each pair, and keeps a few facts about it."""
 
+import contextlib
 import dataclasses
 import hashlib
 import json
+import os
 import zlib
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import tqdm
 
-from hyperseg_jax.data.masks import run_lengths
-from hyperseg_jax.data.source import Pair
+from hyperseg_jax.data.checking.cache import Cache, stamp_of
+from hyperseg_jax.data.readers.source import Pair
 from hyperseg_jax.errors import HyperSegError
+from hyperseg_jax.media.masks import run_lengths
 
 MAX_CODES = 100_000
 """A mask with more distinct values or colours is taken for a photograph."""
 STRAY_PIXELS = 10
 """So few pixels of a code are strays even in the smallest mask."""
+_CHUNK = 128
+_MOST_THREADS = 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,6 +66,31 @@ class Facts:
             return cls((height, width), *rest, *np.frombuffer(arrays, "<i8").reshape(4, -1))
         except (zlib.error, ValueError, TypeError):
             return None
+
+
+def survey(location: str, pairs: Sequence[Pair]) -> Iterator[tuple[Pair, Facts | str]]:
+    """Each pair with its facts or its problem, in order. Only a chunk is in memory at a time."""
+    progress = tqdm.tqdm(
+        desc="Checking", total=len(pairs), unit=" pairs", delay=2, leave=False, disable=None
+    )
+    threads = ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS))
+    with contextlib.closing(Cache(location)) as cache, threads, progress:
+        for start in range(0, len(pairs), _CHUNK):
+            chunk = pairs[start : start + _CHUNK]
+            stamps = {pair: stamp_of(pair) for pair in chunk}
+            known = {p: Facts.from_bytes(cache.get(p.name, s)) for p, s in stamps.items() if s}
+            unknown = [pair for pair in chunk if not known.get(pair)]
+            measured = dict(zip(unknown, threads.map(measure, unknown), strict=True))
+            # Problems are not kept: they may pass, as a missing permission does.
+            cache.put(
+                [
+                    (ascii(pair.name), stamps[pair] + facts.to_bytes())
+                    for pair, facts in measured.items()
+                    if stamps[pair] and isinstance(facts, Facts)
+                ]
+            )
+            progress.update(len(chunk))
+            yield from ((pair, known.get(pair) or measured[pair]) for pair in chunk)
 
 
 def measure(pair: Pair) -> Facts | str:

@@ -5,13 +5,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hyperseg_jax.data.codes import CodeAudit, colours_among_values
-from hyperseg_jax.data.facts import Facts
+from hyperseg_jax.data.checking.measuring import Facts, survey
+from hyperseg_jax.data.checking.report import Report
+from hyperseg_jax.data.checking.unknown_codes import CodeAudit, colours_among_values
 from hyperseg_jax.data.opened import Dataset
-from hyperseg_jax.data.report import Report
-from hyperseg_jax.data.source import Pair
-from hyperseg_jax.data.splits import split_pairs, split_parts
-from hyperseg_jax.data.survey import survey
+from hyperseg_jax.data.readers.source import Pair
+from hyperseg_jax.data.readers.splits import split_pairs, split_parts
 from hyperseg_jax.errors import HyperSegError, summarise
 
 _RARE_PIXELS = 16

@@ -6,18 +6,18 @@ import re
 import shlex
 from pathlib import Path
 
-from hyperseg_jax.data.census import Census
-from hyperseg_jax.data.class_files import ClassRow, read_class_file
-from hyperseg_jax.data.classes import found_codes, infer_classes, is_binary, reads_colours
-from hyperseg_jax.data.decoder import Decoder
-from hyperseg_jax.data.ignoring import drop_ignored, ignore_codes
-from hyperseg_jax.data.labels import LabelSet, Table, pack
-from hyperseg_jax.data.masks import GREY
+from hyperseg_jax.data.labels import LabelSet
+from hyperseg_jax.data.labels.class_files import ClassRow, read_class_file
+from hyperseg_jax.data.labels.decoder import Decoder, drop_ignored, ignore_codes
+from hyperseg_jax.data.labels.inferring import found_codes, infer_classes, is_binary, reads_colours
+from hyperseg_jax.data.labels.label_set import Table
+from hyperseg_jax.data.labels.mask_contents import Census
+from hyperseg_jax.data.labels.standard import CITYSCAPES, index_table
 from hyperseg_jax.data.options import FROM_MASKS, DataOptions
+from hyperseg_jax.data.readers.source import Source
 from hyperseg_jax.data.sample import IGNORE
-from hyperseg_jax.data.source import Source
-from hyperseg_jax.data.standard_labels import CITYSCAPES, index_table
 from hyperseg_jax.errors import HyperSegError, summarise
+from hyperseg_jax.media.colours import GREY, pack
 
 
 @dataclasses.dataclass(frozen=True)

@@ -3,21 +3,15 @@
 import re
 from collections.abc import Collection, Sequence
 
-from hyperseg_jax.data.census import Census, dominant, is_continuous, is_soft, specks
-from hyperseg_jax.data.class_files import ClassRow
-from hyperseg_jax.data.ignoring import KEEP_ALL, listed_words
-from hyperseg_jax.data.labels import (
-    MAX_CLASSES,
-    LabelSet,
-    default_palette,
-    hex_colour,
-    pack,
-    unpack,
-)
-from hyperseg_jax.data.masks import GREY
+from hyperseg_jax.data.labels import LabelSet
+from hyperseg_jax.data.labels.class_files import ClassRow
+from hyperseg_jax.data.labels.decoder import KEEP_ALL, listed_words
+from hyperseg_jax.data.labels.label_set import MAX_CLASSES
+from hyperseg_jax.data.labels.mask_contents import Census, dominant, is_continuous, is_soft, specks
 from hyperseg_jax.data.options import FROM_MASKS, DataOptions
 from hyperseg_jax.data.sample import IGNORE
 from hyperseg_jax.errors import HyperSegError, summarise
+from hyperseg_jax.media.colours import GREY, default_palette, hex_colour, pack, unpack
 
 _VOC_VALUES = {pack(colour): value for value, colour in enumerate(default_palette(256))}
 _IGNORED_ROW = "__ignore__"

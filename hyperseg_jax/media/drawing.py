@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from PIL import Image
 
-from hyperseg_jax.data.labels import Colour
 from hyperseg_jax.errors import HyperSegError
+from hyperseg_jax.media.colours import Colour
 
 _GAP = 4
 _IGNORED_COLOUR = (224, 224, 192)

@@ -8,10 +8,11 @@ from typing import Protocol
 
 import numpy as np
 
-from hyperseg_jax.data.images import open_picture, orientation, read_image, upright
-from hyperseg_jax.data.labels import LabelSet, Table
-from hyperseg_jax.data.masks import StoredMask, read_mask
+from hyperseg_jax.data.labels import LabelSet
+from hyperseg_jax.data.labels.label_set import Table
 from hyperseg_jax.errors import HyperSegError
+from hyperseg_jax.media.masks import StoredMask, read_mask
+from hyperseg_jax.media.pictures import open_picture, orientation, read_image, upright
 
 
 class Pair(Protocol):

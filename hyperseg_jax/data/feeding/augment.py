@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from PIL import Image, ImageEnhance
 
-from hyperseg_jax.data.options import Augmentation
+from hyperseg_jax.data.feeding.options import Augmentation
 from hyperseg_jax.data.sample import IGNORE, Sample
 
 Size = tuple[int, int]

@@ -1,59 +1,30 @@
-"""Measures many pairs in parallel, and remembers the results in the user's cache."""
+"""Remembers what was measured of each pair, in the user's cache, until its files change."""
 
 import contextlib
 import hashlib
 import logging
 import os
 import sqlite3
-from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterator
 
 import PIL
-import tqdm
 
-from hyperseg_jax.data.facts import Facts, measure
-from hyperseg_jax.data.source import Pair
+from hyperseg_jax.data.readers.source import Pair
 from hyperseg_jax.files import cache_dir
 
 _VERSION = 1
 """Raise it when `Facts` or the way that files are decoded changes."""
-_CHUNK = 128
-_MOST_THREADS = 8
 _log = logging.getLogger(__name__)
 
 
-def survey(location: str, pairs: Sequence[Pair]) -> Iterator[tuple[Pair, Facts | str]]:
-    """Each pair with its facts or its problem, in order. Only a chunk is in memory at a time."""
-    progress = tqdm.tqdm(
-        desc="Checking", total=len(pairs), unit=" pairs", delay=2, leave=False, disable=None
-    )
-    threads = ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS))
-    with contextlib.closing(_Cache(location)) as cache, threads, progress:
-        for start in range(0, len(pairs), _CHUNK):
-            chunk = pairs[start : start + _CHUNK]
-            stamps = {pair: _stamp(pair) for pair in chunk}
-            known = {pair: cache.get(pair.name, stamp) for pair, stamp in stamps.items() if stamp}
-            unknown = [pair for pair in chunk if not known.get(pair)]
-            measured = dict(zip(unknown, threads.map(measure, unknown), strict=True))
-            # Problems are not kept: they may pass, as a missing permission does.
-            cache.put(
-                [
-                    (ascii(pair.name), stamps[pair] + facts.to_bytes())
-                    for pair, facts in measured.items()
-                    if stamps[pair] and isinstance(facts, Facts)
-                ]
-            )
-            progress.update(len(chunk))
-            yield from ((pair, known.get(pair) or measured[pair]) for pair in chunk)
-
-
-def _stamp(pair: Pair) -> bytes:
+def stamp_of(pair: Pair) -> bytes:
+    """Changes whenever reading the pair may give something else; empty if that is unknown."""
     fingerprint = pair.fingerprint()
     text = f"{_VERSION} {PIL.__version__} {fingerprint}"
     return hashlib.sha256(text.encode()).digest() if fingerprint else b""
 
 
-class _Cache:
+class Cache:
     """One SQLite file per dataset, opened at its first use. Whatever fails costs only time."""
 
     def __init__(self, location: str) -> None:
@@ -62,14 +33,14 @@ class _Cache:
         self.connection: sqlite3.Connection | None = None
         self.failed = False
 
-    def get(self, name: str, stamp: bytes) -> Facts | None:
+    def get(self, name: str, stamp: bytes) -> bytes:
         with self._guard():
             if database := self._open():
                 query = "SELECT CAST(facts AS BLOB) FROM pairs WHERE name = ?"
                 row = database.execute(query, (ascii(name),)).fetchone()
                 if row and row[0] and row[0].startswith(stamp):
-                    return Facts.from_bytes(row[0][len(stamp) :])
-        return None
+                    return bytes(row[0][len(stamp) :])
+        return b""
 
     def put(self, rows: list[tuple[str, bytes]]) -> None:
         with self._guard():

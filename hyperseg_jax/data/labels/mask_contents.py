@@ -6,11 +6,10 @@ from collections.abc import Collection
 
 import numpy as np
 
-from hyperseg_jax.data.decoder import distance
-from hyperseg_jax.data.facts import MAX_CODES, STRAY_PIXELS, Facts, is_thin
-from hyperseg_jax.data.masks import GREY
-from hyperseg_jax.data.source import Source
-from hyperseg_jax.data.survey import survey
+from hyperseg_jax.data.checking.measuring import MAX_CODES, STRAY_PIXELS, Facts, is_thin, survey
+from hyperseg_jax.data.labels.decoder import distance
+from hyperseg_jax.data.readers.source import Source
+from hyperseg_jax.media.colours import GREY
 
 Counts = dict[int, tuple[int, int]]
 """For each value or colour: its pixels, and those of them that are inside a region."""

@@ -5,11 +5,11 @@ from typing import Any
 
 from hyperseg_jax.data.sample import IGNORE
 from hyperseg_jax.errors import HyperSegError
+from hyperseg_jax.media.colours import Colour, default_palette, hex_colour
 
 MAX_CLASSES = 32_767
 _VERSION = 1
 
-Colour = tuple[int, int, int]
 Table = tuple[tuple[int, int], ...]
 """Pairs of a stored code (an integer, or a colour as 0xRRGGBB) and its class or `IGNORE`."""
 
@@ -85,30 +85,6 @@ class LabelSet:
             raise HyperSegError(
                 f"The stored classes are damaged ({error!r}). Restore the file from a copy."
             ) from None
-
-
-def default_palette(count: int) -> tuple[Colour, ...]:
-    """PASCAL VOC's colour map, which gives every index a colour of its own."""
-
-    def channel(index: int, offset: int) -> int:
-        return sum((index >> (3 * bit + offset) & 1) << (7 - bit) for bit in range(8))
-
-    return tuple((channel(i, 0), channel(i, 1), channel(i, 2)) for i in range(count))
-
-
-def pack(colour: Colour) -> int:
-    """(R, G, B) as 0xRRGGBB."""
-    return colour[0] << 16 | colour[1] << 8 | colour[2]
-
-
-def unpack(code: int) -> Colour:
-    """0xRRGGBB as (R, G, B)."""
-    return code >> 16, code >> 8 & 255, code & 255
-
-
-def hex_colour(code: int) -> str:
-    """0xRRGGBB as '#rrggbb'."""
-    return f"#{code:06x}"
 
 
 def _check_count(count: int) -> None:

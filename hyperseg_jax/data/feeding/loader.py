@@ -7,8 +7,8 @@ from collections.abc import Iterator, Sequence
 import grain
 import numpy as np
 
-from hyperseg_jax.data.augment import augment
-from hyperseg_jax.data.options import Augmentation
+from hyperseg_jax.data.feeding.augment import augment
+from hyperseg_jax.data.feeding.options import Augmentation
 from hyperseg_jax.data.sample import Sample
 from hyperseg_jax.errors import HyperSegError
 

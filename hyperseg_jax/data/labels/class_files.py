@@ -5,9 +5,10 @@ import re
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from hyperseg_jax.data.labels import MAX_CLASSES, pack
-from hyperseg_jax.data.text import read_lines, read_text, split_fields
+from hyperseg_jax.data.labels.label_set import MAX_CLASSES
+from hyperseg_jax.data.readers.text import read_lines, read_text, split_fields
 from hyperseg_jax.errors import HyperSegError
+from hyperseg_jax.media.colours import pack
 
 _FILE_NAME = re.compile(
     r"_?(class(es)?([_-]?(names?|dict|list|map|colou?rs))?(_seg)?|labels|id2label"

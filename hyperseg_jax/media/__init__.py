@@ -1,0 +1,1 @@
+"""Decoding and drawing pictures and video, for datasets and predictions alike."""

@@ -13,10 +13,10 @@ from PIL import Image
 from benchmarks import subjects
 from benchmarks.harness import Result, describe_machine, print_table, timed
 from hyperseg_jax.formats.orbax_model import write_model
-from hyperseg_jax.inference.inputs import Input
-from hyperseg_jax.inference.painting import Painter
 from hyperseg_jax.inference.stages import Stages
-from hyperseg_jax.inference.video import segment_video
+from hyperseg_jax.results.inputs import Input
+from hyperseg_jax.results.painting import Painter
+from hyperseg_jax.results.video_files import segment_video
 
 _PRESET = "cityscapes_m"
 

@@ -10,9 +10,9 @@ from hyperseg_jax.cli import model_flags, process
 from hyperseg_jax.errors import HyperSegError, needs_extra
 
 if TYPE_CHECKING:
-    from hyperseg_jax.inference.inputs import Input
-    from hyperseg_jax.inference.painting import Painter
     from hyperseg_jax.inference.stages import Stages
+    from hyperseg_jax.results.inputs import Input
+    from hyperseg_jax.results.painting import Painter
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -49,10 +49,10 @@ def run(args: argparse.Namespace) -> int:
     with process.starting_up():
         from tqdm import tqdm
 
-        from hyperseg_jax.inference.image_files import refuse_overwriting, segment_images
-        from hyperseg_jax.inference.inputs import find_inputs
-        from hyperseg_jax.inference.painting import Painter
         from hyperseg_jax.inference.stages import Stages
+        from hyperseg_jax.results.image_files import refuse_overwriting, segment_images
+        from hyperseg_jax.results.inputs import find_inputs
+        from hyperseg_jax.results.painting import Painter
 
     output = args.output.expanduser()
     if output.is_file():
@@ -90,7 +90,7 @@ def _video(
 
         try:
             with needs_extra("video", f"{item.source}: video"):
-                from hyperseg_jax.inference.video import segment_video
+                from hyperseg_jax.results.video_files import segment_video
             segment_video(
                 item,
                 stages,

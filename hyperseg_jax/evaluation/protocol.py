@@ -1,6 +1,6 @@
 """Says how a score was measured, since scores under different protocols cannot be compared."""
 
-from hyperseg_jax.data.standard_labels import CAMVID_RELEASE
+from hyperseg_jax.data.labels.standard import CAMVID_RELEASE
 from hyperseg_jax.formats.release import PRESET_INPUTS
 from hyperseg_jax.inference.segmenter import Segmenter, Strategy
 

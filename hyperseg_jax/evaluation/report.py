@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from PIL import Image
 
-from hyperseg_jax.data.drawing import overlay
 from hyperseg_jax.data.labels import LabelSet
 from hyperseg_jax.data.sample import Sample
 from hyperseg_jax.evaluation.confusion import Scores, percent
+from hyperseg_jax.media.drawing import overlay
 
 _SHOWN = 5
 _LARGEST_MATRIX = 40

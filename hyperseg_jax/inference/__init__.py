@@ -1,1 +1,13 @@
-"""Running a trained model on images and video of any size."""
+"""Running a trained model: arrays in and arrays out, at any size."""
+
+from hyperseg_jax.moved import keep_importable
+
+keep_importable(
+    __name__,
+    {
+        "image_files": ["results.image_files"],
+        "inputs": ["results.inputs"],
+        "painting": ["results.painting", "media.provenance"],
+        "video": ["results.video_files"],
+    },
+)

@@ -9,8 +9,6 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from hyperseg_jax.data.images import ImageSource, read_image
-from hyperseg_jax.data.labels import Colour
 from hyperseg_jax.errors import HyperSegError
 from hyperseg_jax.files import PathLike
 from hyperseg_jax.formats.card import ModelCard
@@ -19,6 +17,8 @@ from hyperseg_jax.inference import windows
 from hyperseg_jax.inference.fitting import Fitted, Size, fit_image, scaled
 from hyperseg_jax.inference.network import Network, Precision
 from hyperseg_jax.inference.rendering import View, render_labels, render_probabilities
+from hyperseg_jax.media.colours import Colour
+from hyperseg_jax.media.pictures import ImageSource, read_image
 from hyperseg_jax.models.folding import Variables
 from hyperseg_jax.models.spec import ModelSpec
 from hyperseg_jax.ops.resize import label_dtype

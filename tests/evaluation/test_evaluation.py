@@ -7,8 +7,8 @@ import pytest
 from PIL import Image
 
 import hyperseg_jax
-from hyperseg_jax.data import standard_labels
 from hyperseg_jax.data.labels import LabelSet
+from hyperseg_jax.data.labels import standard as standard_labels
 from hyperseg_jax.data.sample import Sample
 from hyperseg_jax.evaluation.confusion import Scores, count_confusion
 from hyperseg_jax.evaluation.evaluate import evaluate

@@ -7,7 +7,7 @@ from PIL import Image
 
 import hyperseg_jax
 from hyperseg_jax.export.verification import probe_images
-from hyperseg_jax.inference import video
+from hyperseg_jax.results import video_files as video
 
 TIMES = [0, 40, 80, 200, 233, 900]  # In milliseconds, unevenly.
 

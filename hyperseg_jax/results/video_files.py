@@ -11,13 +11,13 @@ from typing import Any, NamedTuple
 import av
 import numpy as np
 
-from hyperseg_jax.data.images import check_size
 from hyperseg_jax.errors import HyperSegError
 from hyperseg_jax.files import atomic_path
-from hyperseg_jax.inference.inputs import CONFIDENCE, FRAMES, MASK, VIDEO, Input
-from hyperseg_jax.inference.painting import Painter
 from hyperseg_jax.inference.prefetch import map_ahead
 from hyperseg_jax.inference.stages import Prediction, Prepared, Stages
+from hyperseg_jax.media.pictures import check_size
+from hyperseg_jax.results.inputs import CONFIDENCE, FRAMES, MASK, VIDEO, Input
+from hyperseg_jax.results.painting import Painter
 
 
 class _Time(NamedTuple):

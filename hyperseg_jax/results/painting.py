@@ -7,13 +7,12 @@ from pathlib import Path
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont, PngImagePlugin
 
-from hyperseg_jax.data.drawing import mask_image, overlay
-from hyperseg_jax.data.labels import LabelSet, unpack
-from hyperseg_jax.data.provenance import SOFTWARE, is_our_output
+from hyperseg_jax.data.labels import LabelSet
 from hyperseg_jax.errors import HyperSegError
 from hyperseg_jax.files import atomic_path
-
-__all__ = ["Painter", "is_our_output"]
+from hyperseg_jax.media.colours import unpack
+from hyperseg_jax.media.drawing import mask_image, overlay
+from hyperseg_jax.media.provenance import SOFTWARE
 
 _LONGEST_LEGEND = 24
 _LARGEST_JPEG_SIDE = 65500

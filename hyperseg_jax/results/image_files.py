@@ -6,12 +6,13 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from hyperseg_jax.data.images import open_picture, read_image
 from hyperseg_jax.errors import HyperSegError
-from hyperseg_jax.inference.inputs import CONFIDENCE, MASK, OVERLAY, Input
-from hyperseg_jax.inference.painting import Painter, is_our_output
 from hyperseg_jax.inference.prefetch import map_ahead
 from hyperseg_jax.inference.stages import Prediction, Stages
+from hyperseg_jax.media.pictures import open_picture, read_image
+from hyperseg_jax.media.provenance import is_our_output
+from hyperseg_jax.results.inputs import CONFIDENCE, MASK, OVERLAY, Input
+from hyperseg_jax.results.painting import Painter
 
 _HUGE_PIXELS = 20_000_000  # Such images are not overlapped, so that only one is in memory.
 

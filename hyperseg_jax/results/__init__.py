@@ -1,0 +1,1 @@
+"""What `predict` writes: masks, overlays, polygons, tables, rasters and video."""

@@ -18,7 +18,7 @@ keep_importable(
         "drawing": ["media.drawing"],
         "facts": ["data.checking.measuring"],
         "ignoring": ["data.labels.decoder"],
-        "images": ["media.pictures"],
+        "images": ["media.pictures", "media.picture_files"],
         "labelling": ["data.labels.choosing"],
         "loader": ["data.feeding.loader"],
         "masks": ["media.masks", "media.colours"],

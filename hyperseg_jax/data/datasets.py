@@ -1,27 +1,38 @@
 """Opens any dataset as splits of samples."""
 
+import dataclasses
 import functools
 from collections.abc import Sequence
 
 from hyperseg_jax.data.checking.check import check_dataset, usable_pairs
+from hyperseg_jax.data.checking.measuring import Facts, survey
 from hyperseg_jax.data.checking.report import Report
 from hyperseg_jax.data.labels import LabelSet
 from hyperseg_jax.data.labels.choosing import choose_labelling
+from hyperseg_jax.data.labels.decoder import KEEP_ALL, listed_words
 from hyperseg_jax.data.opened import Dataset, Samples
 from hyperseg_jax.data.options import DataOptions
 from hyperseg_jax.data.readers.layouts import read_source
+from hyperseg_jax.data.readers.source import Reading, Source
 from hyperseg_jax.data.readers.splits import hold_out
 from hyperseg_jax.errors import HyperSegError
+from hyperseg_jax.media.bands import Bands, common_range
 
 __all__ = ["Dataset", "Samples", "open_checked", "open_dataset"]
+_EIGHT_BIT_LAYOUTS = ("voc", "cityscapes", "camvid", "scenes")
 
 
-def open_dataset(options: DataOptions, labels: LabelSet | None = None) -> Dataset:
+def open_dataset(
+    options: DataOptions, labels: LabelSet | None = None, bands: Bands | None = None
+) -> Dataset:
     """Finds the pairs, classes and splits. With a model's `labels`, masks decode to those.
 
+    With a model's `bands`, images are read by those; otherwise a value range is chosen for them.
     Nothing is checked here: a code that no table has reads as ignored. `open_checked` reports it.
     """
+    wanted = (bands or Bands()).overridden(options.bands, options.value_range)
     source = read_source(options, labels)
+    source.reading = Reading(wanted, KEEP_ALL in listed_words(options.ignore))
     if not source.pairs():
         strays = [text for texts in source.strays.values() for text in texts]
         raise HyperSegError(
@@ -30,20 +41,37 @@ def open_dataset(options: DataOptions, labels: LabelSet | None = None) -> Datase
             + "To disregard the lists, use --split-lists=none."
         )
     labelling = choose_labelling(source, options, labels)
+    _settle_range(source, may_choose=bands is None)
     dataset = Dataset(source, labelling, options)
     hold_out(source, options, functools.partial(usable_pairs, dataset))
     return dataset
 
 
 def open_checked(
-    options: DataOptions, labels: LabelSet | None = None, splits: Sequence[str] | None = None
+    options: DataOptions,
+    labels: LabelSet | None = None,
+    splits: Sequence[str] | None = None,
+    bands: Bands | None = None,
 ) -> tuple[Dataset, Report]:
     """Opens a dataset and checks `splits`: by default, those for training and validation.
 
     Raises one error that lists the problems or, with `skip_bad`, leaves the bad pairs out.
     """
-    dataset = open_dataset(options, labels)
+    dataset = open_dataset(options, labels, bands)
     report = check_dataset(dataset, splits or (options.train_split, options.val_split))
     if report.problems:
         raise HyperSegError(report.refusal())
     return dataset.without(report.bad_pairs), report
+
+
+def _settle_range(source: Source, may_choose: bool) -> None:
+    """Gives pictures of more than 8 bits one range, and notes how they are read."""
+    reading, fix = source.reading, ""
+    if may_choose and not reading.bands.range and source.layout not in _EIGHT_BIT_LAYOUTS:
+        measured = (facts for _, facts in survey(source.location, source.pairs(), reading))
+        if spans := [facts.span for facts in measured if isinstance(facts, Facts) and facts.span]:
+            bands = dataclasses.replace(reading.bands, range=common_range(spans))
+            source.reading = dataclasses.replace(reading, bands=bands)
+            fix = " To set another range, use --value-range=LOW,HIGH."
+    if words := source.reading.bands.describe():
+        source.notes.append(f"Images are read with {words}.{fix}")

@@ -9,18 +9,26 @@ from hyperseg_jax.data.labels import LabelSet
 from hyperseg_jax.data.labels.choosing import Labelling
 from hyperseg_jax.data.labels.decoder import Decoder
 from hyperseg_jax.data.options import DataOptions
-from hyperseg_jax.data.readers.source import Pair, Source
+from hyperseg_jax.data.readers.source import Pair, Reading, Source
 from hyperseg_jax.data.readers.splits import split_pairs
 from hyperseg_jax.data.sample import Sample
 from hyperseg_jax.errors import HyperSegError
+from hyperseg_jax.media.bands import Bands
 
 
 class Samples(Sequence[Sample]):
     """The samples of a split, decoded when they are indexed. It can be pickled."""
 
-    def __init__(self, pairs: Sequence[Pair], decoder: Decoder) -> None:
+    def __init__(
+        self, pairs: Sequence[Pair], decoder: Decoder, reading: Reading | None = None
+    ) -> None:
         self.pairs = pairs
         self.decoder = decoder
+        self.reading = reading or Reading()
+
+    def with_bands(self, bands: Bands) -> "Samples":
+        """The same samples, with their images read as a model with these `bands` expects."""
+        return Samples(self.pairs, self.decoder, dataclasses.replace(self.reading, bands=bands))
 
     def __len__(self) -> int:
         return len(self.pairs)
@@ -31,12 +39,12 @@ class Samples(Sequence[Sample]):
     def __getitem__(self, index: slice) -> "Samples": ...
     def __getitem__(self, index: int | slice) -> "Sample | Samples":
         if isinstance(index, slice):
-            return Samples(self.pairs[index], self.decoder)
+            return Samples(self.pairs[index], self.decoder, self.reading)
         pair = self.pairs[index]
-        image, mask, _ = pair.read()
+        raster, mask = self.reading(pair)
         if mask.kind == "colour" and not self.decoder.by_colour:
             raise HyperSegError(colours_among_values(pair))
-        return Sample(image, self.decoder(mask), pair.name)
+        return Sample(raster.rgb(self.reading.bands), self.decoder(mask), pair.name)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,6 +60,11 @@ class Dataset:
     def labels(self) -> LabelSet:
         """The classes that the samples' labels index."""
         return self.labelling.labels
+
+    @property
+    def bands(self) -> Bands:
+        """How the images become 8-bit RGB. A model that is trained on them stores it."""
+        return self.source.reading.bands
 
     @property
     def layout(self) -> str:
@@ -71,7 +84,7 @@ class Dataset:
     def split(self, name: str) -> Samples:
         """The samples of a split, of several ("train+val"), or of "all"."""
         pairs = [pair for pair in split_pairs(self.source, name) if pair not in self.skipped]
-        return Samples(pairs, self.labelling.decoder)
+        return Samples(pairs, self.labelling.decoder, self.source.reading)
 
     def without(self, pairs: Collection[Pair]) -> "Dataset":
         """The same dataset with these pairs left out of every split."""

@@ -16,6 +16,7 @@ CHOICES = {
     "mask_encoding": ("auto", "value", "colour"),
     "mask_frame": ("upright", "stored"),
     "soft_masks": ("refuse", "snap", "keep"),
+    "missing_masks": ("refuse", "background"),
 }
 
 
@@ -44,6 +45,10 @@ class DataOptions:
         tfds_dir: The TFDS data directory, if not TFDS's default.
         image_key: The TFDS feature that holds the image.
         mask_key: The TFDS feature that holds the mask.
+        bands: One band, or three for red, green and blue, counted from 1: "4,3,2".
+        value_range: The values that become black and white in deep images: "0,4095".
+        missing_masks: Whether to "refuse" an image with no mask, or take it for "background".
+        rename: New names for classes, as "OLD=NEW,OLD=NEW". Classes of one name are merged.
     """
 
     path: str = ""
@@ -65,6 +70,10 @@ class DataOptions:
     tfds_dir: str = ""
     image_key: str = ""
     mask_key: str = ""
+    bands: str = ""
+    value_range: str = ""
+    missing_masks: str = "refuse"
+    rename: str = ""
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):

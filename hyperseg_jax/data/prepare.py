@@ -17,7 +17,7 @@ from hyperseg_jax.data.readers.source import FilePair, Pair
 from hyperseg_jax.data.readers.tfds import METADATA_KEY, PREPARED_VERSION
 from hyperseg_jax.errors import HyperSegError
 from hyperseg_jax.files import PathLike, atomic_path
-from hyperseg_jax.media.pictures import open_picture, orientation
+from hyperseg_jax.media.picture_files import is_tiff, open_picture, orientation
 
 _DATASET_VERSION = "1.0.0"
 _PER_SHARD = 512
@@ -80,7 +80,10 @@ def _examples(samples: Samples, mask_type: type) -> Iterator[dict[str, Any]]:
     def encode(index: int) -> dict[str, Any]:
         image, label, name = samples[index]
         return {
-            "image": io.BytesIO(_original(samples.pairs[index]) or _png(image)),
+            "image": io.BytesIO(
+                (not samples.reading.bands.chosen and _original(samples.pairs[index]))
+                or _png(image)
+            ),
             "mask": io.BytesIO(_png(label.astype(mask_type))),
             "name": name.encode(errors="backslashreplace"),
         }
@@ -92,7 +95,7 @@ def _examples(samples: Samples, mask_type: type) -> Iterator[dict[str, Any]]:
 
 def _original(pair: Pair) -> bytes:
     """The image's own file, if any reader would decode it as we do; it is smaller than our PNG."""
-    if isinstance(pair, FilePair):
+    if isinstance(pair, FilePair) and not is_tiff(pair.image_name):
         with open_picture(pair.image_name) as picture:
             is_plain = picture.format in ("JPEG", "PNG") and picture.mode == "RGB"
             is_deep = any(";16" in str(tile[3]) for tile in getattr(picture, "tile", ()))

@@ -10,9 +10,10 @@ from jaxtyping import Array
 
 from hyperseg_jax.data.labels import LabelSet
 from hyperseg_jax.errors import HyperSegError, suggest
+from hyperseg_jax.media.bands import Bands
 from hyperseg_jax.models.spec import ModelSpec
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 # The most pixels that the network takes in one pass: four 4K frames.
 MAX_INPUT_PIXELS = 8192 * 4096
 
@@ -31,6 +32,7 @@ class Preprocessing:
         scale: For "native", input pixels per image pixel.
         mean: Subtracted from each channel, on the scale of 0 to 1.
         std: Then divides it.
+        bands: How a picture file's bands and values become 8-bit RGB, before all of that.
     """
 
     size: tuple[int, int]
@@ -38,10 +40,13 @@ class Preprocessing:
     scale: float = 1.0
     mean: tuple[float, float, float] = (0.485, 0.456, 0.406)
     std: tuple[float, float, float] = (0.229, 0.224, 0.225)
+    bands: Bands = dataclasses.field(default_factory=Bands)
 
     def __post_init__(self) -> None:
         for name in ("size", "mean", "std"):
             object.__setattr__(self, name, tuple(getattr(self, name)))
+        if isinstance(self.bands, Mapping):
+            object.__setattr__(self, "bands", Bands(**self.bands))
         if self.fit not in (fits := ("resize", "pad", "native")):
             raise HyperSegError(f"eval.fit is {self.fit!r}. {suggest(self.fit, fits)}")
         if not 0 < self.scale <= 16:
@@ -61,7 +66,8 @@ class Preprocessing:
             "native": f"images at {self.scale:g} times their own size",
         }
         mean, std = ("/".join(f"{v:.3g}" for v in values) for values in (self.mean, self.std))
-        return f"{fitted[self.fit]}; mean {mean}, std {std}"
+        parts = (self.bands.describe(), fitted[self.fit], f"mean {mean}, std {std}")
+        return "; ".join(filter(None, parts))
 
     def normalise(self, images: Images) -> Images:
         """The network's input for 8-bit NHWC images, in NumPy or in JAX."""
@@ -103,9 +109,9 @@ class ModelCard:
         try:
             if (version := stored["format_version"]) <= FORMAT_VERSION:
                 labels = LabelSet.from_json(dict(stored["labels"]))
-                return cls(
-                    ModelSpec(**stored["spec"]), labels, Preprocessing(**stored["preprocessing"])
-                )
+                first = {"bands": Bands(legacy=True)} if version == 1 else {}
+                preprocessing = Preprocessing(**stored["preprocessing"] | first)
+                return cls(ModelSpec(**stored["spec"]), labels, preprocessing)
         except (KeyError, TypeError, ValueError) as error:
             raise HyperSegError(
                 f"The description of the model in {source} is damaged ({error!r}). "

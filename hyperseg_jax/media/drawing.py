@@ -3,12 +3,13 @@
 from collections.abc import Sequence
 
 import numpy as np
-from PIL import Image
+from PIL import Image, ImageDraw, ImageFont
 
 from hyperseg_jax.errors import HyperSegError
 from hyperseg_jax.media.colours import Colour
 
 _GAP = 4
+_TITLE_HEIGHT = 20
 _IGNORED_COLOUR = (224, 224, 192)
 
 
@@ -44,18 +45,26 @@ def mask_image(label: np.ndarray, palette: Sequence[Colour]) -> Image.Image:
     return picture
 
 
-def contact_sheet(rows: Sequence[Sequence[np.ndarray]], cell: int = 384) -> Image.Image:
-    """A grid of HxWx3 uint8 pictures, each shrunk to at most `cell` pixels a side."""
+def contact_sheet(
+    rows: Sequence[Sequence[np.ndarray]], cell: int = 384, titles: Sequence[str] = ()
+) -> Image.Image:
+    """A grid of HxWx3 uint8 pictures, each shrunk to at most `cell` pixels a side.
+
+    `titles` head the columns.
+    """
     tiles = [[_thumbnail(picture, cell) for picture in row] for row in rows if len(row)]
     if not tiles:
         raise HyperSegError("A contact sheet needs at least one picture.")
-    step = max(tile.width for row in tiles for tile in row) + _GAP
+    font, top = ImageFont.load_default(14), _GAP + (_TITLE_HEIGHT if titles else 0)
+    widths = [tile.width for row in tiles for tile in row]
+    step = max(widths + [int(font.getlength(title)) + _GAP for title in titles]) + _GAP
     heights = [max(tile.height for tile in row) + _GAP for row in tiles]
-    size = (step * max(map(len, tiles)) + _GAP, sum(heights) + _GAP)
-    sheet = Image.new("RGB", size, "white")
+    sheet = Image.new("RGB", (step * max(map(len, tiles)) + _GAP, top + sum(heights)), "white")
+    for column, title in enumerate(titles):
+        ImageDraw.Draw(sheet).text((_GAP + column * step, _GAP), title, "black", font)
     for number, row in enumerate(tiles):
         for column, tile in enumerate(row):
-            sheet.paste(tile, (_GAP + column * step, _GAP + sum(heights[:number])))
+            sheet.paste(tile, (_GAP + column * step, top + sum(heights[:number])))
     return sheet
 
 

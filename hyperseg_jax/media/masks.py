@@ -3,13 +3,16 @@
 import dataclasses
 import zlib
 from pathlib import Path
+from tokenize import TokenError
 
 import numpy as np
 from PIL import Image
 
 from hyperseg_jax.errors import HyperSegError
 from hyperseg_jax.media.colours import GREY
-from hyperseg_jax.media.pictures import Encoded, check_size, open_picture, orientation, upright
+from hyperseg_jax.media.picture_files import Encoded, check_size, is_tiff, open_picture, orientation
+from hyperseg_jax.media.pictures import upright
+from hyperseg_jax.media.tiff import Tiff, read_tiff
 
 
 @dataclasses.dataclass(frozen=True)
@@ -18,10 +21,13 @@ class StoredMask:
 
     Attributes:
         codes: HxW integers: values, palette indices, or colours as 0xRRGGBB.
-        kind: "grey", "bilevel" (a 1-bit file), "palette" or "colour".
+        kind: "grey", "bilevel" (a 1-bit file), "palette", "colour", or "blank" for the
+            background that stands for a missing file.
         palette: For palette masks, the 0xRRGGBB of each index.
         lossy: Whether the file is a JPEG.
         turned: Whether the file's own EXIF orientation was applied.
+        nodata: The value that the file tags as no-data.
+        void: The pixels that have no label whatever their code, if there are any.
     """
 
     codes: np.ndarray
@@ -29,21 +35,39 @@ class StoredMask:
     palette: np.ndarray | None = None
     lossy: bool = False
     turned: bool = False
+    nodata: float | None = None
+    void: np.ndarray | None = None
+
+    def turn(self, tag: int) -> "StoredMask":
+        """As a viewer shows it under an EXIF orientation."""
+        void = None if self.void is None else upright(self.void, tag)
+        return dataclasses.replace(self, codes=upright(self.codes, tag), void=void)
+
+    def without(self, pixels: np.ndarray | None) -> "StoredMask":
+        """With these pixels void too."""
+        if pixels is None or not pixels.any():
+            return self
+        return dataclasses.replace(self, void=pixels if self.void is None else pixels | self.void)
 
 
 def read_mask(source: Path | Encoded) -> StoredMask:
-    """Decodes a mask file by its content; SBD's `.mat` files by their name."""
-    if isinstance(source, Path) and source.suffix.lower() == ".mat":
-        return mask_from_array(_read_sbd(source), str(source))
+    """Decodes a mask file by its content; `.npy` files and SBD's `.mat` files by their name."""
+    name = str(source)
+    if isinstance(source, Path) and source.suffix.lower() in (".mat", ".npy"):
+        read = _read_sbd if source.suffix.lower() == ".mat" else _read_npy
+        return mask_from_array(read(source), name)
+    tiff = read_tiff(source) if is_tiff(source) else Tiff(None)
+    if tiff.values is not None:
+        return _from_tiff(tiff, tiff.values, name)
     with open_picture(source) as picture:
-        mask = _stored(picture, str(source))
+        mask = _stored(picture, name)
         tag = orientation(picture)
         lossy = picture.format in ("JPEG", "MPO")
-    return dataclasses.replace(mask, codes=upright(mask.codes, tag), lossy=lossy, turned=tag != 1)
+    return dataclasses.replace(mask.turn(tag), lossy=lossy, turned=tag != 1, nodata=tiff.nodata)
 
 
 def mask_from_array(array: np.ndarray, name: str) -> StoredMask:
-    """An HxW or HxWx1 array of whole numbers, or an HxWx3 uint8 array of colours."""
+    """An HxW or HxWx1 array of whole numbers (or NaN), or an HxWx3 uint8 array of colours."""
     if array.ndim == 3 and array.shape[2] == 3 and array.dtype == np.uint8:
         return _from_rgb(Image.fromarray(array))
     if array.ndim == 3 and array.shape[2] == 1:
@@ -56,13 +80,15 @@ def mask_from_array(array: np.ndarray, name: str) -> StoredMask:
     check_size(array.shape[0], array.shape[1], name)
     if array.dtype in (np.uint8, np.uint16):
         return StoredMask(array)
+    gaps = np.isnan(array) if array.dtype.kind == "f" else None
+    array = array if gaps is None else np.where(gaps, 0, array)
     with np.errstate(invalid="ignore"):
         codes = array.astype(np.int32)
     if not np.array_equal(codes, array):
         raise HyperSegError(
             f"{name} holds values that are not whole 32-bit numbers. Save class indices in it."
         )
-    return StoredMask(codes)
+    return StoredMask(codes).without(gaps)
 
 
 def run_lengths(codes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -71,9 +97,36 @@ def run_lengths(codes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     Masks are mostly long runs, so this is much quicker than sorting the pixels.
     """
     flat = codes.ravel()
-    starts = np.flatnonzero(np.concatenate([[True], flat[1:] != flat[:-1]]))
+    starts = np.flatnonzero(np.concatenate([[flat.size > 0], flat[1:] != flat[:-1]]))
     distinct, runs = np.unique(flat[starts], return_inverse=True)
     return distinct, runs, np.diff(starts, append=flat.size)
+
+
+def _from_tiff(tiff: Tiff, values: np.ndarray, name: str) -> StoredMask:
+    count = values.shape[2]
+    if tiff.is_stack or not (count in (1, 3) or tiff.colours):
+        raise HyperSegError(
+            f"{name} is a stack of {count} pages or bands, and no mask. "
+            "Store one integer or colour per pixel."
+        )
+    if count > 1 and values.dtype != np.uint8:
+        raise _deep_channels(name)
+    if count > 1:
+        mask = _stored(Image.fromarray(values), name)
+    elif values.dtype.kind == "f" and tiff.nodata is not None and not abs(tiff.nodata) < 2**24:
+        is_tagged = np.isclose(values, tiff.nodata, rtol=1e-5)  # Tags round the lowest float.
+        mask = mask_from_array(np.where(is_tagged, np.nan, values), name)
+    else:
+        mask = mask_from_array(values, name)
+    mask = mask.without(None if tiff.valid is None else ~tiff.valid).turn(tiff.tag)
+    return dataclasses.replace(mask, nodata=tiff.nodata, turned=tiff.tag != 1)
+
+
+def _deep_channels(name: str) -> HyperSegError:
+    return HyperSegError(
+        f"{name} has several 16-bit channels, or deeper ones, which are no class colours. "
+        "Save it as 16-bit grey without alpha, or with 8 bits a channel."
+    )
 
 
 def _stored(picture: Image.Image, name: str) -> StoredMask:
@@ -88,10 +141,7 @@ def _stored(picture: Image.Image, name: str) -> StoredMask:
     if len(picture.getbands()) == 1:
         return mask_from_array(_unscaled(picture, packing, arguments), name)
     if packing.startswith("16") and picture.format != "BMP":
-        raise HyperSegError(
-            f"{name} has several 16-bit channels, which cannot be read exactly. "
-            "Save it as 16-bit grey without alpha, or with 8 bits a channel."
-        )
+        raise _deep_channels(name)
     _refuse_alpha_only(picture, name)
     return _from_rgb(picture)
 
@@ -149,3 +199,20 @@ def _read_sbd(path: Path) -> np.ndarray:
         raise HyperSegError(
             f"Cannot read GTcls.Segmentation from {path} ({error}). Extract SBD's cls folder again."
         ) from None
+
+
+def _read_npy(path: Path) -> np.ndarray:
+    """Mapping the file reads only its header, and cannot run the pickle of an array of objects."""
+    try:
+        array = np.lib.format.open_memmap(path, "r")
+    except (OSError, ValueError, EOFError, OverflowError, SyntaxError, TokenError) as error:
+        raise HyperSegError(
+            f"Cannot read {path} as an array of numbers ({error}). "
+            "Save an HxW array of integers in it with numpy.save."
+        ) from None
+    if array.ndim == 3 and len(array) == 1:
+        array = array[0]
+    if array.ndim in (2, 3) and array.shape[2:] in ((), (1,), (3,)):
+        check_size(array.shape[0], array.shape[1], str(path))
+        return np.array(array, order="C")
+    return array

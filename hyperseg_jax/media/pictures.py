@@ -1,106 +1,102 @@
 """The one image decoder, shared by training, evaluation and prediction."""
 
-import contextlib
-import io
 import os
-import struct
-from collections.abc import Iterator
-from pathlib import Path
+import re
 from typing import NamedTuple
 
 import numpy as np
-from PIL import ExifTags, Image
+from PIL import Image
 
 from hyperseg_jax.errors import HyperSegError
-from hyperseg_jax.files import PathLike
-
-MAX_PIXELS = 150_000_000
-"""A larger picture is refused from its header, before it is decoded."""
-
-IMAGE_SUFFIXES = frozenset(
-    {".png", ".jpg", ".jpeg", ".jpe", ".jfif", ".tif", ".tiff", ".bmp", ".gif", ".webp"}
-    | {".ppm", ".pgm", ".pbm", ".jp2", ".avif"}
+from hyperseg_jax.media.bands import Bands, validity
+from hyperseg_jax.media.picture_files import (
+    Encoded,
+    PictureFile,
+    check_size,
+    file_bytes,
+    is_tiff,
+    name_of,
+    open_picture,
+    orientation,
+    unreadable,
 )
-_FORMATS = ("PNG", "JPEG", "TIFF", "BMP", "GIF", "WEBP", "PPM", "JPEG2000", "AVIF")
-_DECODING_ERRORS = (OSError, ValueError, SyntaxError, EOFError, TypeError, struct.error)
+from hyperseg_jax.media.picture_files import is_image_file as is_image_file
+from hyperseg_jax.media.tiff import Tiff, read_tiff, tiff_size
 
-# Pillow would warn about pictures that are within our limit.
-if Image.MAX_IMAGE_PIXELS is not None:
-    Image.MAX_IMAGE_PIXELS = max(Image.MAX_IMAGE_PIXELS, MAX_PIXELS)
+ImageSource = PictureFile | Image.Image | np.ndarray
+AS_STORED = Bands()
+"""Grey and RGB pictures, each at its own depth."""
 
 
-class Encoded(NamedTuple):
-    """The bytes of a picture file, with a name for messages."""
+class Raster(NamedTuple):
+    """The picked bands of a picture, upright, with the values that the file stores.
 
-    data: bytes
+    Attributes:
+        values: HxWx1 or HxWx3.
+        name: What messages call the picture.
+        tag: The EXIF orientation that was applied.
+        nodata: The value that the file says is no measurement.
+        marked: The pixels that the file marks as valid, if it does.
+    """
+
+    values: np.ndarray
     name: str
+    tag: int = 1
+    nodata: float | None = None
+    marked: np.ndarray | None = None
 
-    def __str__(self) -> str:
-        return self.name
+    def valid(self) -> np.ndarray | None:
+        """Which pixels hold a measurement; None if all do."""
+        valid = validity(self.values, self.nodata)
+        if valid is None or self.marked is None:
+            return self.marked if valid is None else valid
+        return valid & self.marked
+
+    def rgb(self, bands: Bands) -> np.ndarray:
+        """HxWx3 uint8."""
+        return bands.to_rgb(self.values, self.nodata, self.name)[0]
 
 
-ImageSource = PathLike | Encoded | Image.Image | np.ndarray
+def read_image(source: ImageSource, bands: Bands = AS_STORED) -> np.ndarray:
+    """A file, PIL image or array as HxWx3 uint8, turned upright by its EXIF tag.
+
+    `bands` are a model's `card.preprocessing.bands`. An HxWx3 uint8 array is taken as it is.
+    """
+    if isinstance(source, np.ndarray) and _is_rgb(source):
+        check_size(source.shape[0], source.shape[1], "The image array")
+        return source
+    return read_raster(source, bands).rgb(bands)
 
 
-def is_image_file(path: PathLike) -> bool:
-    """Whether the name is a picture's. Hidden files, such as macOS's `._*`, are not."""
-    name = os.path.basename(path)
-    return not name.startswith(".") and os.path.splitext(name)[1].lower() in IMAGE_SUFFIXES
-
-
-def read_image(source: ImageSource) -> np.ndarray:
-    """A file, PIL image or array as HxWx3 uint8, turned upright by its EXIF tag."""
+def read_raster(source: ImageSource, bands: Bands = AS_STORED) -> Raster:
+    """As `read_image`, before the values are scaled."""
     if isinstance(source, np.ndarray):
-        return _checked_array(source)
-    if not isinstance(source, str | os.PathLike | Encoded | Image.Image):
+        return _from_array(source, bands)
+    if isinstance(source, Image.Image):
+        return _from_pillow(source, bands)
+    if not isinstance(source, str | os.PathLike | Encoded):
         raise HyperSegError(
             f"Cannot read an image from a {type(source).__name__}. "
             "Pass a path, a PIL image or an HxWx3 uint8 NumPy array."
         )
-    with open_picture(source) as picture:
-        return upright(_rgb(picture, _name(source)), orientation(picture))
-
-
-@contextlib.contextmanager
-def open_picture(source: PathLike | Encoded | Image.Image) -> Iterator[Image.Image]:
-    """Opens a picture by its content. A failure to decode it inside the block names the file."""
-    name = _name(source)
+    if is_tiff(source):
+        tiff = read_tiff(source)
+        if tiff.values is not None:
+            return _from_tiff(tiff, tiff.values, bands, str(source))
     try:
-        with _open(source) as picture:
-            check_size(picture.height, picture.width, name)
-            _refuse_stack(picture, name)
-            yield picture
+        return _from_pillow(source, bands)
     except HyperSegError:
-        raise
-    except Image.DecompressionBombError:
-        raise _too_large(name, "too large") from None
-    except Image.UnidentifiedImageError:
-        raise HyperSegError(
-            f"{name} is damaged, or not a picture in a known format. "
-            "Save it again as an 8- or 16-bit PNG, JPEG or TIFF."
-        ) from None
-    except _DECODING_ERRORS as error:
-        if isinstance(error, OSError) and error.strerror:
-            raise HyperSegError(f"Cannot read {name}: {error.strerror}. Check the path.") from None
-        raise HyperSegError(f"{name} is truncated or damaged ({error}). Copy it again.") from None
+        if (values := _deep_jpeg(source)) is None:
+            raise
+        return Raster(_picked(values, bands, str(source)), str(source))
 
 
-def check_size(height: int, width: int, name: str) -> None:
-    """Refuses an empty picture, and one past `MAX_PIXELS`."""
-    if height * width > MAX_PIXELS:
-        raise _too_large(name, f"{width}×{height}")
-    if height * width == 0:
-        raise HyperSegError(f"{name} has no pixels. Give a picture of at least 1×1.")
-
-
-def orientation(picture: Image.Image) -> int:
-    """The EXIF orientation that is still to be applied, from 1 (none) to 8."""
-    picture.load()  # Pillow turns a TIFF while loading it, and then drops the tag.
-    try:
-        tag = picture.getexif().get(ExifTags.Base.Orientation)
-    except _DECODING_ERRORS:  # Viewers, too, show a picture with unreadable metadata as stored.
-        return 1
-    return tag if isinstance(tag, int) and 1 <= tag <= 8 else 1
+def picture_size(source: PictureFile) -> tuple[int, int]:
+    """The height and width as stored, from the header alone."""
+    if is_tiff(source):
+        return tiff_size(source)
+    with open_picture(source) as picture:
+        return picture.height, picture.width
 
 
 def upright(pixels: np.ndarray, tag: int) -> np.ndarray:
@@ -112,71 +108,100 @@ def upright(pixels: np.ndarray, tag: int) -> np.ndarray:
     return np.ascontiguousarray(pixels[::rows, ::columns])
 
 
-def _open(
-    source: PathLike | Encoded | Image.Image,
-) -> contextlib.AbstractContextManager[Image.Image]:
-    if isinstance(source, Image.Image):
-        return contextlib.nullcontext(source)
-    file = io.BytesIO(source.data) if isinstance(source, Encoded) else Path(source)
-    Image.init()
-    return Image.open(file, formats=[name for name in _FORMATS if name in Image.OPEN])
+def _picked(values: np.ndarray, bands: Bands, name: str, colours: int = 0) -> np.ndarray:
+    values = np.atleast_3d(values)
+    indices = [band - 1 for band in bands.pick(values.shape[2], name, colours)]
+    picked = values if indices == list(range(values.shape[2])) else values[..., indices]
+    return picked.astype(picked.dtype.newbyteorder("="), copy=False)
 
 
-def _name(source: PathLike | Encoded | Image.Image) -> str:
-    if isinstance(source, Image.Image):
-        return str(getattr(source, "filename", "") or "The image")
-    return str(source)
+def _from_tiff(tiff: Tiff, values: np.ndarray, bands: Bands, name: str) -> Raster:
+    if tiff.is_stack and not bands.chosen:
+        raise HyperSegError(
+            f"{name} is a stack of {values.shape[2]} pages. If they are bands, choose one or three "
+            "with --bands, counted from 1. Otherwise save each page as a file of its own."
+        )
+    values = _picked(values, bands, name, tiff.colours)
+    values = upright(~values if tiff.is_inverted else values, tiff.tag)
+    marked = None if tiff.valid is None else upright(tiff.valid, tiff.tag)
+    return Raster(values, name, nodata=tiff.nodata, marked=marked)
 
 
-def _too_large(name: str, size: str) -> HyperSegError:
-    return HyperSegError(
-        f"{name} is {size}: the limit is {MAX_PIXELS:,} pixels. Cut it into tiles or scale it down."
-    )
+def _from_pillow(source: PictureFile | Image.Image, bands: Bands) -> Raster:
+    name = name_of(source)
+    with open_picture(source) as picture:
+        values = None if isinstance(source, Image.Image) else _deep_colour(picture, source)
+        values = np.atleast_3d(_stored(picture, bands) if values is None else values)
+        tag = orientation(picture)
+    colours = 1 if values.shape[2] < 3 else 3
+    return Raster(upright(_picked(values, bands, name, colours), tag), name, tag)
 
 
-def _refuse_stack(picture: Image.Image, name: str) -> None:
-    """Further pages of the same size are slices; smaller ones are only previews."""
-    if picture.format != "TIFF" or not getattr(picture, "is_animated", False) or picture.tell():
-        return
-    size = picture.size
-    picture.seek(1)
-    is_stack = picture.size == size
-    picture.seek(0)
-    if is_stack:
-        raise HyperSegError(f"{name} is a stack of pages. Save each page as a file of its own.")
-
-
-def _rgb(picture: Image.Image, name: str) -> np.ndarray:
-    if picture.mode == "F" or picture.mode.startswith("I"):
-        return np.repeat(_eight_bit(np.asarray(picture), name)[..., None], 3, axis=2)
+def _stored(picture: Image.Image, bands: Bands) -> np.ndarray:
+    is_deep = picture.mode == "F" or picture.mode.startswith("I")
+    is_plain = picture.mode == "RGB" or (bands.chosen and picture.mode in ("L", "LA", "RGBA"))
+    if is_deep or is_plain:
+        return np.asarray(picture)
     if picture.mode == "P":
         picture = picture.convert("RGBA")  # Straight to RGB, Pillow warns about transparency.
-    return np.asarray(picture if picture.mode == "RGB" else picture.convert("RGB"))
+    return np.asarray(picture.convert("RGB"))
 
 
-def _eight_bit(grey: np.ndarray, name: str) -> np.ndarray:
-    """Scales from the first usual range that holds the picture: 0-1 (floats), 8, 12 or 16 bits."""
-    low, high = grey.min(), grey.max()
-    if not (low >= 0 and high <= 65535):
-        raise HyperSegError(
-            f"{name} holds values from {low} to {high}, whose brightness is unknown. "
-            "Scale it to an 8- or 16-bit picture."
-        )
-    ranges = (1, 255, 4095, 65535) if grey.dtype.kind == "f" else (255, 4095, 65535)
-    white = next(top for top in ranges if high <= top)
-    return np.rint(grey.astype(np.float32) * np.float32(255 / white)).astype(np.uint8)
+def _deep_colour(picture: Image.Image, source: PictureFile) -> np.ndarray | None:
+    """Several channels of 16 bits, of which Pillow would keep only the high bytes."""
+    tile = next(iter(getattr(picture, "tile", ())), None)
+    if tile is None or picture.mode not in ("RGB", "RGBA", "LA"):
+        return None
+    if picture.format == "PPM" and tile.args[-1] == 65535 and tile.codec_name == "ppm":
+        shape = (picture.height, picture.width, 3)
+        data = file_bytes(source)
+        return np.frombuffer(data, ">u2", int(np.prod(shape)), tile.offset).reshape(shape)
+    is_png = picture.format == "PNG" and ";16" in str(tile.args)
+    # After the codestream's start and size markers, a byte gives the first channel's depth.
+    sixteen_bits = rb"(?s)\xff\x4f\xff\x51.{38}\x0f"
+    if is_png or (picture.format == "JPEG2000" and re.search(sixteen_bits, file_bytes(source))):
+        import imagecodecs
+
+        decode = imagecodecs.png_decode if is_png else imagecodecs.jpeg2k_decode
+        return decode(file_bytes(source))
+    return None
 
 
-def _checked_array(array: np.ndarray) -> np.ndarray:
-    if array.dtype != np.uint8:
+def _deep_jpeg(source: PictureFile) -> np.ndarray | None:
+    """A JPEG of 12 or 16 bits, which Pillow does not know."""
+    if file_bytes(source, 2) != b"\xff\xd8":
+        return None
+    data, at = file_bytes(source), 2
+    while at + 9 < len(data) and data[at + 1] not in (0xC0, 0xC1, 0xC2, 0xC3):
+        at += 2 + int.from_bytes(data[at + 2 : at + 4])
+    if at + 9 >= len(data) or data[at + 4] not in range(9, 17):
+        return None
+    import imagecodecs
+
+    height, width = (int.from_bytes(data[at + start : at + start + 2]) for start in (5, 7))
+    check_size(height, width, str(source))
+    try:
+        return imagecodecs.jpeg8_decode(data)
+    except (RuntimeError, ValueError) as error:
+        raise unreadable(str(source), error) from None
+
+
+def _is_rgb(array: np.ndarray) -> bool:
+    return array.dtype == np.uint8 and array.ndim == 3 and array.shape[2] == 3
+
+
+def _from_array(array: np.ndarray, bands: Bands) -> Raster:
+    """Other arrays than 8-bit RGB are taken only if `bands` say how."""
+    name = "The image array"
+    if array.dtype != np.uint8 and not (bands.range and array.dtype.kind in "uif"):
         raise HyperSegError(
             f"An image array must be uint8, from 0 to 255, but this one is {array.dtype}. "
             "Scale it to that range and call .astype('uint8')."
         )
-    if array.ndim != 3 or array.shape[2] != 3:
+    if not (_is_rgb(array) or (array.ndim in (2, 3) and (bands.chosen or bands.range))):
         raise HyperSegError(
             f"An image array must have the shape HxWx3 (RGB, channels last), not {array.shape}. "
             "Rearrange it, or pass a PIL image."
         )
-    check_size(array.shape[0], array.shape[1], "The image array")
-    return array
+    check_size(array.shape[0], array.shape[1], name)
+    return Raster(_picked(array, bands, name), name)

@@ -1,4 +1,4 @@
-"""Tells the pictures that `predict` wrote from a user's own."""
+"""The names and the mark of what `predict` writes, which tell its results from a user's files."""
 
 import collections
 import os
@@ -8,14 +8,20 @@ from pathlib import Path
 from PIL import Image
 
 SOFTWARE = "hyperseg-jax"
-"""Stored in each picture that `predict` writes."""
+"""Stored in each picture that `predict` writes, and as "generator" in its JSON files."""
+
+# What each result adds to its input's stem.
+MASK, OVERLAY, CONFIDENCE, CUTOUT = ".png", "_overlay.jpg", "_confidence.png", "_cutout.png"
+PROBABILITIES, POLYGONS, GEOTIFF, GEOJSON = "_probabilities.npy", ".json", ".tif", ".geojson"
+VIDEO, FRAMES = "_overlay.mp4", "_frames"
 
 
 def is_our_output(path: Path) -> bool:
-    """Whether `predict` wrote this file."""
+    """Whether `predict` wrote this picture."""
     try:
         with Image.open(path) as picture:
-            mark = picture.info.get("Software", picture.info.get("comment"))
+            tags = getattr(picture, "tag_v2", {})
+            mark = picture.info.get("Software", picture.info.get("comment", tags.get(305)))
     except (OSError, ValueError, Image.DecompressionBombError):
         return False
     return mark in (SOFTWARE, SOFTWARE.encode())
@@ -27,7 +33,7 @@ def predictions_among(folder: Path, names: Sequence[str]) -> set[str]:
     likely = (
         name
         for name in names
-        if name.endswith(("_overlay.jpg", "_confidence.png"))
-        or (name.endswith(".png") and stems[name.removesuffix(".png")] > 1)
+        if name.endswith((OVERLAY, CONFIDENCE, CUTOUT))
+        or (name.endswith((MASK, GEOTIFF)) and stems[os.path.splitext(name)[0]] > 1)
     )
     return {name for name in likely if is_our_output(folder / name)}

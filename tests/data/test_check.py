@@ -37,7 +37,9 @@ def broken(good):
 @pytest.fixture
 def measured(monkeypatch):
     names, measure = [], measuring.measure
-    monkeypatch.setattr(measuring, "measure", lambda pair: names.append(pair.name) or measure(pair))
+    monkeypatch.setattr(
+        measuring, "measure", lambda pair, how: names.append(pair.name) or measure(pair, how)
+    )
     return names
 
 

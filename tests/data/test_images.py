@@ -6,7 +6,8 @@ import pytest
 from PIL import Image, ImageOps
 
 from hyperseg_jax.errors import HyperSegError
-from hyperseg_jax.media.pictures import MAX_PIXELS, is_image_file, read_image
+from hyperseg_jax.media.picture_files import MAX_PIXELS, is_image_file
+from hyperseg_jax.media.pictures import read_image
 from tests.data.helpers import exif, photo, raw_png, save
 
 GREY = photo()[..., 0]

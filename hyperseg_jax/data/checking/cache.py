@@ -9,18 +9,20 @@ from collections.abc import Iterator
 
 import PIL
 
-from hyperseg_jax.data.readers.source import Pair
+from hyperseg_jax.data.readers.source import Pair, Reading
 from hyperseg_jax.files import cache_dir
 
-_VERSION = 1
+_VERSION = 2
 """Raise it when `Facts` or the way that files are decoded changes."""
 _log = logging.getLogger(__name__)
 
 
-def stamp_of(pair: Pair) -> bytes:
+def stamp_of(pair: Pair, reading: Reading) -> bytes:
     """Changes whenever reading the pair may give something else; empty if that is unknown."""
     fingerprint = pair.fingerprint()
-    text = f"{_VERSION} {PIL.__version__} {fingerprint}"
+    text = (
+        f"{_VERSION} {PIL.__version__} {reading.bands.chosen} {reading.keep_nodata} {fingerprint}"
+    )
     return hashlib.sha256(text.encode()).digest() if fingerprint else b""
 
 

@@ -58,6 +58,7 @@ class _Check:
         self.digests: dict[Pair, str] = {}
         self.sizes: list[tuple[int, int]] = []
         self.rotated: list[str] = []
+        self.tagged: set[float] = set()
         self.labelled: set[Pair] = set()
         self.parts_read: set[str] = set()
         # The last entry, which IGNORE indexes, counts the ignored pixels.
@@ -83,7 +84,7 @@ class _Check:
         audit = CodeAudit(self.dataset.labelling, self.options.soft_masks, self.source.stray_share)
         training = set(self.needed.get(self.options.train_split, ()))
         faults = []
-        for pair, facts in survey(self.source.location, pairs):
+        for pair, facts in survey(self.source.location, pairs, self.source.reading):
             if isinstance(facts, Facts) and facts.kind == "colour" and not audit.decoder.by_colour:
                 facts = colours_among_values(pair)
             if isinstance(facts, str):
@@ -99,9 +100,12 @@ class _Check:
     def _count(self, pair: Pair, facts: Facts, classes: np.ndarray, is_training: bool) -> None:
         classes = np.maximum(classes, -1)
         np.add.at(self.pixels, classes, facts.pixels)
+        self.pixels[-1] += facts.void
+        if facts.nodata is not None and not self.source.reading.keep_nodata:
+            self.tagged.add(facts.nodata)
         if is_training:
             np.add.at(self.train_pixels, classes, facts.pixels)
-        if classes.max() >= 0:
+        if (classes >= 0).any():
             self.labelled.add(pair)
         if facts.rotated:
             self.rotated.append(pair.name)
@@ -134,10 +138,15 @@ class _Check:
             largest_size=(int(tallest), int(widest)),
             problems=tuple(problems),
             warnings=(*self.warnings, *self._leaks(), *self._oddities()),
-            notes=self.dataset.notes,
+            notes=(*self.dataset.notes, *self._nodata_notes()),
             bad_pairs=frozenset(self.bad),
             can_skip=bool(self.faults) and not (self.fatal or empty),
         )
+
+    def _nodata_notes(self) -> list[str]:
+        values = summarise([f"{value:g}" for value in sorted(self.tagged)])
+        text = f"Pixels of the masks' no-data value {values} are ignored; --ignore=none keeps them."
+        return [text] if values else []
 
     def _empty_splits(self) -> list[str]:
         texts = [

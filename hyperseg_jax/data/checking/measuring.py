@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import hashlib
+import itertools
 import json
 import os
 import zlib
@@ -13,8 +14,9 @@ import numpy as np
 import tqdm
 
 from hyperseg_jax.data.checking.cache import Cache, stamp_of
-from hyperseg_jax.data.readers.source import Pair
+from hyperseg_jax.data.readers.source import Pair, Reading
 from hyperseg_jax.errors import HyperSegError
+from hyperseg_jax.media.bands import Range, value_span
 from hyperseg_jax.media.masks import run_lengths
 
 MAX_CODES = 100_000
@@ -23,6 +25,7 @@ STRAY_PIXELS = 10
 """So few pixels of a code are strays even in the smallest mask."""
 _CHUNK = 128
 _MOST_THREADS = 8
+_PLAINLY = Reading()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,6 +42,9 @@ class Facts:
         colours: Its colour in the mask's palette, or 0 if there is no palette.
         pixels: How many pixels have it.
         solid: How many of those have it on all four sides too. Blended edges have next to none.
+        void: How many other pixels have no label, as the image or the mask has no data there.
+        nodata: The mask's tagged no-data value, if some pixels have it.
+        span: The image's darkest and brightest values but for outliers, if it is not 8-bit.
     """
 
     size: tuple[int, int]
@@ -50,10 +56,14 @@ class Facts:
     colours: np.ndarray
     pixels: np.ndarray
     solid: np.ndarray
+    void: int = 0
+    nodata: float | None = None
+    span: Range | None = None
 
     def to_bytes(self) -> bytes:
         """The form that is cached. It carries a checksum."""
-        head = json.dumps([self.size, self.digest, self.rotated, self.kind, self.lossy])
+        first = [self.digest, self.rotated, self.kind, self.lossy]
+        head = json.dumps([self.size, first, self.void, self.nodata, self.span])
         arrays = np.array([self.codes, self.colours, self.pixels, self.solid], "<i8")
         return zlib.compress(head.encode() + b"\n" + arrays.tobytes(), 1)
 
@@ -62,13 +72,17 @@ class Facts:
         """The inverse of `to_bytes`, or None if the bytes are damaged."""
         try:
             head, _, arrays = zlib.decompress(stored).partition(b"\n")
-            (height, width), *rest = json.loads(head)
-            return cls((height, width), *rest, *np.frombuffer(arrays, "<i8").reshape(4, -1))
+            (height, width), (digest, rotated, kind, lossy), void, nodata, span = json.loads(head)
+            codes, colours, pixels, solid = np.frombuffer(arrays, "<i8").reshape(4, -1)
+            counts = (codes, colours, pixels, solid, void, nodata, span and tuple(span))
+            return cls((height, width), digest, rotated, kind, lossy, *counts)
         except (zlib.error, ValueError, TypeError):
             return None
 
 
-def survey(location: str, pairs: Sequence[Pair]) -> Iterator[tuple[Pair, Facts | str]]:
+def survey(
+    location: str, pairs: Sequence[Pair], reading: Reading = _PLAINLY
+) -> Iterator[tuple[Pair, Facts | str]]:
     """Each pair with its facts or its problem, in order. Only a chunk is in memory at a time."""
     progress = tqdm.tqdm(
         desc="Checking", total=len(pairs), unit=" pairs", delay=2, leave=False, disable=None
@@ -77,10 +91,11 @@ def survey(location: str, pairs: Sequence[Pair]) -> Iterator[tuple[Pair, Facts |
     with contextlib.closing(Cache(location)) as cache, threads, progress:
         for start in range(0, len(pairs), _CHUNK):
             chunk = pairs[start : start + _CHUNK]
-            stamps = {pair: stamp_of(pair) for pair in chunk}
+            stamps = {pair: stamp_of(pair, reading) for pair in chunk}
             known = {p: Facts.from_bytes(cache.get(p.name, s)) for p, s in stamps.items() if s}
             unknown = [pair for pair in chunk if not known.get(pair)]
-            measured = dict(zip(unknown, threads.map(measure, unknown), strict=True))
+            results = threads.map(measure, unknown, itertools.repeat(reading))
+            measured = dict(zip(unknown, results, strict=True))
             # Problems are not kept: they may pass, as a missing permission does.
             cache.put(
                 [
@@ -93,30 +108,39 @@ def survey(location: str, pairs: Sequence[Pair]) -> Iterator[tuple[Pair, Facts |
             yield from ((pair, known.get(pair) or measured[pair]) for pair in chunk)
 
 
-def measure(pair: Pair) -> Facts | str:
+def measure(pair: Pair, reading: Reading = _PLAINLY) -> Facts | str:
     """Decodes both files in full. Returns the problem if that fails."""
     try:
-        image, mask, tag = pair.read()
+        raster, mask = reading(pair)
     except HyperSegError as error:
         return str(error)
-    codes, runs, lengths = run_lengths(mask.codes)
+    image, edges = raster.values, _edges(mask.codes)
+    labelled = mask.codes if mask.void is None else mask.codes[~mask.void]
+    codes, runs, lengths = run_lengths(labelled)
     if len(codes) > MAX_CODES:
         return (
             f"{pair.mask_name} has {len(codes):,} colours, so it is a photograph and not a mask. "
             "Name the right folder with --masks=FOLDER."
         )
     pixels = np.bincount(runs, lengths).astype(np.int64)
-    on_edges = np.searchsorted(codes, mask.codes[_edges(mask.codes)])
+    on_edges = np.searchsorted(
+        codes, mask.codes[edges if mask.void is None else edges & ~mask.void]
+    )
     return Facts(
         size=(image.shape[0], image.shape[1]),
         digest=hashlib.sha256(np.ascontiguousarray(image).data).hexdigest()[:24],
-        rotated=tag != 1 and not mask.turned,
+        rotated=raster.tag != 1 and not mask.turned,
         kind=mask.kind,
         lossy=mask.lossy,
         codes=codes.astype(np.int64),
         colours=np.zeros_like(pixels) if mask.palette is None else mask.palette[codes],
         pixels=pixels,
         solid=pixels - np.bincount(on_edges, minlength=len(codes)),
+        void=mask.codes.size - labelled.size,
+        nodata=mask.nodata
+        if mask.nodata is not None and (mask.codes == mask.nodata).any()
+        else None,
+        span=None if image.dtype == np.uint8 else value_span(image, raster.valid()),
     )
 
 

@@ -33,7 +33,8 @@ def preview(
         crops = [augment(sample, augmentation or _typical(sample), rng) for _ in range(_CROPS)]
         overlays = [overlay(shown.image, shown.label, palette) for shown in (whole, *crops)]
         pictures.append([whole.image, *overlays])
-    return _with_legend(contact_sheet(pictures, _CELL), dataset.labels)
+    titles = ["image", "labels", *["training crop"] * _CROPS]
+    return _with_legend(contact_sheet(pictures, _CELL, titles), dataset.labels)
 
 
 def _shrunk(sample: Sample, rng: np.random.Generator) -> Sample:

@@ -34,6 +34,12 @@ class Decoder:
 
     def __call__(self, mask: StoredMask) -> np.ndarray:
         """HxW int16 classes. Codes outside the table are ignored; the check counts them."""
+        classes = self._classes(mask)
+        if mask.void is not None:
+            classes[mask.void] = IGNORE
+        return classes
+
+    def _classes(self, mask: StoredMask) -> np.ndarray:
         codes = mask.codes
         if codes.dtype.kind == "u":
             distinct = np.arange(int(codes.max()) + 1)

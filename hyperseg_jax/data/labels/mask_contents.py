@@ -62,7 +62,7 @@ class Census:
 
     def _gather(self, source: Source) -> None:
         """JPEG masks are counted only if there are no others, whose classes they would blur."""
-        for _, facts in survey(source.location, source.pairs()):
+        for _, facts in survey(source.location, source.pairs(), source.reading):
             if isinstance(facts, str):
                 self.first_problem = self.first_problem or facts
             elif facts.lossy == self.lossy:

@@ -15,7 +15,7 @@ from hyperseg_jax.data.readers.source import FilePair, Source
 from hyperseg_jax.data.readers.split_lists import LIST_SUFFIXES, apply_lists, list_split
 from hyperseg_jax.data.readers.tree import normal, walk
 from hyperseg_jax.errors import HyperSegError, summarise
-from hyperseg_jax.media.pictures import is_image_file
+from hyperseg_jax.media.picture_files import is_image_file
 from hyperseg_jax.media.provenance import predictions_among
 
 

@@ -5,7 +5,7 @@ import os
 import re
 from typing import NamedTuple
 
-from hyperseg_jax.media.pictures import is_image_file
+from hyperseg_jax.media.picture_files import is_image_file
 
 SPLITS = {
     **dict.fromkeys(("train", "training"), "train"),

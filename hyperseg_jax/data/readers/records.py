@@ -10,10 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from hyperseg_jax.data.readers.source import align, files_fingerprint
+from hyperseg_jax.data.readers.source import ReadsPlainly, align, files_fingerprint
 from hyperseg_jax.errors import HyperSegError
+from hyperseg_jax.media.bands import Bands
 from hyperseg_jax.media.masks import StoredMask, mask_from_array, read_mask
-from hyperseg_jax.media.pictures import Encoded, open_picture, orientation, read_image
+from hyperseg_jax.media.picture_files import Encoded
+from hyperseg_jax.media.pictures import Raster, read_raster
 
 _TFRECORD_HEAD = struct.Struct("<QI")
 _TFRECORD_TAIL = 4
@@ -83,7 +85,7 @@ class Shard:
 
 
 @dataclasses.dataclass(frozen=True, slots=True)
-class RecordPair:
+class RecordPair(ReadsPlainly):
     """One example of a shard."""
 
     name: str
@@ -94,18 +96,14 @@ class RecordPair:
     def mask_name(self) -> str:
         return f"'{self.shard.mask_key}' of {self.name}"
 
-    def read(self) -> tuple[np.ndarray, StoredMask, int]:
+    def load(self, bands: Bands) -> tuple[Raster, StoredMask]:
         stored_image, stored_mask = self.shard.features(self.index, self.name)
-        if isinstance(stored_image, Encoded):
-            with open_picture(stored_image) as picture:
-                image, tag = read_image(picture), orientation(picture)
-        else:
-            image, tag = read_image(stored_image), 1
+        raster = read_raster(stored_image, bands)
         if isinstance(stored_mask, Encoded):
             mask = read_mask(stored_mask)
         else:
             mask = mask_from_array(stored_mask, self.mask_name)
-        return image, align(self, image, mask, tag, self.shard.mask_frame), tag
+        return raster, align(self, raster.values, mask, raster.tag, self.shard.mask_frame)
 
     def fingerprint(self) -> str:
         return files_fingerprint(self.shard.path, detail=f"{self.shard} {self.index}")

@@ -6,9 +6,11 @@ import numpy as np
 
 from hyperseg_jax.data.labels import LabelSet
 from hyperseg_jax.data.labels.standard import index_table
-from hyperseg_jax.data.readers.source import Source
+from hyperseg_jax.data.readers.source import ReadsPlainly, Source
+from hyperseg_jax.media.bands import Bands
 from hyperseg_jax.media.colours import Colour
 from hyperseg_jax.media.masks import StoredMask
+from hyperseg_jax.media.pictures import Raster, read_raster
 
 SIZE = 128
 SCENES = LabelSet(
@@ -22,7 +24,7 @@ _Y, _X = np.mgrid[:SIZE, :SIZE].astype(np.float32)
 
 
 @dataclasses.dataclass(frozen=True, slots=True)
-class ScenePair:
+class ScenePair(ReadsPlainly):
     """A landscape that is painted, always alike, when it is read."""
 
     name: str
@@ -32,9 +34,9 @@ class ScenePair:
     def mask_name(self) -> str:
         return self.name
 
-    def read(self) -> tuple[np.ndarray, StoredMask, int]:
+    def load(self, bands: Bands) -> tuple[Raster, StoredMask]:
         image, label = _Painter(np.random.default_rng(self.seed)).landscape()
-        return image, StoredMask(label), 1
+        return read_raster(image, bands), StoredMask(label)
 
     def fingerprint(self) -> str:
         return ""

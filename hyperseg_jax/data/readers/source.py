@@ -11,12 +11,14 @@ import numpy as np
 from hyperseg_jax.data.labels import LabelSet
 from hyperseg_jax.data.labels.label_set import Table
 from hyperseg_jax.errors import HyperSegError
+from hyperseg_jax.media.bands import Bands
+from hyperseg_jax.media.colours import GREY
 from hyperseg_jax.media.masks import StoredMask, read_mask
-from hyperseg_jax.media.pictures import open_picture, orientation, read_image, upright
+from hyperseg_jax.media.pictures import AS_STORED, Raster, read_raster
 
 
 class Pair(Protocol):
-    """An image and its mask, wherever they are kept. It can be pickled."""
+    """An image and its labels, wherever they are kept. It can be pickled."""
 
     @property
     def name(self) -> str:
@@ -26,15 +28,43 @@ class Pair(Protocol):
     def mask_name(self) -> str:
         """The mask, as messages name it."""
 
-    def read(self) -> tuple[np.ndarray, StoredMask, int]:
-        """The upright image, a mask of the same size, and the image's EXIF orientation."""
+    def load(self, bands: Bands) -> tuple[Raster, StoredMask]:
+        """The upright image with its own values, and a mask of the same size."""
 
     def fingerprint(self) -> str:
-        """A text that changes whenever what `read` returns may; empty if there is none."""
+        """A text that changes whenever what `load` returns may; empty if there is none."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Reading:
+    """How pairs are decoded. With `keep_nodata`, a mask's tagged no-data value is like any."""
+
+    bands: Bands = AS_STORED
+    keep_nodata: bool = False
+
+    def __call__(self, pair: Pair) -> tuple[Raster, StoredMask]:
+        """Loads the pair. Where the image or the mask has no data, the mask is void."""
+        raster, mask = pair.load(self.bands)
+        if (valid := raster.valid()) is not None:
+            mask = mask.without(~valid)
+        if mask.nodata is not None and not self.keep_nodata:
+            mask = mask.without(mask.codes == mask.nodata * (GREY if mask.kind == "colour" else 1))
+        return raster, mask
+
+
+class ReadsPlainly:
+    """Gives a pair the method `read`."""
+
+    __slots__ = ()
+
+    def read(self: Pair) -> tuple[np.ndarray, StoredMask, int]:
+        """The upright 8-bit image, a mask of the same size, and the image's EXIF orientation."""
+        raster, mask = Reading()(self)
+        return raster.rgb(AS_STORED), mask, raster.tag
 
 
 @dataclasses.dataclass(frozen=True, slots=True)
-class FilePair:
+class FilePair(ReadsPlainly):
     """An image file and a mask file."""
 
     name: str
@@ -42,11 +72,10 @@ class FilePair:
     mask_name: str
     mask_frame: str = "upright"
 
-    def read(self) -> tuple[np.ndarray, StoredMask, int]:
+    def load(self, bands: Bands) -> tuple[Raster, StoredMask]:
         faults = []
         try:
-            with open_picture(self.image_name) as picture:
-                image, tag = read_image(picture), orientation(picture)
+            raster = read_raster(self.image_name, bands)
         except HyperSegError as error:
             faults.append(str(error))
         try:
@@ -55,7 +84,7 @@ class FilePair:
             faults.append(str(error))
         if faults:
             raise HyperSegError(" ".join(faults))
-        return image, align(self, image, mask, tag, self.mask_frame), tag
+        return raster, align(self, raster.values, mask, raster.tag, self.mask_frame)
 
     def fingerprint(self) -> str:
         return files_fingerprint(self.image_name, self.mask_name, detail=self.mask_frame)
@@ -78,6 +107,7 @@ class Source:
         notes: What was guessed.
         warnings: What is suspicious but does not stop training.
         stray_share: The share of a mask that may have codes outside the table, as scattered pixels.
+        reading: How the pairs are decoded.
     """
 
     layout: str
@@ -92,6 +122,7 @@ class Source:
     notes: list[str] = dataclasses.field(default_factory=list)
     warnings: list[str] = dataclasses.field(default_factory=list)
     stray_share: float = 0.01
+    reading: Reading = dataclasses.field(default_factory=Reading)
 
     def pairs(self) -> list[Pair]:
         """Every pair once, though it may be in several splits."""
@@ -101,7 +132,7 @@ class Source:
 def align(pair: Pair, image: np.ndarray, mask: StoredMask, tag: int, frame: str) -> StoredMask:
     """The mask in the frame of the upright image, whose EXIF orientation is `tag`."""
     if frame == "stored" and not mask.turned:
-        mask = dataclasses.replace(mask, codes=upright(mask.codes, tag))
+        mask = mask.turn(tag)
     (height, width), (rows, columns) = image.shape[:2], mask.codes.shape
     if (height, width) == (rows, columns):
         return mask

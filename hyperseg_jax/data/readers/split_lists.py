@@ -9,7 +9,7 @@ from hyperseg_jax.data.readers.naming import SPLITS, without_extension
 from hyperseg_jax.data.readers.source import Pair, Source
 from hyperseg_jax.data.readers.text import read_lines, split_fields
 from hyperseg_jax.errors import HyperSegError
-from hyperseg_jax.media.pictures import is_image_file
+from hyperseg_jax.media.picture_files import is_image_file
 
 LIST_SUFFIXES = (".txt", ".csv", ".tsv", ".lst")
 _LIST_NAME = re.compile(

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from hyperseg_jax.errors import HyperSegError
-from hyperseg_jax.media.pictures import is_image_file
+from hyperseg_jax.media.picture_files import is_image_file
 
 MAX_FILES = 5_000_000
 _JUNK = frozenset({"__macosx", "__pycache__", "@eadir", "$recycle.bin", "lost+found"})

@@ -1,0 +1,160 @@
+"""TIFF and GeoTIFF of any band count, sample type and layout, by way of tifffile."""
+
+import contextlib
+import contextvars
+import io
+import logging
+import os
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hyperseg_jax.errors import HyperSegError
+from hyperseg_jax.media.picture_files import Encoded, PictureFile, check_size, not_read, unreadable
+
+MAX_BYTES = 4 * 2**30
+"""Of all the bands of one picture, once decoded."""
+_WHITE_IS_ZERO, _GREY, _RGB, _PALETTE, _CMYK, _YCBCR, _LAB = 0, 1, 2, 3, 5, 6, 8
+_JPEG = 7
+_ORIENTATION, _GDAL_NODATA = 274, 42113
+
+_reading = contextvars.ContextVar("reading", default=False)
+# We word the faults ourselves.
+logging.getLogger("tifffile").addFilter(lambda _: not _reading.get())
+
+
+class Tiff(NamedTuple):
+    """What a TIFF stores.
+
+    Attributes:
+        values: HxWxB, not yet turned upright; None for the kinds that Pillow is to decode:
+            palettes, CMYK and the like, and fewer than 8 bits.
+        colours: 1 or 3 if the file says that its first bands are grey or RGB, and otherwise 0.
+        is_stack: Whether the bands are pages, which could as well be slices or frames.
+        is_inverted: Whether 0 is white.
+        nodata: GDAL's no-data value.
+        valid: GDAL's internal mask.
+        tag: The orientation, from 1 to 8.
+    """
+
+    values: np.ndarray | None
+    colours: int = 0
+    is_stack: bool = False
+    is_inverted: bool = False
+    nodata: float | None = None
+    valid: np.ndarray | None = None
+    tag: int = 1
+
+
+def read_tiff(source: PictureFile) -> Tiff:
+    """Decodes the picture at its full size. Overviews and thumbnails are passed over."""
+    with _opened(source) as file:
+        first = file.pages.first
+        check_size(first.imagelength, first.imagewidth, str(source))
+        if _is_for_pillow(first, str(source)):
+            return Tiff(None, nodata=_nodata(first))
+        whole = [page for page in file.pages if _size(page) == _size(first)]
+        pages = [first, *(page for page in whole[1:] if not (page.is_mask or page.is_reduced))]
+        _check(pages, file.filehandle.size, str(source))
+        values = _bands(first) if len(pages) == 1 else _stacked(pages, file.is_shaped)
+        masks = (_bands(page)[..., 0] != 0 for page in whole[1:] if page.is_mask)
+        tag = first.tags.valueof(_ORIENTATION)
+        return Tiff(
+            values,
+            _colours(first) if len(pages) == 1 else 0,
+            is_stack=len(pages) > 1,
+            is_inverted=first.photometric == _WHITE_IS_ZERO and values.dtype.kind == "u",
+            nodata=_nodata(first),
+            valid=next(masks, None),
+            tag=int(tag) if tag in range(1, 9) else 1,
+        )
+
+
+def tiff_size(source: PictureFile) -> tuple[int, int]:
+    """The height and width of the first page, as stored."""
+    with _opened(source) as file:
+        return _size(file.pages.first)
+
+
+@contextlib.contextmanager
+def _opened(source: PictureFile) -> Iterator[Any]:
+    import tifffile
+
+    token = _reading.set(True)
+    try:
+        stream = io.BytesIO(source.data) if isinstance(source, Encoded) else os.fspath(source)
+        with tifffile.TiffFile(stream) as file:
+            yield file
+    except HyperSegError:
+        raise
+    except Exception as error:  # Each codec has errors of its own.
+        raise unreadable(str(source), error) from None
+    finally:
+        _reading.reset(token)
+
+
+def _size(page: Any) -> tuple[int, int]:
+    return page.imagelength, page.imagewidth
+
+
+def _is_for_pillow(page: Any, name: str) -> bool:
+    import tifffile
+
+    is_jpeg_colour = page.photometric == _YCBCR and page.compression == _JPEG
+    if page.photometric not in (_WHITE_IS_ZERO, _GREY, _RGB) and not is_jpeg_colour:
+        is_deep = page.bitspersample != 8 and page.samplesperpixel > 1
+        is_plain_cmyk = page.photometric == _CMYK and page.planarconfig == 1
+        if page.photometric > _LAB or (is_deep and not is_plain_cmyk):
+            kind = getattr(page.photometric, "name", page.photometric)
+            raise not_read(name, f"is a TIFF of the colour model {kind}, which is not read")
+        return page.photometric != _PALETTE or page.bitspersample <= 8
+    if page.samplesperpixel == 1 and page.bitspersample < 8:
+        return True
+    if page.compression not in tifffile.TIFF.DECOMPRESSORS:
+        kind = getattr(page.compression, "name", page.compression)
+        raise not_read(name, f"is a TIFF with the compression {kind}, which is not read")
+    return False
+
+
+def _check(pages: list[Any], file_size: int, name: str) -> None:
+    first = pages[0]
+    if first.dtype is None or first.dtype.kind not in "uif":
+        raise not_read(name, "holds complex numbers, or other samples that are not read")
+    if first.imagedepth > 1 or (len(pages) > 1 and any(p.samplesperpixel > 1 for p in pages)):
+        raise HyperSegError(f"{name} is a stack of pages. Save each page as a file of its own.")
+    if sum(page.nbytes for page in pages) > MAX_BYTES:
+        raise HyperSegError(
+            f"{name} is past the limit of {MAX_BYTES >> 30} GiB for a decoded picture. "
+            "Cut it into tiles, or keep fewer bands."
+        )
+    for page in pages:
+        ends = np.add(page.dataoffsets, page.databytecounts)
+        if not len(ends) or ends.max() > file_size:
+            raise EOFError("the file ends before its pixels do")
+
+
+def _bands(page: Any) -> np.ndarray:
+    planes, _, height, width, samples = page.shaped
+    values = page.asarray(squeeze=False, maxworkers=1).reshape(planes, height, width, samples)
+    return values[0] if planes == 1 else np.moveaxis(values[..., 0], 0, 2)
+
+
+def _stacked(pages: list[Any], is_array: bool) -> np.ndarray:
+    """Unless told otherwise, tifffile writes an HxWxB array as H pages of WxB."""
+    values = np.stack([_bands(page)[..., 0] for page in pages])
+    return values if is_array and values.shape[2] < len(pages) else np.moveaxis(values, 0, 2)
+
+
+def _colours(page: Any) -> int:
+    if page.photometric in (_RGB, _YCBCR) and page.samplesperpixel <= 4:
+        return 3
+    has_alpha = bool(page.extrasamples) and page.extrasamples[-1] != 0
+    return page.samplesperpixel - 1 if has_alpha and page.samplesperpixel in (2, 4) else 0
+
+
+def _nodata(page: Any) -> float | None:
+    try:
+        return float(str(page.tags.valueof(_GDAL_NODATA)).replace(",", "."))
+    except ValueError:
+        return None

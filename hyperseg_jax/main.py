@@ -1,7 +1,6 @@
 """The command line: `hyperseg-jax [COMMAND] ...`, which trains if no command is given."""
 
 import argparse
-import io
 import logging
 import os
 import shlex
@@ -10,8 +9,10 @@ import traceback
 from collections.abc import Sequence
 
 from hyperseg_jax import __version__
-from hyperseg_jax.cli import check, evaluate, export, predict, prepare, profile, train
+from hyperseg_jax.cli import check, evaluate, export, predict, prepare, process, profile, train
 from hyperseg_jax.cli.config_flags import split_overrides
+from hyperseg_jax.cli.paths import settle_paths
+from hyperseg_jax.cli.terminal import printing_as_text
 from hyperseg_jax.errors import HyperSegError, suggest
 
 COMMANDS = {
@@ -27,15 +28,18 @@ COMMANDS = {
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Runs a command and returns its exit status. A user's mistake gives a message, and 1 or 2."""
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        # Names may not fit the terminal's encoding.
-        sys.stdout.reconfigure(errors="backslashreplace")
+    process.name_unlisted_ids()
+    with printing_as_text():
+        return _run(sys.argv[1:] if argv is None else argv)
+
+
+def _run(argv: Sequence[str]) -> int:
     log, handler = logging.getLogger("hyperseg_jax"), logging.StreamHandler()
     log.addHandler(handler)
     log.setLevel(logging.INFO)
     log.propagate = False
     try:
-        args = _parse(sys.argv[1:] if argv is None else argv)
+        args = _parse(argv)
         return int(COMMANDS[args.command].run(args))
     except Exception as error:
         if not (message := _wording(error)) and not _is_distributed():
@@ -64,6 +68,7 @@ def _leave_alone(status: int) -> int:
 
 def _parse(argv: Sequence[str]) -> argparse.Namespace:
     parser = argparse.ArgumentParser("hyperseg-jax", description="HyperSeg semantic segmentation.")
+    vars(parser)["color"] = False  # Python 3.14 colours the help, and the codes would be shown.
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
     for name, module in COMMANDS.items():
@@ -75,17 +80,15 @@ def _parse(argv: Sequence[str]) -> argparse.Namespace:
     if not words or (words[0].startswith("-") and words[0] not in ("-h", "--help", "--version")):
         words = ["train", *words]
     args, unknown = parser.parse_known_args(words)
+    actions = commands.choices[args.command]._actions
     if unknown:
-        flags = [
-            flag
-            for action in commands.choices[args.command]._actions
-            for flag in action.option_strings
-        ]
+        flags = [flag for action in actions for flag in action.option_strings]
         word = unknown[0].partition("=")[0]
         parser.exit(2, f"error: {args.command} takes no '{word}'. {_advice(word, flags)}\n")
-    if overrides and not getattr(args, "config", None):
+    if overrides and args.command != "train" and not getattr(args, "config", None):
         parser.exit(2, f"error: --config.{next(iter(overrides))} needs a command with --config.\n")
     args.overrides = overrides
+    settle_paths(args, actions)
     return args
 
 

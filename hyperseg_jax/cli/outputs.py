@@ -12,7 +12,7 @@ def refuse_overwriting_model(args: argparse.Namespace, flag: str, output: Path |
         return
     from hyperseg_jax.formats import workdir
 
-    model, target = Path(args.model).expanduser().resolve(), output.resolve()
+    model, target = Path(args.model).resolve(), output.resolve()
     own = [model / name for name in (workdir.CHECKPOINTS, workdir.CONFIG, "card", "variables")]
     if target == model or any(target.is_relative_to(path) for path in own):
         raise HyperSegError(f"{flag}: {output} is part of the model itself. Choose another path.")

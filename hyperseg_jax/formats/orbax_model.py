@@ -16,7 +16,7 @@ import numpy as np
 import tensorstore as ts
 
 from hyperseg_jax.errors import HyperSegError
-from hyperseg_jax.files import atomic_path
+from hyperseg_jax.files import atomic_path, plain_path
 from hyperseg_jax.formats.card import ModelCard
 from hyperseg_jax.models.folding import Variables
 from hyperseg_jax.models.variables import flatten, unflatten
@@ -61,9 +61,13 @@ def write_model(path: Path, card: ModelCard, variables: Variables) -> None:
 
     items = model_items(card, {"variables": jax.device_get(variables)})
     handler = ocp.CompositeCheckpointHandler()
-    with atomic_path(path) as draft, ocp.Checkpointer(handler) as checkpointer:
+    with (
+        atomic_path(path) as draft,
+        plain_path(draft.parent) as parent,
+        ocp.Checkpointer(handler) as checkpointer,
+    ):
         try:
-            checkpointer.save(draft.absolute(), ocp.args.Composite(**items))
+            checkpointer.save(parent / draft.name, ocp.args.Composite(**items))
         except ValueError as error:
             raise OSError(write_failure(error)) from error
 
@@ -95,7 +99,10 @@ def read_tree(path: Path, item: str) -> dict[str, Any]:
     """One of the trees of arrays, verified against its checksum. Every process reads for itself."""
     expected = read_json(path, "card").get("checksums", {}).get(item)
     try:
-        tree = _read_arrays(path / item)
+        with plain_path(path) as plain:
+            tree = _read_arrays(plain / item)
+    except HyperSegError:
+        raise
     except (FileNotFoundError, ValueError, KeyError, TypeError) as error:
         raise _damaged(path, f"its {item} cannot be read ({str(error)[:120]})") from error
     if checksum(tree) != expected:
@@ -106,7 +113,9 @@ def read_tree(path: Path, item: str) -> dict[str, Any]:
 def _read_arrays(folder: Path) -> dict[str, Any]:
     """Reads with TensorStore, as Orbax does. Importing Orbax takes longer than all of this."""
     metadata = json.loads((folder / "_METADATA").read_bytes())
-    base = {"driver": "file", "path": f"{folder.absolute()}/"}
+    if not (folder / "manifest.ocdbt").exists():  # As 0.1.0 left it under a name with brackets.
+        folder /= "ocdbt.process_0"
+    base = {"driver": "file", "path": f"{folder}/"}
     context = ts.Context({"cache_pool": {"total_bytes_limit": 1 << 24}})
     store = ts.KvStore.open({"driver": "ocdbt", "base": base}, context=context).result()
     driver = "zarr3" if metadata["use_zarr3"] else "zarr"

@@ -14,7 +14,7 @@ import numpy as np
 import orbax.checkpoint as ocp
 
 from hyperseg_jax.errors import HyperSegError
-from hyperseg_jax.files import write_json
+from hyperseg_jax.files import plain_path, write_json
 from hyperseg_jax.formats import orbax_model, workdir
 from hyperseg_jax.formats.card import ModelCard
 from hyperseg_jax.training import devices
@@ -92,8 +92,10 @@ class Saver:
         options = ocp.CheckpointManagerOptions(
             preservation_policy=self._keep, enable_async_checkpointing=jax.process_count() == 1
         )
+        self._link = contextlib.ExitStack()
         with self._worded():
-            path = (folder / workdir.CHECKPOINTS).absolute()
+            (folder / workdir.CHECKPOINTS).mkdir(exist_ok=True)
+            path = self._link.enter_context(plain_path(folder / workdir.CHECKPOINTS))
             self._manager = ocp.CheckpointManager(path, options=options)
 
     def save(self, state: State, progress: Progress) -> None:
@@ -129,13 +131,15 @@ class Saver:
 
     def close(self) -> None:
         """Waits for the save that is under way."""
-        with self._worded():
+        with self._link, self._worded():
             self._manager.close()
 
     @contextlib.contextmanager
     def _worded(self) -> Iterator[None]:
         try:
             yield
+        except HyperSegError:
+            raise
         except (OSError, ValueError) as error:  # TensorStore reports a full disk as a ValueError.
             cause = orbax_model.write_failure(error)
             raise HyperSegError(

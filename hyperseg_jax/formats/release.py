@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from hyperseg_jax.data import standard_labels
-from hyperseg_jax.data.labels import LabelSet
+from hyperseg_jax.data.labels import LabelSet, standard
 from hyperseg_jax.errors import HyperSegError
 from hyperseg_jax.formats import torch_names
 from hyperseg_jax.formats.card import ModelCard, Preprocessing
@@ -22,16 +21,19 @@ CARD_KEY = "hyperseg_jax_card"  # Only our own exports have it.
 _HALF = (0.5, 0.5, 0.5)
 # A checkpoint stores neither, so a preset's architecture implies its dataset and input.
 PRESET_INPUTS = {
-    "voc_l": (standard_labels.VOC, Preprocessing((512, 512), "pad", mean=_HALF, std=_HALF)),
-    "cityscapes_m": (standard_labels.CITYSCAPES, Preprocessing((512, 1024))),
-    "cityscapes_s": (standard_labels.CITYSCAPES, Preprocessing((768, 1536))),
-    "camvid_s": (standard_labels.CAMVID_RELEASE, Preprocessing((576, 768))),
-    "camvid_l": (standard_labels.CAMVID_RELEASE, Preprocessing((768, 1024))),
+    "voc_l": (standard.VOC, Preprocessing((512, 512), "pad", mean=_HALF, std=_HALF)),
+    "cityscapes_m": (standard.CITYSCAPES, Preprocessing((512, 1024))),
+    "cityscapes_s": (standard.CITYSCAPES, Preprocessing((768, 1536))),
+    "camvid_s": (standard.CAMVID_RELEASE, Preprocessing((576, 768))),
+    "camvid_l": (standard.CAMVID_RELEASE, Preprocessing((768, 1024))),
 }
 
 
-def read_release(path: Path) -> tuple[ModelCard, dict[str, Any]]:
-    """The card and the variables of the checkpoint in `path`."""
+def read_release(path: Path, published_as: str | None = None) -> tuple[ModelCard, dict[str, Any]]:
+    """The card and the variables of the checkpoint in `path`.
+
+    A file that was `published_as` a preset takes that preset's classes and preprocessing.
+    """
     content = read_torch_file(path)
     arch, state = content.get("arch"), content.get("state_dict")
     if not isinstance(arch, str) or not isinstance(state, dict):
@@ -46,6 +48,8 @@ def read_release(path: Path) -> tuple[ModelCard, dict[str, Any]]:
         except json.JSONDecodeError as error:
             raise HyperSegError(f"{path} has a damaged '{CARD_KEY}'. Export it again.") from error
         card = ModelCard(card.spec, stored.labels, stored.preprocessing)
+    elif published_as and card.spec.num_classes == len(PRESET_INPUTS[published_as][0].names):
+        card = ModelCard(card.spec, *PRESET_INPUTS[published_as])
     return card, variables
 
 
@@ -55,7 +59,7 @@ def import_release(
     """`read_release` for an `arch` text and a state dict of NumPy arrays."""
     tensors = torch_names.weight_tensors(state, source)
     try:
-        family, spec = parse_arch(arch)
+        family, spec = parse_arch(arch, torch_names.context_steps(tensors))
     except ValueError as error:
         raise HyperSegError(
             f"Cannot use the 'arch' of {source}: {error}. "

@@ -2,6 +2,7 @@
 
 import ast
 import dataclasses
+import math
 import typing
 from typing import Any
 
@@ -13,7 +14,12 @@ from hyperseg_jax.models.spec import PRESETS, ModelSpec
 _MAX_LENGTH = 10_000
 _WITHOUT_EFFECT = ("pretrained", "coords_res", "inference_hflip")
 # Options of the release that we do not have, with the values at which they are off.
-_OFF = {"with_out_fc": (False,), "decoder_dropout": (None, 0), "decoder_groups": (1,)}
+_OFF = {
+    "with_out_fc": (False,),
+    "decoder_dropout": (None, 0),
+    "decoder_groups": (1,),
+    "level_layers": (1,),
+}
 _BACKBONES = tuple(f"efficientnet-b{i}" for i in range(4))
 # The sizes for which the release's own configs cache coordinates: the crop, and the eval size.
 _CACHED_SIZES = {
@@ -24,8 +30,11 @@ _CACHED_SIZES = {
 }
 
 
-def parse_arch(text: str) -> tuple[Family, ModelSpec]:
-    """The family and the spec that `text` describes. Raises ValueError with the cause."""
+def parse_arch(text: str, context_steps: int = 0) -> tuple[Family, ModelSpec]:
+    """The family and the spec that `text` describes. Raises ValueError with the cause.
+
+    `context_steps`, as the tensors show it, stands in for an omitted `levels`.
+    """
     module, backbone, options = _parse_call(text)
     if module not in typing.get_args(Family):
         raise ValueError(f"the family '{module}' is none of {', '.join(typing.get_args(Family))}")
@@ -33,8 +42,11 @@ def parse_arch(text: str) -> tuple[Family, ModelSpec]:
     for key in _WITHOUT_EFFECT:
         options.pop(key, None)
     for key, off in _OFF.items():
-        if (value := options.pop(key, off[0])) not in off:
+        value = options.pop(key, off[0])
+        if any(entry not in off for entry in _spread(value, 1)):  # Some come as one per block.
             raise ValueError(f"{key}={value!r} is not supported")
+    if context_steps:
+        options.setdefault("levels", context_steps + 1)
     try:
         spec = _take_spec(family, backbone, options)
     except KeyError as error:
@@ -52,6 +64,12 @@ def write_arch(spec: ModelSpec) -> tuple[Family, str]:
         raise ValueError(f"it has no backbone {spec.backbone}")
     blocks, groups = len(spec.block_kernels), spec.mapper_groups
     family: Family = "hyperseg_v1_0_unify" if len(groups) < blocks else "hyperseg_v1_0"
+    if (
+        family == "hyperseg_v1_0"
+        and spec.signal_widths
+        and spec.signal_widths == _widths_of_v0_2(spec)
+    ):
+        family = "hyperseg_v0_2"
     options: dict[str, Any] = {
         "pretrained": False,
         "levels": spec.context_steps + 1,
@@ -92,8 +110,8 @@ def cached_coordinates(spec: ModelSpec) -> dict[str, np.ndarray]:
 
 
 def preset_name(spec: ModelSpec) -> str | None:
-    """Which of the paper's models `spec` is, with either wiring."""
-    plain = dataclasses.replace(spec, wiring="paper")
+    """Which of the paper's models `spec` is, however the signal is sliced."""
+    plain = dataclasses.replace(spec, wiring="paper", signal_widths=())
     return next((name for name, preset in PRESETS.items() if preset == plain), None)
 
 
@@ -132,26 +150,38 @@ def _parse_call(text: str) -> tuple[str, str, dict[str, Any]]:
 
 def _take_spec(family: Family, backbone: str, options: dict[str, Any]) -> ModelSpec:
     """Builds the spec, removing each argument that it uses from `options`."""
-
-    def spread(value: Any, count: int) -> tuple[Any, ...]:
-        return tuple(value) if isinstance(value, list | tuple) else (value,) * count
-
     kernels = tuple(options.pop("kernel_sizes"))
     mappers = options.pop("unify_level") if family == "hyperseg_v1_0_unify" else len(kernels)
     early = family == "hyperseg_v0_1"
     spec = ModelSpec(
         num_classes=options.pop("num_classes"),
         backbone=backbone,
-        skip_ratios=spread(options.pop("out_feat_scale", 0.25), 5),
+        skip_ratios=_spread(options.pop("out_feat_scale", 0.25), 5),
         block_kernels=kernels,
         block_widths=(1,) * (len(kernels) - 1) if early else options.pop("level_channels")[:-1],
         expand_ratio=options.pop("expand_ratio"),
         halo="hidden" if early else "input",
         context="wide" if early else "split",
         context_steps=options.pop("levels") - 1,
-        mapper_groups=spread(options.pop("weight_groups"), len(kernels))[:mappers],
-        wiring="release" if family == "hyperseg_v1_0" else "paper",
+        mapper_groups=_spread(options.pop("weight_groups"), len(kernels))[:mappers],
+        wiring="release" if family in ("hyperseg_v0_2", "hyperseg_v1_0") else "paper",
     )
     if early:  # Each block outputs its skip's width.
         return dataclasses.replace(spec, block_widths=spec.skip_widths[::-1][: len(kernels) - 1])
+    if family == "hyperseg_v0_2":
+        return dataclasses.replace(spec, signal_widths=_widths_of_v0_2(spec))
     return spec
+
+
+def _spread(value: Any, count: int) -> tuple[Any, ...]:
+    return tuple(value) if isinstance(value, list | tuple) else (value,) * count
+
+
+def _widths_of_v0_2(spec: ModelSpec) -> tuple[int, ...]:
+    """Algorithm 1, but the smallest mappers, which are served last, keep their one unit."""
+    mappers = dataclasses.replace(spec, signal_widths=()).mappers
+    sizes, unit = [mapper.blocks[-1][1].stop for mapper in mappers], math.lcm(*spec.mapper_groups)
+    return tuple(
+        unit if size == min(sizes) else mapper.width
+        for size, mapper in zip(sizes, mappers, strict=True)
+    )

@@ -5,14 +5,14 @@ from pathlib import Path
 from typing import Any
 
 from hyperseg_jax.errors import HyperSegError, suggest, summarise
-from hyperseg_jax.files import PathLike
+from hyperseg_jax.files import PathLike, user_path
 from hyperseg_jax.formats import published, workdir
 from hyperseg_jax.formats.card import ModelCard
 
 
 def read_any(source: PathLike, checkpoint: str | int = "best") -> tuple[ModelCard, dict[str, Any]]:
     """The card and the variables of a work directory, an export, a `.pth` or a published name."""
-    name, path = os.fspath(source), Path(source).expanduser()
+    name, path = os.fspath(source), user_path(source)
     if (path / workdir.CHECKPOINTS).is_dir():
         path = workdir.find_checkpoint(path, checkpoint)
     elif checkpoint != "best":
@@ -28,7 +28,7 @@ def read_any(source: PathLike, checkpoint: str | int = "best") -> tuple[ModelCar
             raise HyperSegError(
                 f"{name} is an export for another runtime. Give the model that it was made from."
             )
-        return read_release(path)
+        return read_release(path, published.name_of(path))
     if name in published.FILES:
         return published.read_published(name)
     if path.is_dir():

@@ -1,5 +1,6 @@
 """Maps our variables to the names and layouts of the authors' PyTorch release."""
 
+import re
 from collections.abc import Iterator, Mapping
 from typing import Any, Literal
 
@@ -12,7 +13,7 @@ from hyperseg_jax.models.shapes import variable_shapes
 from hyperseg_jax.models.spec import ModelSpec
 from hyperseg_jax.models.variables import check_tensors, unflatten
 
-Family = Literal["hyperseg_v0_1", "hyperseg_v1_0", "hyperseg_v1_0_unify"]
+Family = Literal["hyperseg_v0_1", "hyperseg_v0_2", "hyperseg_v1_0", "hyperseg_v1_0_unify"]
 _Pairs = Iterator[tuple[str, str]]
 
 _BLOCK_LAYERS = {
@@ -35,6 +36,12 @@ def mapper_key(family: Family, index: int, pointwise: bool) -> str:
     if family == "hyperseg_v1_0_unify":
         return f"decoder.weight_blocks.{index}.signal2weights.weight"
     return f"decoder.level_{index}.0.{'0.' if pointwise else ''}signal2weights.weight"
+
+
+def context_steps(tensors: Mapping[str, Any]) -> int:
+    """How many steps down the context head of a state dict has."""
+    step = re.compile(r"weight_mapper\.down_(blocks\.)?\d+\.0\.weight")
+    return sum(bool(step.fullmatch(key)) for key in tensors)
 
 
 def import_tensors(

@@ -3,6 +3,7 @@
 import collections
 import os
 import pickle
+import re
 import subprocess
 import sys
 import zipfile
@@ -14,9 +15,9 @@ import torch
 import hyperseg_jax
 from hyperseg_jax import HyperSegError
 from hyperseg_jax.export.exporting import export_model
-from hyperseg_jax.formats import torch_file
+from hyperseg_jax.formats import published, torch_file
 from hyperseg_jax.formats.release import import_release
-from hyperseg_jax.formats.release_arch import parse_arch, write_arch
+from hyperseg_jax.formats.release_arch import parse_arch, preset_name, write_arch
 from tests import reference_cases, runs, small_models
 
 
@@ -37,7 +38,12 @@ def save(path, case, *, zipped=True, prefix="", **more):
 
 @pytest.mark.parametrize(
     ("name", "zipped", "prefix"),
-    [("voc_l", False, ""), ("cityscapes_s", True, "module."), ("camvid_s", True, "")],
+    [
+        ("voc_l", False, ""),
+        ("cityscapes_s", True, "module."),
+        ("camvid_s", True, ""),
+        ("cityscapes_m_v0_2", True, ""),
+    ],
 )
 def test_import_and_export_give_the_same_tensors(name, zipped, prefix, tmp_path):
     case = reference_cases.case(name)
@@ -46,10 +52,7 @@ def test_import_and_export_give_the_same_tensors(name, zipped, prefix, tmp_path)
     np.testing.assert_allclose(
         reference_cases.sample(model.logits(case.image), len(want)), want, 0, 1e-3
     )
-    assert (
-        model.class_names[0]
-        == {"voc_l": "background", "cityscapes_s": "road", "camvid_s": "sky"}[name]
-    )
+    assert model.class_names[0] == {"voc_l": "background", "camvid_s": "sky"}.get(name, "road")
     assert model.card.preprocessing.mean[0] == (0.5 if name == "voc_l" else 0.485)
 
     model = model.with_preprocessing(mean=(0.1, 0.2, 0.3))
@@ -60,6 +63,33 @@ def test_import_and_export_give_the_same_tensors(name, zipped, prefix, tmp_path)
         np.testing.assert_array_equal(tensor, case.state[key], key)
     assert parse_arch(back["arch"]) == parse_arch(case.arch)
     assert hyperseg_jax.load(tmp_path / "back.pth").card == model.card
+
+
+@pytest.mark.parametrize(
+    ("name", "widths"),
+    [("cityscapes_m", (416, 224, 32, 192, 320)), ("camvid_s", (448, 256, 64, 192, 128))],
+)
+def test_v0_2_has_other_slices_but_is_still_its_preset(name, widths):
+    family, spec = parse_arch(reference_cases.case(name).arch.replace("v1_0", "v0_2"))
+    assert [(m.start, m.width) for m in spec.mappers] == [(0, width) for width in widths]
+    assert (family, preset_name(spec), write_arch(spec)[0]) == ("hyperseg_v0_2", name, family)
+
+
+@pytest.mark.parametrize("name", ["voc_l", "cityscapes_s", "cityscapes_m_v0_2"])
+def test_arguments_at_their_defaults_may_be_spelled_out_or_omitted(name):
+    case = reference_cases.case(name)
+    state = {key: np.broadcast_to(np.float32(0), shape) for key, shape in case.shapes.items()}
+    want = import_release(case.arch, state, "x.pth")[0]
+    for words in ("", "level_layers=1,", "level_layers=[1,1,1,1,1],"):
+        arch = re.sub(r"levels=\d,", words, case.arch)
+        assert arch != case.arch and import_release(arch, state, "x.pth")[0] == want
+
+
+def test_a_published_files_name_tells_its_preset_whatever_the_architecture(tmp_path):
+    path = tmp_path / published.FILES["cityscapes_s"]
+    card = hyperseg_jax.load(save(path, reference_cases.case("cityscapes_m_v0_2"))).card
+    assert card.preprocessing.size == (768, 1536)
+    assert hyperseg_jax.load(path.rename(tmp_path / "x.pth")).card.preprocessing.size == (512, 1024)
 
 
 def test_predict_needs_no_pytorch(tmp_path):
@@ -147,6 +177,7 @@ def test_any_wrong_tensor_is_named(fault):
         ("with_out_fc=False", "with_out_fc=True", "with_out_fc"),
         ("levels=2", "levels=2,novel=1", "novel"),
         ("levels=2,", "", "levels"),
+        ("levels=2", "levels=2,level_layers=2", "level_layers"),
         ("v1_0", "v9_9", "family"),
     ],
 )

@@ -12,6 +12,7 @@ import pytest
 import hyperseg_jax
 from hyperseg_jax import HyperSegError
 from hyperseg_jax.formats import orbax_model, workdir
+from hyperseg_jax.media.bands import Bands
 from tests import runs
 from tests.reference import weights
 
@@ -30,6 +31,7 @@ def test_version_1_opens_whole(stored, name):
     model = hyperseg_jax.load(stored / name)
     assert model.class_names == ("sky", "meadow", "mountain", "tree", "house", "balloon")
     assert model.card.preprocessing.size == (64, 64)
+    assert model.card.preprocessing.bands == Bands(legacy=True)
     logits = np.asarray(model.logits(weights.images(1, 64, 64, 0)))[0, ::8, ::8]
     np.testing.assert_allclose(logits, np.load(VERSION_1 / "logits.npy"), 0, 1e-4)
 
@@ -53,8 +55,8 @@ def test_plain_orbax_opens_an_export(stored):
 
 def test_a_newer_format_asks_for_an_upgrade(stored):
     file = orbax_model.json_file(stored / "export", "card")
-    file.write_text(json.dumps({"format_version": 2, "novel": 1}))
-    with pytest.raises(HyperSegError, match="format version 2.*Upgrade"):
+    file.write_text(json.dumps({"format_version": 99, "novel": 1}))
+    with pytest.raises(HyperSegError, match="format version 99.*Upgrade"):
         hyperseg_jax.load(stored / "export")
 
 

@@ -35,12 +35,14 @@ experiment cityscapes_m_release_wiring 76.2 cityscapes_m model.wiring=release
 experiment camvid_s_release_wiring 78.4 camvid_s model.wiring=release
 experiment camvid_l_release_wiring 79.1 camvid_l model.wiring=release
 
-experiment camvid_s_resnet18 77.0 camvid_s model.backbone=resnet18
-experiment camvid_l_resnet18 77.1 camvid_l model.backbone=resnet18
-experiment camvid_s_pspnet18 76.6 camvid_s model.backbone=pspnet18
-experiment camvid_l_pspnet18 77.5 camvid_l model.backbone=pspnet18
-experiment camvid_s_pspnet50 77.1 camvid_s model.backbone=pspnet50
-experiment camvid_l_pspnet50 77.9 camvid_l model.backbone=pspnet50
+# torchvision's weights, which were the usual ones when the paper was written.
+r18=train.pretrained=hf:timm/resnet18.tv_in1k r50=train.pretrained=hf:timm/resnet50.tv_in1k
+experiment camvid_s_resnet18 77.0 camvid_s model.backbone=resnet18 "$r18"
+experiment camvid_l_resnet18 77.1 camvid_l model.backbone=resnet18 "$r18"
+experiment camvid_s_pspnet18 76.6 camvid_s model.backbone=pspnet18 "$r18"
+experiment camvid_l_pspnet18 77.5 camvid_l model.backbone=pspnet18 "$r18"
+experiment camvid_s_pspnet50 77.1 camvid_s model.backbone=pspnet50 "$r50"
+experiment camvid_l_pspnet50 77.9 camvid_l model.backbone=pspnet50 "$r50"
 experiment camvid_s_ordinary 77.3 camvid_s model.decoder=ordinary
 experiment camvid_l_ordinary 78.4 camvid_l model.decoder=ordinary
 

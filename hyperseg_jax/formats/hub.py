@@ -1,0 +1,76 @@
+"""Gets a model's files from the Hugging Face Hub. Once they are cached, it needs no network."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from hyperseg_jax.errors import HyperSegError
+from hyperseg_jax.files import cache_dir, can_write
+
+WEIGHTS = ("model.safetensors", "pytorch_model.bin")  # In order of preference.
+DESCRIPTION = "config.json"
+
+
+def fetch_model(name: str, other_ways: Sequence[str] = ()) -> tuple[Path, Path | None]:
+    """The weights of OWNER/NAME or OWNER/NAME@REVISION, and its config.json if it has one.
+
+    `other_ways` adds to what the error offers if the Hub cannot be reached.
+    """
+    from huggingface_hub import errors
+
+    try:
+        weights = next(filter(None, (_fetch(name, file) for file in WEIGHTS)), None)
+        description = _fetch(name, DESCRIPTION) if weights else None
+    except errors.HFValidationError as error:
+        raise HyperSegError(
+            f"train.pretrained: 'hf:{name}' must have the form hf:OWNER/NAME or "
+            "hf:OWNER/NAME@REVISION, as in hf:timm/resnet18.a1_in1k."
+        ) from error
+    except (errors.RepositoryNotFoundError, errors.RevisionNotFoundError) as error:
+        raise HyperSegError(
+            f"train.pretrained: the Hugging Face Hub has no '{name}' that you may read. Check the "
+            "name. For a private or gated one, get access and run `hf auth login`."
+        ) from error
+    except Exception as error:  # The client passes on those of its HTTP and Xet libraries.
+        raise _unreachable(name, error, other_ways) from error
+    if not weights:
+        raise HyperSegError(
+            f"train.pretrained: '{name}' has neither {' nor '.join(WEIGHTS)}. "
+            "Choose a repository of timm's kind."
+        )
+    return weights, description
+
+
+def _fetch(name: str, file: str) -> Path | None:
+    """None if the repository has no such file."""
+    from huggingface_hub import constants, errors, hf_hub_download, try_to_load_from_cache
+
+    repository, _, revision = name.partition("@")
+    place: dict[str, Any] = {"revision": revision or None, "cache_dir": constants.HF_HUB_CACHE}
+    known = try_to_load_from_cache(repository, file, **place)
+    if known is None and not can_write(Path(constants.HF_HUB_CACHE)):
+        place["cache_dir"] = str(cache_dir() / "hub")
+        known = try_to_load_from_cache(repository, file, **place)
+    if known is not None:
+        return Path(known) if isinstance(known, str) else None
+    try:
+        endpoint = os.environ.get("HF_ENDPOINT", "").rstrip("/") or None
+        return Path(hf_hub_download(repository, file, endpoint=endpoint, **place))
+    except errors.RemoteEntryNotFoundError:
+        return None
+
+
+def _unreachable(name: str, error: Exception, other_ways: Sequence[str]) -> HyperSegError:
+    cause = " ".join(str(error.__cause__ or error).split())[:200].rstrip(".")
+    repository, _, revision = name.partition("@")
+    option = f" --revision {revision}" if revision else ""
+    ways = [
+        "check the network, HTTPS_PROXY, HF_ENDPOINT and HF_HUB_OFFLINE, and run this again",
+        f"on another machine, run `hf download {repository}{option} --local-dir DIR`, bring DIR "
+        "here, and add --config.train.pretrained=DIR",
+        *other_ways,
+        "train from scratch, which needs far more steps: --config.train.pretrained=none",
+    ]
+    title = f"Cannot get the backbone '{name}' from the Hugging Face Hub ({cause}). You can:"
+    return HyperSegError("\n  - ".join([title, *ways]))

@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
-from PIL import Image
+from PIL import Image, ImageEnhance
 
 from hyperseg_jax.data.feeding.augment import augment
+from hyperseg_jax.data.feeding.jitter import jitter
 from hyperseg_jax.data.feeding.options import Augmentation
 from hyperseg_jax.data.sample import IGNORE, Sample
 from tests.data.helpers import COLOURS, label, photo
@@ -74,3 +75,30 @@ def test_one_pixel_survives_everything():
     dot = Sample(photo(0, (1, 1)), np.zeros((1, 1), np.int16), "a")
     for crop in crops(dot, 10, crop=(4, 4), scale=(0.1, 0.2), rotate=45, jitter=1):
         assert (crop.label == 0).sum() == 1
+
+
+def pillows_jitter(image, strength, rng):
+    enhancers = (ImageEnhance.Brightness, ImageEnhance.Contrast, ImageEnhance.Color)
+    for step in rng.permutation(4):
+        if step < 3:
+            image = enhancers[step](image).enhance(rng.uniform(1 - strength, 1 + strength))
+        else:
+            image = pillows_hue(image, round(255 * (rng.uniform(-1, 1) * min(strength, 0.5))))
+    return image
+
+
+def pillows_hue(image, shift):
+    hsv = np.array(image.convert("HSV"))
+    hsv[..., 0] += np.uint8(shift % 256)
+    return Image.frombytes("HSV", image.size, hsv.tobytes()).convert("RGB")
+
+
+@pytest.mark.parametrize("size", [(9, 7), (200, 301)])
+def test_jitter_is_pillows_bit_for_bit(size):
+    image = Image.fromarray(np.random.default_rng(0).integers(0, 256, (*size, 3), np.uint8))
+    for seed in range(24):
+        ours, theirs = (
+            change(image, (0.25, 0.5, 1)[seed % 3], np.random.default_rng(seed))
+            for change in (jitter, pillows_jitter)
+        )
+        np.testing.assert_array_equal(ours, theirs)

@@ -1,11 +1,15 @@
 import itertools
 import threading
+import zlib
 
 import numpy as np
 import pytest
 
+from hyperseg_jax.data.datasets import open_dataset
+from hyperseg_jax.data.feeding import cache
 from hyperseg_jax.data.feeding.loader import training_batches
 from hyperseg_jax.data.feeding.options import Augmentation
+from hyperseg_jax.data.options import DataOptions
 from hyperseg_jax.data.sample import Sample
 from hyperseg_jax.errors import HyperSegError
 from tests.data.helpers import SIZE, photo
@@ -70,3 +74,57 @@ def test_an_error_arrives_as_it_is_and_no_thread_is_left():
 def test_bad_arguments(options, message):
     with pytest.raises(HyperSegError, match=message):
         take(1, **options)
+
+
+@pytest.mark.parametrize(
+    ("options", "checksum"),
+    [
+        ({}, 3037554025),
+        ({"scale": (0.4, 2)}, 2232966439),
+        ({"scale": (0.4, 1.5), "jitter": 0.25}, 832796982),
+        ({"scale": (0.25, 0.9), "jitter": 0.5, "rotate": 30, "random_crop": False}, 161447042),
+    ],
+)
+def test_the_batches_are_those_that_release_0_1_0_gave(options, checksum):
+    """Otherwise a stored run would not finish as it would have."""
+    y, x = np.indices((300, 340))
+    images = [np.uint8(np.dstack([x * (i + 1) + y, y * 3, x * y // 7]) % 256) for i in range(5)]
+    samples = [Sample(images[i], np.int16((x // 9 + y // 7 + i) % 5), str(i)) for i in range(5)]
+    augmentation = Augmentation((256, 288), **options)
+    with training_batches(samples, augmentation, batch_size=4, seed=3, start_step=7) as batches:
+        arrays = itertools.chain(*itertools.islice(batches, 4))
+        assert zlib.crc32(b"".join(array.tobytes() for array in arrays)) == checksum
+
+
+def test_the_cache_spares_decoding_and_changes_nothing(monkeypatch):
+    scenes, reads = open_dataset(DataOptions(path="scenes")).split("val")[:8], []
+    read = type(scenes).__getitem__
+    monkeypatch.setattr(type(scenes), "__getitem__", lambda s, i: reads.append(i) or read(s, i))
+    cached = take(6, scenes, workers=1, cache_gb=1)
+    assert sorted(reads) == list(range(8))
+    for ours, theirs in zip(cached, take(6, scenes, cache_gb=0), strict=True):
+        np.testing.assert_array_equal(ours, theirs)
+    assert len(reads) >= 8 + 24
+
+
+def test_the_cache_keeps_to_its_limit_and_keeps_large_class_indices():
+    samples = [s._replace(label=s.label * 100 - 1) for s in SAMPLES]
+    kept = cache.SampleCache(samples, 3.5 * 5 * np.prod(SIZE) / 1e9)
+    for index in 2 * list(range(12)):
+        np.testing.assert_array_equal(kept[index].label, samples[index].label)
+    assert kept.bytes == (4 + 4 + 5) * np.prod(SIZE)
+
+
+@pytest.mark.parametrize(
+    ("line", "file"),
+    [("0::/job/step", "job/memory.max"), ("4:memory:/job/step", "memory/memory.limit_in_bytes")],
+)
+def test_the_automatic_cache_heeds_a_jobs_memory_limit(line, file, tmp_path, monkeypatch):
+    (tmp_path / "own").write_text(f"{line}\n")
+    for name, text in (("job/step/memory.max", "max\n"), (file, "1000000\n")):
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    monkeypatch.setattr(cache, "_OWN_GROUPS", tmp_path / "own")
+    monkeypatch.setattr(cache, "_GROUPS", tmp_path)
+    kept = cache.SampleCache(SAMPLES)
+    assert kept[0].name == "0" and kept.bytes == 0 and cache.usable_memory() == 1_000_000

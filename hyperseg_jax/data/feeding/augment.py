@@ -7,8 +7,9 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from PIL import Image, ImageEnhance
+from PIL import Image
 
+from hyperseg_jax.data.feeding.jitter import jitter
 from hyperseg_jax.data.feeding.options import Augmentation
 from hyperseg_jax.data.sample import IGNORE, Sample
 
@@ -27,6 +28,21 @@ class Window(NamedTuple):
 
 def augment(sample: Sample, options: Augmentation, rng: np.random.Generator) -> Sample:
     """One training crop. Padding is black in the image and `IGNORE` in the label."""
+    crop = Sample(
+        np.empty((*options.crop, 3), np.uint8), np.empty(options.crop, np.int16), sample.name
+    )
+    augment_into(crop.image, crop.label, sample, options, rng)
+    return crop
+
+
+def augment_into(
+    crop_image: np.ndarray,
+    crop_label: np.ndarray,
+    sample: Sample,
+    options: Augmentation,
+    rng: np.random.Generator,
+) -> None:
+    """`augment`, into arrays of the crop's size."""
     size = _scaled_size(sample, options, rng)
     top, height, down = _place(size[0], options.crop[0], options.random_crop, rng)
     left, width, across = _place(size[1], options.crop[1], options.random_crop, rng)
@@ -37,17 +53,16 @@ def augment(sample: Sample, options: Augmentation, rng: np.random.Generator) -> 
     image = _resize_image(sample.image, size, region)
     label = _resize_label(sample.label, size, region)
     if options.jitter:
-        image = _jitter(image, options.jitter, rng)
+        image = jitter(image, options.jitter, rng)
     if angle:
         image, label = _rotate(image, label, size, angle, region, window)
     if options.flip and rng.random() < 0.5:
         image, label = image.transpose(Image.Transpose.FLIP_LEFT_RIGHT), label[:, ::-1]
 
-    padded_image = np.zeros((*options.crop, 3), np.uint8)
-    padded_label = np.full(options.crop, IGNORE, np.int16)
-    padded_image[down : down + height, across : across + width] = np.asarray(image)
-    padded_label[down : down + height, across : across + width] = label
-    return Sample(padded_image, padded_label, sample.name)
+    if (height, width) != options.crop:
+        crop_image[:], crop_label[:] = 0, IGNORE
+    crop_image[down : down + height, across : across + width] = np.asarray(image)
+    crop_label[down : down + height, across : across + width] = label
 
 
 def _scaled_size(sample: Sample, options: Augmentation, rng: np.random.Generator) -> Size:
@@ -88,6 +103,8 @@ def _source_span(start: int, length: int, old: int, new: int) -> tuple[slice, fl
 def _resize_label(label: np.ndarray, size: Size, region: Window) -> np.ndarray:
     """`region` of the label after a nearest-neighbour resize with half-pixel centres."""
     top, left, height, width = region
+    if size == label.shape:
+        return label[top : top + height, left : left + width]
     rows = (2 * np.arange(top, top + height) + 1) * label.shape[0] // (2 * size[0])
     columns = (2 * np.arange(left, left + width) + 1) * label.shape[1] // (2 * size[1])
     return label.take(rows, axis=0).take(columns, axis=1)
@@ -124,20 +141,3 @@ def _rotate(
     matrix = (cos, -sin, x - region.left, sin, cos, y - region.top)
     turned = Image.fromarray(label.astype(np.int32)).transform(*mapping, matrix, fillcolor=IGNORE)
     return image.transform(*mapping, matrix, Image.Resampling.BILINEAR), np.asarray(turned)
-
-
-def _jitter(image: Image.Image, strength: float, rng: np.random.Generator) -> Image.Image:
-    """Brightness, contrast, saturation and hue, in random order, with torchvision's ranges."""
-    enhancers = (ImageEnhance.Brightness, ImageEnhance.Contrast, ImageEnhance.Color)
-    for step in rng.permutation(4):
-        if step < len(enhancers):
-            image = enhancers[step](image).enhance(rng.uniform(1 - strength, 1 + strength))
-        else:
-            image = _shift_hue(image, rng.uniform(-1, 1) * min(strength, 0.5))
-    return image
-
-
-def _shift_hue(image: Image.Image, turns: float) -> Image.Image:
-    levels = list(range(256))
-    hues = [(level + round(255 * turns)) % 256 for level in levels]
-    return image.convert("HSV").point(hues + levels + levels).convert("RGB")

@@ -1,20 +1,45 @@
 """The endless, resumable stream of training batches."""
 
+import collections
 import contextlib
+import itertools
+import math
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from concurrent import futures
 
 import grain
 import numpy as np
 
-from hyperseg_jax.data.feeding.augment import augment
+from hyperseg_jax.data.feeding.augment import augment_into
+from hyperseg_jax.data.feeding.cache import AUTOMATIC, SampleCache
 from hyperseg_jax.data.feeding.options import Augmentation
+from hyperseg_jax.data.opened import Samples
 from hyperseg_jax.data.sample import Sample
 from hyperseg_jax.errors import HyperSegError
 
 Batch = tuple[np.ndarray, np.ndarray]
-_ENDLESS = 2**48
+_Started = tuple[Batch, list[futures.Future[None]]]
 _MOST_DEFAULT_WORKERS = 32
+
+
+class Batches(Iterator[Batch]):
+    """Keeps `ahead` batches under way, and gives them in order."""
+
+    def __init__(self, start: Callable[[int], _Started], first: int, ahead: int) -> None:
+        self._starting = map(start, itertools.count(first))
+        self._started = collections.deque(itertools.islice(self._starting, ahead))
+
+    def __next__(self) -> Batch:
+        batch, crops = self._started.popleft()
+        self._started.append(next(self._starting))
+        for crop in crops:
+            crop.result()
+        return batch
+
+    def wait(self, seconds: float) -> bool:
+        """Whether the next batch is ready, or becomes so within this time."""
+        return not futures.wait(self._started[0][1], seconds).not_done
 
 
 @contextlib.contextmanager
@@ -27,49 +52,44 @@ def training_batches(
     start_step: int = 0,
     workers: int = 0,
     shard: tuple[int, int] = (0, 1),
-) -> Iterator[Iterator[Batch]]:
+    cache_gb: float = AUTOMATIC,
+) -> Iterator[Batches]:
     """Gives an endless iterator of BxHxWx3 uint8 images and BxHxW int16 labels.
 
     Batch k depends on `seed` and k alone, and the first is number `start_step`. `batch_size` is
     global: `shard=(index, count)` gives one process its contiguous part of each batch. The
     `workers` (0: one per core) are threads, since Pillow and NumPy release the interpreter's lock.
+    A dataset's split is decoded into a `SampleCache` of `cache_gb`.
     """
     _check(len(samples), batch_size, seed, start_step, workers, shard)
-    index, count = shard
-    share = batch_size // count
+    share, threads = batch_size // shard[1], workers or default_workers()
     # Grain adds the epoch to its seed, so neighbouring seeds would share their orders.
     shuffle_seed = int(np.random.SeedSequence(seed).generate_state(1)[0])
     order = grain.MapDataset.range(len(samples)).shuffle(shuffle_seed).repeat()
+    decoded = SampleCache(samples, cache_gb) if isinstance(samples, Samples) else samples
+    pool = futures.ThreadPoolExecutor(threads, "loader")
 
-    def load(number: int) -> Sample:
-        step, offset = divmod(number, share)
-        position = step * batch_size + index * share + offset
+    def load(position: int, image: np.ndarray, label: np.ndarray) -> None:
         rng = np.random.default_rng((seed, position))
-        return augment(samples[order[position]], augmentation, rng)
+        augment_into(image, label, decoded[order[position]], augmentation, rng)
 
-    threads = workers or default_workers()
-    reading = grain.ReadOptions(threads, prefetch_buffer_size=2 * max(share, threads))
-    numbers = grain.MapDataset.range(start_step * share, _ENDLESS)
-    crops = iter(numbers.map(load).to_iter_dataset(reading))
+    def start(step: int) -> _Started:
+        images = np.empty((share, *augmentation.crop, 3), np.uint8)
+        labels = np.empty(images.shape[:-1], np.int16)
+        first = step * batch_size + shard[0] * share
+        crops = [pool.submit(load, first + i, images[i], labels[i]) for i in range(share)]
+        return (images, labels), crops
+
     try:
-        yield _batches(crops, share)
+        yield Batches(start, start_step, ahead=math.ceil(2 * max(share, threads) / share))
     finally:
-        crops.close()
-        # Grain cancels its queue but does not wait for the samples that are being read.
-        if executor := getattr(crops, "_executor", None):
-            executor.shutdown(wait=True)
+        pool.shutdown(cancel_futures=True)
 
 
 def default_workers() -> int:
     """One per core that this process may use, up to 32."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return min(cores or 1, _MOST_DEFAULT_WORKERS)
-
-
-def _batches(crops: Iterator[Sample], size: int) -> Iterator[Batch]:
-    while True:
-        batch = [next(crops) for _ in range(size)]
-        yield np.stack([crop.image for crop in batch]), np.stack([crop.label for crop in batch])
 
 
 def _check(

@@ -35,19 +35,13 @@ def ours(
 ) -> Callable[[], float]:
     if keep_memory:
         keep_freed_memory()
-    from hyperseg_jax.config.choosing import without_data
     from hyperseg_jax.config.loading import load_config
-    from hyperseg_jax.config.options import Recipe
-    from hyperseg_jax.data.labels import LabelSet
-    from hyperseg_jax.formats.card import ModelCard
     from hyperseg_jax.models.variables import initial_variables
     from hyperseg_jax.training import devices, planning
-    from hyperseg_jax.training.step import TrainStep, initial_state
+    from hyperseg_jax.training.step import initial_state
 
-    recipe = Recipe.from_dict(without_data(load_config(config, overrides)).to_dict())
-    card = ModelCard(recipe.model, LabelSet.numbered(_CLASSES), planning.preprocessing(recipe))
-    loss = planning.make_loss(recipe.train, range(1, _CLASSES + 1))
-    update = devices.parallel(TrainStep(card, recipe.train, loss).__call__)
+    recipe, card = planning.without_dataset(load_config(config, overrides))
+    update = devices.parallel(planning.make_step(recipe, card, range(1, _CLASSES + 1)).__call__)
     state = devices.replicate(initial_state(initial_variables(recipe.model, 0), recipe.train))
     images, labels = batch()
     arrays = {

@@ -24,16 +24,11 @@ VARIANTS: dict[str, tuple[str, dict[str, str]]] = {
 
 def prediction(config: str, overrides: dict[str, str]) -> Callable[[], Any]:
     from hyperseg_jax import Segmenter
-    from hyperseg_jax.config.choosing import without_data
     from hyperseg_jax.config.loading import load_config
-    from hyperseg_jax.config.options import Recipe
-    from hyperseg_jax.data.standard_labels import CAMVID
-    from hyperseg_jax.formats.card import ModelCard
     from hyperseg_jax.models.variables import initial_variables
-    from hyperseg_jax.training.planning import preprocessing
+    from hyperseg_jax.training.planning import without_dataset
 
-    recipe = Recipe.from_dict(without_data(load_config(config, overrides)).to_dict())
-    card = ModelCard(recipe.model, CAMVID, preprocessing(recipe))
+    recipe, card = without_dataset(load_config(config, overrides))
     model = Segmenter(card, initial_variables(recipe.model, 0))
     return functools.partial(model.predict, subjects.picture((360, 480)))
 

@@ -2,11 +2,11 @@
 
 from ml_collections import ConfigDict
 
-from hyperseg_jax.config.defaults import base_config
+from hyperseg_jax.config.defaults import paper_config
 
 
 def get_config() -> ConfigDict:
-    config = base_config("camvid_l")
+    config = paper_config("camvid_l")
     config.data.update(
         path="data/camvid", layout="camvid", train_split="train+val", val_split="test"
     )

@@ -2,11 +2,11 @@
 
 from ml_collections import ConfigDict
 
-from hyperseg_jax.config.defaults import base_config
+from hyperseg_jax.config.defaults import paper_config
 
 
 def get_config() -> ConfigDict:
-    config = base_config("voc_l")
+    config = paper_config("voc_l")
     config.data.update(path="data/voc", layout="voc", train_split="train_aug")
     config.augment.update(crop=(512, 512), random_crop=False, scale=(0.25, 0.9))
     config.augment.update(jitter=0.5, rotate=30.0)

@@ -42,6 +42,9 @@ def split_overrides(argv: Sequence[str]) -> tuple[list[str], dict[str, str]]:
 
 def config_from(args: argparse.Namespace, more: Mapping[str, Any] | None = None) -> "ConfigDict":
     """The config that the command line describes, with `more` keys set."""
-    from hyperseg_jax.config.loading import load_config
+    from hyperseg_jax.config.defaults import base_config
+    from hyperseg_jax.config.loading import load_config, set_values
 
-    return load_config(args.config, {**args.overrides, **(more or {})})
+    config = load_config(args.config) if args.config else base_config()
+    set_values(config, {**args.overrides, **(more or {})})
+    return config

@@ -8,13 +8,17 @@ from pathlib import Path
 from hyperseg_jax.cli import process
 from hyperseg_jax.cli.config_flags import add_config_flag, config_from
 from hyperseg_jax.cli.data_flags import add_data_flags, data_overrides
+from hyperseg_jax.cli.idle_gpu import mention_idle_gpu
+from hyperseg_jax.errors import HyperSegError
 from hyperseg_jax.training.allocator import keep_freed_memory
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_config_flag(parser, required=True)
+    add_config_flag(parser, required=False)
     parser.add_argument(
-        "--workdir", metavar="DIR", help="where the run is kept (default: runs/CONFIG)"
+        "--workdir",
+        metavar="DIR",
+        help="where the run is kept (default: runs/CONFIG); enough by itself to resume",
     )
     parser.add_argument("--init", metavar="M", help="fine-tune this model, also for other classes")
     parser.add_argument("--extend", action="store_true", help="resume with a larger train.steps")
@@ -26,6 +30,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    if not (args.config or args.workdir):
+        raise HyperSegError(
+            "train needs --config, such as --config=custom --data=DIR, or the --workdir of a run "
+            "to resume."
+        )
     keep_freed_memory()
     # Only process 0 would write to the cache. On GPUs, processes tune kernels together, so one
     # that finds its program there would leave the others waiting.
@@ -35,16 +44,21 @@ def run(args: argparse.Namespace) -> int:
     from hyperseg_jax.training import devices
 
     flags = {f"data.{key}": value for key, value in data_overrides(args).items()}
-    config = config_from(args, flags | ({"train.init": args.init} if args.init else {}))
+    flags |= {"train.init": args.init} if args.init else {}
+    config = config_from(args, flags)
     if args.coordinator or args.processes != 1:
         devices.connect(args.coordinator, args.processes, args.process_id)
         if not devices.is_leader():
             logging.getLogger("hyperseg_jax").setLevel(logging.WARNING)
+    mention_idle_gpu()
 
-    from hyperseg_jax.training.loop import train
+    from hyperseg_jax.config.loading import config_origin
+    from hyperseg_jax.training.loop import carry_out
+    from hyperseg_jax.training.resuming import Request
 
     workdir = args.workdir or str(Path("runs", Path(args.config).stem))
-    train(config, workdir, extend=args.extend)
+    origin = config_origin(args.config) if args.config else None
+    carry_out(Request(origin, frozenset({*args.overrides, *flags}), args.extend), config, workdir)
     if devices.is_leader():
         print(f"Overlays are in {Path(workdir, 'samples')}. To use the model:")
         print(f"  hyperseg-jax predict --model={shlex.quote(workdir)} --output=out IMAGE...")

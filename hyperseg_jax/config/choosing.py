@@ -7,7 +7,7 @@ from typing import Any
 from ml_collections import ConfigDict
 
 from hyperseg_jax.config.loading import dotted
-from hyperseg_jax.data import standard_labels
+from hyperseg_jax.data.labels import standard
 from hyperseg_jax.data.readers.scenes import SCENES
 from hyperseg_jax.data.report import Report
 from hyperseg_jax.errors import HyperSegError
@@ -28,8 +28,8 @@ _EPOCHS = 40
 
 def without_data(config: ConfigDict) -> ConfigDict:
     """`config`, for commands that read no data. A standard dataset implies its class count."""
-    known = {"voc": standard_labels.VOC, "cityscapes": standard_labels.CITYSCAPES}
-    known |= {"camvid": standard_labels.CAMVID, "scenes": SCENES}
+    known = {"voc": standard.VOC, "cityscapes": standard.CITYSCAPES}
+    known |= {"camvid": standard.CAMVID, "scenes": SCENES}
     if labels := known.get(config.data.layout) or known.get(config.data.path):
         config.model.num_classes = config.model.num_classes or len(labels.names)
     values = dotted(config.to_dict())

@@ -20,9 +20,15 @@ def base_config(model: str = "camvid_s") -> ConfigDict:
     return config.lock()
 
 
+def paper_config(model: str) -> ConfigDict:
+    """`base_config`, less the defaults in which we depart from the authors' training."""
+    config = base_config(model)
+    config.train.warm_statistics = False
+    return config
+
+
 def tune_for_short_runs(config: ConfigDict) -> ConfigDict:
     """Departs from the paper where that pays in a few thousand steps. See `docs/results.md`."""
     config.model.update(context="none", mapper_bias=True, skip_ratios=(1.0, 0.5, 0.5, 0.25, 0.25))
-    config.train.update(learning_rate=3e-3, backbone_rate=0.5, warmup_steps=30, beta1=0.9)
-    config.train.update(loss="cross_entropy", balance=0.3, dice=1.0)
+    config.train.update(learning_rate=3e-3, loss="cross_entropy", balance=0.3)
     return config

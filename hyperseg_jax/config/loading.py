@@ -1,5 +1,6 @@
 """Reads a config by file or by name, and applies `KEY=VALUE` overrides to it."""
 
+import hashlib
 import json
 import runpy
 import traceback
@@ -13,6 +14,7 @@ from ml_collections import ConfigDict
 from hyperseg_jax.config.defaults import base_config
 from hyperseg_jax.config.options import SECTIONS
 from hyperseg_jax.errors import HyperSegError, suggest
+from hyperseg_jax.files import user_path
 from hyperseg_jax.models.variables import flatten
 
 _PACKAGE = Path(__file__).parent.parent
@@ -45,7 +47,7 @@ def load_config(source: str, overrides: Mapping[str, Any] | None = None) -> Conf
 
     `overrides` maps keys such as "train.steps" to values, or to their text.
     """
-    path = Path(source).expanduser()
+    path = user_path(source)
     if not path.is_file():
         name = _ALIASES.get(source, source)
         if name not in preset_names():
@@ -62,6 +64,14 @@ def load_config(source: str, overrides: Mapping[str, Any] | None = None) -> Conf
         raise HyperSegError(f"{path}: {error}") from error
     set_values(config, overrides or {})
     return config
+
+
+def config_origin(source: str) -> str:
+    """A preset's name, or a digest of a config file. It stays the same when defaults change."""
+    path = user_path(source)
+    if path.is_file():
+        return hashlib.sha256(path.read_bytes()).hexdigest()[:16]
+    return _ALIASES.get(source, source)
 
 
 def dotted(config: Mapping[str, Any]) -> dict[str, Any]:

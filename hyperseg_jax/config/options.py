@@ -30,6 +30,7 @@ _RANGES = {
     "eval_every": (0, math.inf),
     "log_every": (1, math.inf),
     "workers": (0, 1024),
+    "cache_gb": (-1, 1e6),
 }
 
 
@@ -62,6 +63,8 @@ class TrainOptions:
     eval_every: int = 1000
     log_every: int = 20
     workers: int = 0
+    warm_statistics: bool = True
+    cache_gb: float = -1.0
 
     def __post_init__(self) -> None:
         for key, choices in _CHOICES.items():

@@ -1,5 +1,6 @@
 """The layout of a training run's work directory."""
 
+import os
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,9 @@ METRICS = "metrics.csv"
 CURVES = "curves.png"
 SAMPLES = "samples"
 TENSORBOARD = "tensorboard"
+CONTENTS = (CHECKPOINTS, CONFIG, METRICS, CURVES, SAMPLES, TENSORBOARD)
+
+_PATH_KEYS = ("data.path", "data.sbd_path", "data.tfds_dir", "data.classes")
 
 
 def saved_steps(workdir: Path) -> list[int]:
@@ -45,11 +49,28 @@ def find_checkpoint(workdir: Path, which: str | int) -> Path:
     return checkpoint_path(workdir, int(step))
 
 
-def hold_out_options(workdir: Path) -> dict[str, Any]:
-    """The run's `data` keys that decide which pairs were held out, or nothing if it is no run."""
-    if not (workdir / MARKER).exists() or not (steps := saved_steps(workdir)):
-        return {}
+def located(config: dict[str, Any], started_in: str) -> dict[str, Any]:
+    """A run's dotted config, with the paths that were relative to `started_in` usable from here."""
+    if started_in in ("", os.getcwd()):
+        return config
+    given = {key: config[key] for key in _PATH_KEYS if config.get(key) not in (None, "", "scenes")}
+    places = {key: os.path.join(started_in, path) for key, path in given.items()}
+    return config | {key: path for key, path in places.items() if os.path.exists(path)}
+
+
+def data_options(model: Path) -> dict[str, Any]:
+    """The `data` section of the run that `model` is, or is a checkpoint of. Otherwise nothing."""
     from hyperseg_jax.formats.orbax_model import read_json
 
-    config = read_json(checkpoint_path(workdir, steps[-1]), "progress")["config"]
-    return {"val_fraction": config["data.val_fraction"]}
+    if steps := saved_steps(model):
+        model = checkpoint_path(model, steps[-1])
+    if not (model / "progress").is_dir():
+        return {}
+    progress = read_json(model, "progress")
+    config = located(progress["config"], progress.get("started_in", ""))
+    return {key[5:]: value for key, value in config.items() if key.startswith("data.")}
+
+
+def hold_out_options(workdir: Path) -> dict[str, Any]:
+    """The run's `data` keys that decide which pairs were held out, or nothing if it is no run."""
+    return {key: value for key, value in data_options(workdir).items() if key == "val_fraction"}

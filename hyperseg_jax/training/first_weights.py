@@ -6,19 +6,20 @@ from typing import Any
 from hyperseg_jax.config.options import Recipe
 from hyperseg_jax.errors import HyperSegError, summarise
 from hyperseg_jax.formats.card import ModelCard
-from hyperseg_jax.formats.pretrained import pretrained_backbone
+from hyperseg_jax.formats.pretrained import read_backbone
 from hyperseg_jax.models.folding import Variables
 from hyperseg_jax.models.variables import flatten, initial_variables, unflatten
 
 _log = logging.getLogger(__name__)
 
 
-def fresh_weights(recipe: Recipe) -> dict[str, Any]:
-    """Random weights, with the backbone that `train.pretrained` names."""
+def fresh_start(recipe: Recipe) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Random weights with the backbone of `train.pretrained`, and its mean and std, if stated."""
     if recipe.train.pretrained == "none":
-        return initial_variables(recipe.model, recipe.seed, "xavier")
-    backbone = pretrained_backbone(recipe.model, recipe.train.pretrained)
-    return unflatten(flatten(initial_variables(recipe.model, recipe.seed)) | flatten(backbone))
+        return initial_variables(recipe.model, recipe.seed, "xavier"), {}
+    backbone, colours = read_backbone(recipe.model, recipe.train.pretrained)
+    fresh = flatten(initial_variables(recipe.model, recipe.seed))
+    return unflatten(fresh | flatten(backbone)), colours
 
 
 def fine_tuning_weights(

@@ -72,7 +72,7 @@ class RunLogs:
     def write_samples(self, step: int, rows: Sequence[Sequence[np.ndarray]]) -> None:
         """Each row is an image, its labels and the prediction."""
         with atomic_path(self._folder / workdir.SAMPLES / f"step_{step:06d}.jpg") as draft:
-            contact_sheet(rows).save(draft, quality=90)
+            contact_sheet(rows, titles=("image", "labels", "prediction")).save(draft, quality=90)
 
     def close(self) -> None:
         self._events.close()

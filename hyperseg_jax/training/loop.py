@@ -2,31 +2,30 @@
 
 import collections
 import contextlib
-import itertools
 import logging
 import math
 import signal
 import time
-from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
 from ml_collections import ConfigDict
 
-from hyperseg_jax.data.loader import training_batches
+from hyperseg_jax.config.defaults import base_config
 from hyperseg_jax.errors import HyperSegError
 from hyperseg_jax.evaluation.confusion import Scores, percent
-from hyperseg_jax.files import PathLike
+from hyperseg_jax.files import PathLike, user_path
 from hyperseg_jax.inference.segmenter import Segmenter
 from hyperseg_jax.models.variables import count_parameters
-from hyperseg_jax.training import allocator, checkpoints, devices, resuming
+from hyperseg_jax.training import allocator, checkpoints, devices, occupying
 from hyperseg_jax.training.display import Display
+from hyperseg_jax.training.feed import feeding
 from hyperseg_jax.training.interruption import Interrupted, StopRequest, catching_signals
 from hyperseg_jax.training.logs import RunLogs
 from hyperseg_jax.training.planning import Plan, make_plan, nested
 from hyperseg_jax.training.progress import Progress
+from hyperseg_jax.training.resuming import Request
 from hyperseg_jax.training.step import State
 from hyperseg_jax.training.validation import validate
 
@@ -35,18 +34,32 @@ _log = logging.getLogger(__name__)
 _AHEAD = 2
 
 
-def train(config: ConfigDict, workdir: PathLike, *, extend: bool = False) -> Progress:
-    """Trains, or continues the run in `workdir`. `extend` allows a larger `train.steps`.
+def train(config: ConfigDict | None, workdir: PathLike, *, extend: bool = False) -> Progress:
+    """Trains, or continues the run in `workdir`; without a `config`, with its stored one.
+
+    `extend` allows a larger `train.steps`.
 
     Raises:
         Interrupted: After SIGTERM or Ctrl-C, once a checkpoint has been saved.
     """
-    folder = Path(workdir).expanduser()
+    if config is None:
+        return carry_out(Request(origin=None), base_config(), workdir)
+    return carry_out(Request(extend=extend), config, workdir)
+
+
+def carry_out(request: Request, config: ConfigDict, workdir: PathLike) -> Progress:
+    """`train`, for a caller that knows where the config's values came from."""
+    folder = user_path(workdir)
     with contextlib.ExitStack() as stack:
-        plan, state = make_plan(config, _take_over(folder, stack), extend=extend, folder=folder)
+        restored = _take_over(folder, stack)
+        if request.origin is None and not restored:
+            raise HyperSegError(
+                f"{folder} has no checkpoint to resume. To start a run, add --config."
+            )
+        plan, state = make_plan(config, restored, folder=folder, request=request)
         _describe(plan, folder)
         run = _Run(plan, devices.replicate(state), folder, stack)
-        del state
+        del state, restored
         run.to_the_end()
     return plan.progress
 
@@ -55,7 +68,7 @@ def _take_over(folder: Path, stack: contextlib.ExitStack) -> checkpoints.Restore
     """Locks and tidies the work directory. Other processes look only once the leader is done."""
     restored = None
     if devices.is_leader():
-        stack.enter_context(resuming.exclusive(folder))
+        stack.enter_context(occupying.exclusive(folder))
         checkpoints.remove_unfinished(folder)
         restored = checkpoints.restore_newest(folder, set_aside=True)
     devices.barrier()
@@ -116,14 +129,16 @@ class _Run:
         queued: collections.deque[dict[str, jax.Array]] = collections.deque()
         # An allocator that keeps freed memory would hold the working memory of every queued step.
         ahead = 0 if devices.gather(np.array(allocator.keeps_freed_memory())).any() else _AHEAD
-        with self._batches(self.progress.step) as batches:
+        with feeding(self.plan, self.progress.step) as feed:
             while self.progress.step < self.options.steps and not self.stopping:
-                self.state, metrics = self.update(self.state, next(batches))
+                running = queued[-1]["loss"] if queued else None
+                batch = feed.take(stop=bool(self.stop), running=running)
+                self.state, metrics = self.update(self.state, batch)
                 queued.append(metrics)
                 step = self.progress.step + len(queued)
                 saves = self._evaluates(step) or self._is_due(step, self.options.checkpoint_every)
                 while len(queued) > (0 if saves or self.stopping else ahead):
-                    self._record(queued.popleft())
+                    self._record(queued.popleft(), feed.idle_seconds)
                 if saves or self.stopping:
                     self._checkpoint()
         if self.progress.unevaluated or self.progress.step < self.options.steps:
@@ -132,39 +147,20 @@ class _Run:
                 self.stop.signal_number or signal.SIGTERM,
             )
 
-    @contextlib.contextmanager
-    def _batches(self, start: int) -> Iterator[Iterator[dict[str, Any]]]:
-        recipe = self.plan.recipe
-        with training_batches(
-            self.plan.train,
-            recipe.augment,
-            batch_size=self.options.batch_size,
-            seed=recipe.seed,
-            start_step=start,
-            workers=self.options.workers,
-            shard=devices.process_shard(),
-        ) as batches:
-            yield (
-                devices.distribute(
-                    {"images": x, "labels": y, "step": np.int32(step), "stop": bool(self.stop)}
-                )
-                for step, (x, y) in enumerate(batches, start)
-            )
-
     def _is_due(self, step: int, every: int) -> bool:
         return step == self.options.steps or (every > 0 and step % every == 0)
 
     def _evaluates(self, step: int) -> bool:
         return self._is_due(step, self.options.eval_every)
 
-    def _record(self, metrics: dict[str, jax.Array]) -> None:
+    def _record(self, metrics: dict[str, jax.Array], idle_seconds: float) -> None:
         values, progress = devices.to_host(metrics), self.progress
         loss, now = float(values["loss"]), time.monotonic()
         if not math.isfinite(loss):
             raise checkpoints.diverged("The loss is", progress.step + 1, self.folder)
         progress.add_step(loss, now - self.clock)
         self.clock, self.stopping = now, self.stopping or bool(values["stop"])
-        self.display.show(progress.step, loss)
+        self.display.show(progress.step, loss, idle_seconds)
         self.memory_guard.check()
         if self._is_due(progress.step, self.options.log_every) or self._evaluates(progress.step):
             progress.add_row(float(values["learning_rate"]))
@@ -211,10 +207,8 @@ class _Run:
         count = min(self.options.reestimate, self.options.steps)
         variables = checkpoints.usable_variables(self.state)
         measure = devices.parallel(self.plan.step.batch_statistics, donate=False)
-        with self._batches(self.options.steps - count) as batches:
-            each = [
-                devices.to_host(measure(variables, b)) for b in itertools.islice(batches, count)
-            ]
+        with feeding(self.plan, self.options.steps - count, cached=False) as feed:
+            each = [devices.to_host(measure(variables, feed.take())) for _ in range(count)]
         variables["batch_stats"] = devices.replicate(jax.tree.map(lambda *x: np.mean(x, 0), *each))
 
 

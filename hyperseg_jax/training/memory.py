@@ -7,22 +7,15 @@ from hyperseg_jax.config.options import Recipe
 from hyperseg_jax.formats.card import ModelCard
 from hyperseg_jax.models.variables import initial_variables
 from hyperseg_jax.training import devices
-from hyperseg_jax.training.losses import Loss
-from hyperseg_jax.training.step import TrainStep, initial_state
+from hyperseg_jax.training.planning import make_step
+from hyperseg_jax.training.step import initial_state
 
 
 def training_bytes(recipe: Recipe, card: ModelCard) -> int:
     """Per device: the state, the batch and the working memory. The step is compiled but not run."""
     options, count = recipe.train, jax.device_count()
     devices.check_batch_size(options.batch_size, options.accumulate)
-    step = TrainStep(
-        card,
-        options,
-        Loss(options.loss, dice=options.dice),
-        0,
-        devices.axis_name(),
-        jax.default_backend(),
-    )
+    step = make_step(recipe, card, [1] * card.spec.num_classes)
     crops = count, options.batch_size // count, *recipe.augment.crop
     batch = {
         "images": jax.ShapeDtypeStruct((*crops, 3), np.uint8),

@@ -2,6 +2,7 @@
 
 import dataclasses
 import logging
+import os
 import zlib
 from collections.abc import Sequence
 from pathlib import Path
@@ -11,16 +12,20 @@ import jax
 import numpy as np
 from ml_collections import ConfigDict
 
-from hyperseg_jax.config.choosing import OPEN, choose
+from hyperseg_jax.config.choosing import choose, without_data
 from hyperseg_jax.config.loading import dotted
 from hyperseg_jax.config.options import Recipe, TrainOptions
+from hyperseg_jax.data.checking.report import Report
 from hyperseg_jax.data.datasets import open_checked
+from hyperseg_jax.data.labels import LabelSet
+from hyperseg_jax.data.opened import Dataset
 from hyperseg_jax.data.options import DataOptions
 from hyperseg_jax.data.sample import Sample
 from hyperseg_jax.errors import HyperSegError
 from hyperseg_jax.formats.card import ModelCard, Preprocessing
 from hyperseg_jax.formats.pretrained import normalisation
 from hyperseg_jax.formats.sources import read_any
+from hyperseg_jax.models.folding import Variables
 from hyperseg_jax.models.variables import unflatten
 from hyperseg_jax.training import devices, first_weights, resuming
 from hyperseg_jax.training.checkpoints import Restored
@@ -47,59 +52,93 @@ def nested(config: dict[str, Any]) -> dict[str, Any]:
 
 
 def make_plan(
-    config: ConfigDict, restored: Restored | None, *, extend: bool, folder: Path | None = None
+    config: ConfigDict,
+    restored: Restored | None,
+    *,
+    extend: bool = False,
+    folder: Path | None = None,
+    request: resuming.Request | None = None,
 ) -> tuple[Plan, State]:
     """The plan and the first state of a new run, or of the one in `folder` that is `restored`."""
+    request = request or resuming.Request(extend=extend)
     values = dotted(config.to_dict())
-    dataset, report = open_checked(DataOptions(**config.data.to_dict()))
+    if restored:
+        values = resuming.resumed_config(values, restored.progress, request)
+    bands = restored.card.preprocessing.bands if restored else None
+    dataset, report = open_checked(DataOptions(**nested(values)["data"]), bands=bands)
     for text in (*report.notes, *report.warnings):
         _log.info("%s", text)
     source = None
-    if restored:  # What was chosen once stays, also on another device.
-        old = resuming.stored_config(restored.progress)
-        inherited = [key for key in values if values["train.init"] and key.startswith("model.")]
-        kept = {key: old[key] for key in OPEN if values[key] == OPEN[key]}
-        _log_choices("Kept from the run's start", kept)
-        values |= kept | {key: old[key] for key in inherited}
-    elif values["train.init"]:
+    if values["train.init"] and not restored:
         source = read_any(values["train.init"])
         values |= _inherit(source[0], len(dataset.labels.names))
         _log.info("The architecture is that of %s, not the config's.", values["train.init"])
-    chosen = choose(values, report, jax.default_backend(), jax.device_count())
-    _log_choices("Chosen for this data and device", chosen)
-    values |= chosen
+    values |= _chosen(values, report)
     recipe = Recipe.from_dict(nested(values))
     devices.check_batch_size(recipe.train.batch_size, recipe.train.accumulate)
     train, val = (dataset.split(name) for name in (recipe.data.train_split, recipe.data.val_split))
 
     names = zlib.crc32(ascii([pair.name for pair in train.pairs]).encode())
-    progress = Progress(values, len(train), names)
+    progress = Progress(values, len(train), names, origin=request.origin or "")
     if restored:
-        resuming.check_resume(restored.progress, progress, extend=extend, folder=folder)
+        progress = _continued(restored, progress, dataset.labels, request, folder)
         card, state = restored.card, restored.state
-        progress = dataclasses.replace(restored.progress, config=values)
-        if card.labels != dataset.labels:
-            raise HyperSegError(
-                "The data's classes are not those that this run began with. Restore the data, or "
-                "choose a new --workdir; --init=OLD_WORKDIR keeps the weights."
-            )
     else:
-        card = ModelCard(recipe.model, dataset.labels, preprocessing(recipe, source and source[0]))
-        if source:
-            variables = first_weights.fine_tuning_weights(card, *source, recipe.seed)
-        else:
-            variables = first_weights.fresh_weights(recipe)
+        card, variables = _first_model(recipe, dataset, source)
         state = initial_state(variables, recipe.train)
-    loss = make_loss(recipe.train, report.train_class_pixels)
-    step = TrainStep(
-        card, recipe.train, loss, recipe.seed, devices.axis_name(), jax.default_backend()
-    )
+    progress.started_in = os.getcwd()
+    step = make_step(recipe, card, report.train_class_pixels)
     return Plan(recipe, step, train, val, progress), state
 
 
-def _log_choices(title: str, values: dict[str, Any]) -> None:
-    if values.keys() - {"model.num_classes"}:
-        _log.info("%s: %s", title, ", ".join(f"{key}={value}" for key, value in values.items()))
+def make_step(recipe: Recipe, card: ModelCard, class_pixels: Sequence[int]) -> TrainStep:
+    """The recipe's step for this process's devices."""
+    loss, platform = make_loss(recipe.train, class_pixels), jax.default_backend()
+    return TrainStep(card, recipe.train, loss, recipe.seed, devices.axis_name(), platform)
+
+
+def without_dataset(config: ConfigDict) -> tuple[Recipe, ModelCard]:
+    """A config's recipe, and its model with numbered classes, for measuring them."""
+    recipe = Recipe.from_dict(without_data(config).to_dict())
+    labels = LabelSet.numbered(recipe.model.num_classes)
+    return recipe, ModelCard(recipe.model, labels, preprocessing(recipe))
+
+
+def _chosen(values: dict[str, Any], report: Report) -> dict[str, Any]:
+    chosen = choose(values, report, jax.default_backend(), jax.device_count())
+    if chosen.keys() - {"model.num_classes"}:
+        listed = ", ".join(f"{key}={value}" for key, value in chosen.items())
+        _log.info("Chosen for this data and device: %s", listed)
+    return chosen
+
+
+def _continued(
+    restored: Restored,
+    fresh: Progress,
+    labels: LabelSet,
+    request: resuming.Request,
+    folder: Path | None,
+) -> Progress:
+    old = restored.progress
+    resuming.check_resume(old, fresh, extend=request.extend, folder=folder)
+    if restored.card.labels != labels:
+        raise HyperSegError(
+            "The data's classes are not those that this run began with. Restore the data, or "
+            "choose a new --workdir; --init=OLD_WORKDIR keeps the weights."
+        )
+    return dataclasses.replace(old, config=fresh.config)
+
+
+def _first_model(
+    recipe: Recipe, dataset: Dataset, source: tuple[ModelCard, Variables] | None
+) -> tuple[ModelCard, Variables]:
+    feeding = dataclasses.replace(preprocessing(recipe, source and source[0]), bands=dataset.bands)
+    card = ModelCard(recipe.model, dataset.labels, feeding)
+    if source:
+        return card, first_weights.fine_tuning_weights(card, *source, recipe.seed)
+    variables, colours = first_weights.fresh_start(recipe)
+    feeding = dataclasses.replace(feeding, **colours)
+    return dataclasses.replace(card, preprocessing=feeding), variables
 
 
 def _inherit(source: ModelCard, classes: int) -> dict[str, Any]:

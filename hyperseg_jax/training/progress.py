@@ -19,6 +19,8 @@ class Progress:
         loss_sum: Of the steps since the last row.
         seconds: The time that those steps took.
         unevaluated: A stop request cut this step's evaluation short.
+        origin: Which config the run was started with, or "" if that is not known.
+        started_in: The folder that the config's relative paths start from, likewise.
     """
 
     config: dict[str, Any]
@@ -31,6 +33,8 @@ class Progress:
     loss_sum: float = 0.0
     seconds: float = 0.0
     unevaluated: bool = False
+    origin: str = ""
+    started_in: str = ""
 
     def add_step(self, loss: float, seconds: float) -> None:
         """Counts a finished step."""

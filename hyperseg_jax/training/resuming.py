@@ -1,13 +1,11 @@
-"""Decides whether a command may continue the run that a work directory holds."""
+"""Decides with which settings a stored run goes on, and whether a command may continue it."""
 
-import contextlib
+import dataclasses
 import logging
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import filelock
-
+from hyperseg_jax.config.choosing import OPEN
 from hyperseg_jax.config.defaults import base_config
 from hyperseg_jax.config.loading import dotted, set_values
 from hyperseg_jax.errors import HyperSegError
@@ -15,48 +13,69 @@ from hyperseg_jax.formats import workdir
 from hyperseg_jax.training.progress import Progress
 
 _log = logging.getLogger(__name__)
-_LOCK = ".lock"
 
 # Keys that do not change what is learned. The data may move; its classes and names are compared.
 FREE_KEYS = frozenset(
     {"train.checkpoint_every", "train.eval_every", "train.log_every", "train.workers"}
-    | {"train.remat", "train.pretrained", "train.init", "eval.batch_size"}
-    | {"data.path", "data.sbd_path", "data.tfds_dir", "data.skip_bad"}
+    | {"train.cache_gb", "train.remat", "train.pretrained", "train.init", "eval.batch_size"}
+    | {"data.path", "data.sbd_path", "data.tfds_dir", "data.skip_bad", "data.classes"}
 )
+# How a run behaved before the key existed, where that is not its default.
+_BEFORE_THE_KEY = {"train.warm_statistics": False}
+# Runs of release 0.1.0 do not record their config's origin. Its presets differed in these values.
+_FORMER_PRESETS = _BEFORE_THE_KEY | {
+    "train.backbone_rate": 0.5,
+    "train.warmup_steps": 30,
+    "train.beta1": 0.9,
+    "train.dice": 1.0,
+}
 
 
-@contextlib.contextmanager
-def exclusive(folder: Path) -> Iterator[None]:
-    """Makes the work directory, and holds it against a second run. A killed run lets go of it."""
-    ours = (workdir.CHECKPOINTS, workdir.CONFIG, workdir.METRICS, workdir.CURVES, workdir.SAMPLES)
-    taken = [name for name in (*ours, workdir.TENSORBOARD) if (folder / name).exists()]
-    marker = folder / workdir.MARKER
-    if taken and not marker.exists() and not workdir.saved_steps(folder):
-        raise HyperSegError(
-            f"{folder} is not a work directory, and training would overwrite its {taken[0]}. "
-            "Choose a new --workdir."
-        )
-    folder.mkdir(parents=True, exist_ok=True)
-    lock = filelock.FileLock(folder / _LOCK)
-    try:
-        lock.acquire(blocking=False)
-    except filelock.Timeout:
-        raise HyperSegError(
-            f"Another run is using {folder}: it holds {lock.lock_file}. "
-            "Stop it, or choose another --workdir."
-        ) from None
-    try:
-        marker.touch()
-        yield
-    finally:
-        lock.release()
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """What a command says about a run, besides its config.
+
+    Attributes:
+        origin: Tells the config from every other: see `config_origin`. None: no config was named.
+        explicit: The keys that the command set itself.
+        extend: Allow a larger `train.steps`.
+    """
+
+    origin: str | None = "python"
+    explicit: frozenset[str] = frozenset()
+    extend: bool = False
 
 
 def stored_config(progress: Progress) -> dict[str, Any]:
-    """The run's dotted config. Keys that were added since it began have their defaults."""
+    """The run's dotted config, with the keys that were added since it began."""
     config = base_config()
-    set_values(config, progress.config)
+    set_values(config, _BEFORE_THE_KEY | workdir.located(progress.config, progress.started_in))
     return dotted(config.to_dict())
+
+
+def resumed_config(values: dict[str, Any], progress: Progress, request: Request) -> dict[str, Any]:
+    """The dotted config `values`, with the stored value wherever the user has chosen no other.
+
+    If the config is the one that the run began with, what differs in it is a changed default.
+    Any other config is taken at its word, for `check_resume` to judge.
+    """
+    old, defaults = stored_config(progress), dotted(base_config().to_dict())
+    is_same = request.origin in (None, progress.origin) and request.origin != "python"
+
+    def stays(key: str) -> bool:
+        if values[key] == OPEN.get(key) or (old["train.init"] and key.startswith("model.")):
+            return True
+        if key in request.explicit:
+            return False
+        if request.extend and request.origin and key == "train.steps":
+            return values[key] < old[key] and is_same
+        was_preset = not progress.origin and old[key] == _FORMER_PRESETS.get(key)
+        return is_same or (was_preset and values[key] == defaults[key])
+
+    kept = {key: old[key] for key in values if values[key] != old[key] and stays(key)}
+    if request.origin and kept.keys() - {"model.num_classes"}:
+        _log.info("Kept from the run's start: %s", ", ".join(f"{k}={v}" for k, v in kept.items()))
+    return values | kept
 
 
 def check_resume(
@@ -83,8 +102,8 @@ def check_resume(
         more = " To train for longer, add --extend." if longer and not extend else ""
         raise HyperSegError(
             "\n  ".join([title, *refused])
-            + "\nRestore them, or choose a new --workdir; --init=OLD_WORKDIR keeps the weights."
-            + more
+            + "\nTo resume it as it was, give only --workdir. For a new run, choose a new "
+            "--workdir; --init=OLD_WORKDIR keeps the weights." + more
         )
     if changed:
         _log.info("Changed since the checkpoint: %s", "; ".join(changed.values()))

@@ -19,6 +19,7 @@ from hyperseg_jax.formats.card import ModelCard
 from hyperseg_jax.models.folding import Variables
 from hyperseg_jax.models.hyperseg import HyperSeg
 from hyperseg_jax.ops.forms import only_for
+from hyperseg_jax.training import statistics
 from hyperseg_jax.training.losses import Loss
 from hyperseg_jax.training.optimiser import adam_update, learning_rate, update_average
 
@@ -53,6 +54,9 @@ class TrainStep:
         options, step = self.options, batch["step"]
         with only_for(self.platform):
             loss, gradients, stats = self._gradients(state["variables"], batch)
+        if options.warm_statistics:
+            old = state["variables"]["batch_stats"]
+            stats = statistics.warm_up(self.card.spec, step, old, stats, options.accumulate)
         loss, gradients, stop = self._total((loss, gradients, batch["stop"].astype(jnp.int32)))
         params, moments = adam_update(
             options, step, state["variables"]["params"], gradients, state["moments"]

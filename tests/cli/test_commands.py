@@ -13,6 +13,7 @@ from tests import runs
 @pytest.mark.parametrize(
     ("words", "status", "message"),
     [
+        ("train", 1, "needs --config"),
         ("--config=vco", 1, "Did you mean 'voc'"),
         ("--config=demo --config.train.stpes=3", 1, "Did you mean 'train.steps'"),
         ("--config=demo --config.steps=3", 1, "Did you mean 'train.steps'"),

@@ -57,6 +57,7 @@ def test_the_recipes_stay_as_published(name):
         1,
     )
     assert not any([t.weight_decay, t.warmup_steps, t.average, t.balance, t.dice, t.reestimate])
+    assert t.warm_statistics == (name not in PRESETS)
     if name in PRESETS:
         assert (
             dataclasses.replace(recipe.model, num_classes=PRESETS[name].num_classes)

@@ -67,7 +67,9 @@ def test_several_optimiser_steps(name, loss, dtype):
     size = max(64, spec.stride), 2 * max(64, spec.stride)
     model = small_models.segmenter(spec, size)
     model.variables = cast(model.variables, dtype)
-    options = TrainOptions(steps=5, learning_rate=2e-4, power=2.0, dropout=False, loss=loss)
+    options = TrainOptions(
+        steps=5, learning_rate=2e-4, power=2.0, dropout=False, loss=loss, warm_statistics=False
+    )
     step = jax.jit(TrainStep(model.card, options, Loss(loss), platform="cpu").__call__)
     state = initial_state(model.variables, options)
     twin = small_models.torch_twin(spec, model.variables)

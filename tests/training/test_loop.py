@@ -11,7 +11,7 @@ import hyperseg_jax
 from hyperseg_jax.data.datasets import open_dataset
 from hyperseg_jax.data.options import DataOptions
 from hyperseg_jax.formats import orbax_model, workdir
-from hyperseg_jax.training import loop, resuming
+from hyperseg_jax.training import loop, occupying
 from tests import runs
 
 
@@ -85,7 +85,7 @@ def test_if_all_are_damaged_none_is_touched(copy, train):
 
 
 def test_a_busy_or_foreign_work_directory_is_refused(copy, tmp_path, train):
-    with resuming.exclusive(copy):
+    with occupying.exclusive(copy):
         assert "Another run is using" in train(copy)[1]
     (tmp_path / "config.json").write_text("mine")
     assert "would overwrite its config.json" in train(tmp_path)[1]
@@ -135,6 +135,7 @@ def test_custom_fine_tunes_for_other_classes_and_survives_a_lost_file(
         "--config.train.steps=30",
         "--config.train.checkpoint_every=10",
         "--config.train.reestimate=3",
+        "--config.train.cache_gb=0",
     )
     save, content = loop.checkpoints.Saver.save, lost.read_bytes()
     with monkeypatch.context() as patch:

@@ -84,17 +84,15 @@ def test_bfloat16_computes_roughly_and_stores_float32():
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(state))
 
 
-def test_reestimated_statistics_are_those_that_a_step_moves_towards():
-    measured = jax.jit(TrainStep(MODEL.card, TrainOptions(), Loss()).batch_statistics)(
-        MODEL.variables, BATCH
-    )
-    old, new = (
-        flatten(MODEL.variables["batch_stats"]),
-        flatten(one_step()[2]["variables"]["batch_stats"]),
-    )
-    for path, value in flatten(measured).items():
-        keep = 0.9 if path.startswith(("context", "decoder")) else 0.99
-        np.testing.assert_allclose(new[path], keep * old[path] + (1 - keep) * value, 1e-4, 1e-5)
+def test_running_statistics_forget_quickly_at_first_and_then_at_their_own_rate():
+    measure = jax.jit(TrainStep(MODEL.card, TrainOptions(), Loss()).batch_statistics)
+    measured, old = flatten(measure(MODEL.variables, BATCH)), MODEL.variables["batch_stats"]
+    for step, backbone, others in ((0, 0.001, 0.001), (190, 0.95, 0.9), (5000, 0.99, 0.9)):
+        new = flatten(one_step(BATCH | {"step": np.int32(step)})[2]["variables"]["batch_stats"])
+        for path, before in flatten(old).items():
+            keep = others if path.startswith(("context", "decoder")) else backbone
+            want = keep * before + (1 - keep) * measured[path]
+            np.testing.assert_allclose(new[path], want, 1e-4, 1e-4 if step == 0 else 1e-5)
 
 
 def test_warm_up_backbone_rate_and_decay():

@@ -1,0 +1,86 @@
+"""A run goes on with its stored config, and one that never began leaves nothing."""
+
+import json
+import shutil
+
+import pytest
+
+from hyperseg_jax.config import loading
+from hyperseg_jax.formats import orbax_model, workdir
+from hyperseg_jax.training import loop, resuming
+from hyperseg_jax.training.progress import Progress
+from tests import runs
+
+
+@pytest.fixture
+def unfinished(trained_run, tmp_path):
+    folder = shutil.copytree(trained_run, tmp_path / "run")
+    shutil.rmtree(workdir.checkpoint_path(folder, 60))
+    return folder
+
+
+def test_a_changed_preset_does_not_change_a_stored_run(
+    unfinished, trained_run, cli, tmp_path, monkeypatch
+):
+    text = (loading.PRESET_FOLDER / "demo.py").read_text()
+    (tmp_path / "demo.py").write_text(text.replace("5e-3", "1e-1"))
+    monkeypatch.setattr(loading, "PRESET_FOLDER", tmp_path)
+    status, text = cli("--config=demo", *runs.flags(unfinished))
+    assert status == 0 and "Kept from the run's start" in text and "learning_rate=0.005" in text
+    runs.assert_same_run(unfinished, trained_run)
+
+
+def test_the_work_directory_is_enough(unfinished, trained_run, cli, tmp_path):
+    assert cli("train", f"--workdir={unfinished}", "--config.train.workers=1")[0] == 0
+    runs.assert_same_run(unfinished, trained_run)
+    assert loop.train(None, unfinished).step == 60
+    assert "seed: 0 -> 1" in cli("train", f"--workdir={unfinished}", "--config.seed=1")[1]
+    assert "add --config" in cli("train", f"--workdir={tmp_path}/new")[1]
+
+
+def test_another_config_is_not_taken_for_a_changed_default(unfinished, cli, tmp_path):
+    status, text = cli(
+        "--config=camvid_fast", "--data=scenes", *runs.flags(unfinished), "--layout=auto"
+    )
+    assert status == 1 and "train.learning_rate: 0.005 -> 0.003" in text
+    edited = tmp_path / "mine.json"
+    edited.write_text((unfinished / "config.json").read_text().replace("0.005", "0.004"))
+    assert "0.005 -> 0.004" in cli(f"--config={edited}", f"--workdir={unfinished}")[1]
+
+
+@pytest.mark.parametrize("origin", ["custom", "python"])
+def test_a_run_of_release_0_1_0_keeps_the_values_that_its_preset_had(origin):
+    today = loading.dotted(loading.load_config("custom", {"train.steps": 9}).to_dict())
+    former = {"train.dice": 1.0, "train.beta1": 0.9, "train.warmup_steps": 30}
+    former |= {"train.backbone_rate": 0.5}
+    progress = Progress({k: v for k, v in today.items() if "statistics" not in k} | former, 1)
+    resumed = resuming.resumed_config(today, progress, resuming.Request(origin))
+    assert resumed == today | former | {"train.warm_statistics": False}
+    asked = resuming.Request(origin, frozenset({"train.dice"}))
+    assert resuming.resumed_config(today, progress, asked)["train.dice"] == 0
+
+
+def test_a_runs_data_is_found_from_another_folder(unfinished, tmp_path, monkeypatch):
+    (tmp_path / "project/pictures").mkdir(parents=True)
+    file = orbax_model.json_file(workdir.checkpoint_path(unfinished, 50), "progress")
+    progress = json.loads(file.read_text()) | {"started_in": str(tmp_path / "project")}
+    progress["config"] |= {"data.path": "pictures", "data.classes": "a,b"}
+    file.write_text(json.dumps(progress))
+    options = workdir.data_options(unfinished)
+    assert (options["path"], options["classes"]) == (str(tmp_path / "project/pictures"), "a,b")
+    monkeypatch.chdir(tmp_path / "project")
+    assert workdir.data_options(unfinished / "checkpoints/50")["path"] == "pictures"
+
+
+@pytest.mark.parametrize("mistake", ["--data=gone", "--config.train.pretrained=gone.pth", "memory"])
+def test_a_failed_start_leaves_nothing(mistake, cli, tmp_path, monkeypatch):
+    def fail(*_):
+        raise MemoryError
+
+    monkeypatch.setattr(loop.devices, "distribute", fail)
+    words = ["--config=demo", *([] if mistake == "memory" else [mistake])]
+    assert cli(*words, f"--workdir={tmp_path}/runs/new")[0] == 1
+    assert not list(tmp_path.iterdir())
+    (tmp_path / "notes.txt").touch()
+    assert cli(*words, f"--workdir={tmp_path}")[0] == 1
+    assert [path.name for path in tmp_path.iterdir()] == ["notes.txt"]

@@ -32,7 +32,7 @@ def open_dataset(
     """
     wanted = (bands or Bands()).overridden(options.bands, options.value_range)
     source = read_source(options, labels)
-    source.reading = Reading(wanted, KEEP_ALL in listed_words(options.ignore))
+    source.reading = Reading(wanted, wanted.legacy or KEEP_ALL in listed_words(options.ignore))
     if not source.pairs():
         strays = [text for texts in source.strays.values() for text in texts]
         raise HyperSegError(

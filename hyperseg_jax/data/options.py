@@ -11,12 +11,27 @@ __getattr__ = names_from(__name__, ["data.options", "data.feeding.options"])
 FROM_MASKS = "from-masks"
 """The value of `data.classes` that disregards class files."""
 
+ANNOTATION_LAYOUTS = ("labelme", "cvat", "via", "coco", "yolo")
+"""Where a dataset has several that cover as many pictures, the first is read."""
+
 CHOICES = {
-    "layout": ("auto", "folder", "voc", "cityscapes", "camvid", "tfds", "scenes"),
+    "layout": (
+        "auto",
+        "folder",
+        "voc",
+        "cityscapes",
+        "camvid",
+        "tfds",
+        "scenes",
+        *ANNOTATION_LAYOUTS,
+        "nnunet",
+        "mvtec",
+    ),
     "mask_encoding": ("auto", "value", "colour"),
     "mask_frame": ("upright", "stored"),
     "soft_masks": ("refuse", "snap", "keep"),
     "missing_masks": ("refuse", "background"),
+    "boxes": ("auto", "fill"),
 }
 
 
@@ -32,7 +47,7 @@ class DataOptions:
         val_fraction: The share of "train" that is held out when there is no "val".
         skip_bad: Leave out the pairs that have problems instead of refusing to run.
         images: The folder of the images, relative to `path`; it may hold wildcards.
-        masks: The same for the masks.
+        masks: The same for the masks, or the annotation files.
         mask_suffix: What a mask's name adds to its image's, such as "_mask".
         split_lists: The folder of lists such as train.txt, relative to `path`; or "none".
         classes: A class file, names separated by commas, or "from-masks".
@@ -49,6 +64,8 @@ class DataOptions:
         value_range: The values that become black and white in deep images: "0,4095".
         missing_masks: Whether to "refuse" an image with no mask, or take it for "background".
         rename: New names for classes, as "OLD=NEW,OLD=NEW". Classes of one name are merged.
+        boxes: "fill" takes the bounding boxes in annotations for areas of their class.
+        class_attribute: The attribute of VIA's regions that holds their class.
     """
 
     path: str = ""
@@ -74,6 +91,8 @@ class DataOptions:
     value_range: str = ""
     missing_masks: str = "refuse"
     rename: str = ""
+    boxes: str = "auto"
+    class_attribute: str = ""
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):

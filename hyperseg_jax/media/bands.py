@@ -86,7 +86,7 @@ class Bands:
             return self
         if self.legacy and values.dtype == np.uint16 and values.shape[2] == 3:
             return dataclasses.replace(self, range=(127.5, 65407.5))  # Rounds to the high byte.
-        valid = validity(values, None if self._shows(nodata) else nodata)
+        valid = validity(values, None if self.shows(nodata) else nodata)
         low, high = value_span(values, valid, 0 if self.legacy else _PIXEL_TAIL) or (0, 0)
         if not (low >= 0 and high <= 65535):
             raise HyperSegError(
@@ -106,12 +106,13 @@ class Bands:
         valid = validity(values, nodata)
         if values.dtype != np.uint8:
             values = _scaled(values, self.fitted(values, nodata, name).range or (0, 255))
-            if valid is not None and not self._shows(nodata):
+            if valid is not None and not self.shows(nodata):
                 values[~valid] = 0
         rgb = values if values.shape[2] == 3 else np.repeat(values, 3, axis=2)
         return np.ascontiguousarray(rgb), valid
 
-    def _shows(self, nodata: float | None) -> bool:
+    def shows(self, nodata: float | None) -> bool:
+        """Whether the no-data value counts as a brightness, as it did for `legacy` models."""
         return self.legacy and nodata is not None and 0 <= nodata <= 65535
 
 

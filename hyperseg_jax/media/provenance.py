@@ -2,10 +2,10 @@
 
 import collections
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from PIL import Image
+from PIL import Image, PngImagePlugin, TiffImagePlugin
 
 SOFTWARE = "hyperseg-jax"
 """Stored in each picture that `predict` writes, and as "generator" in its JSON files."""
@@ -14,17 +14,28 @@ SOFTWARE = "hyperseg-jax"
 MASK, OVERLAY, CONFIDENCE, CUTOUT = ".png", "_overlay.jpg", "_confidence.png", "_cutout.png"
 PROBABILITIES, POLYGONS, GEOTIFF, GEOJSON = "_probabilities.npy", ".json", ".tif", ".geojson"
 VIDEO, FRAMES = "_overlay.mp4", "_frames"
+_SOFTWARE_TAG = 305
 
 
 def is_our_output(path: Path) -> bool:
     """Whether `predict` wrote this picture."""
+    # Unlike Image.open, these read the header of a picture of any size.
+    openers = {MASK: PngImagePlugin.PngImageFile, GEOTIFF: TiffImagePlugin.TiffImageFile}
+    opener: Callable[[Path], Image.Image] = openers.get(path.suffix, Image.open)
     try:
-        with Image.open(path) as picture:
+        with opener(path) as picture:
             tags = getattr(picture, "tag_v2", {})
-            mark = picture.info.get("Software", picture.info.get("comment", tags.get(305)))
-    except (OSError, ValueError, Image.DecompressionBombError):
+            mark = picture.info.get(
+                "Software", picture.info.get("comment", tags.get(_SOFTWARE_TAG))
+            )
+    except (OSError, ValueError, SyntaxError, Image.DecompressionBombError):
         return False
     return mark in (SOFTWARE, SOFTWARE.encode())
+
+
+def is_result(path: str) -> bool:
+    """As `is_our_output`, but a file that is not named like one is not opened."""
+    return path.endswith((MASK, OVERLAY, GEOTIFF)) and is_our_output(Path(path))
 
 
 def predictions_among(folder: Path, names: Sequence[str]) -> set[str]:

@@ -10,6 +10,8 @@ from hyperseg_jax.data.readers.text import read_lines, read_text, split_fields
 from hyperseg_jax.errors import HyperSegError
 from hyperseg_jax.media.colours import pack
 
+IGNORED_NAME = "__ignore__"
+"""labelme's name for what is neither learnt nor scored."""
 _FILE_NAME = re.compile(
     r"_?(class(es)?([_-]?(names?|dict|list|map|colou?rs))?(_seg)?|labels|id2label"
     r"|label[_-]?(names|map|colou?rs))\.(txt|csv|tsv|json)"

@@ -25,12 +25,13 @@ class Decoder:
 
     With `snap`, a code outside the table takes the class of the nearest one inside. Between two
     codes that is a threshold. With more, a blend of two could be nearest to a third, so a code
-    that is not close to any is ignored.
+    that is not close to any is ignored. A blank mask is read as the code `background`.
     """
 
     table: Table
     by_colour: bool = False
     snap: bool = False
+    background: int = 0
 
     def __call__(self, mask: StoredMask) -> np.ndarray:
         """HxW int16 classes. Codes outside the table are ignored; the check counts them."""
@@ -53,6 +54,8 @@ class Decoder:
     def keys(self, kind: str, codes: np.ndarray, colours: np.ndarray | None) -> np.ndarray:
         """What to look up for stored `codes`, which have `colours` if the mask has a palette."""
         codes = codes.astype(np.int64)
+        if kind == "blank":
+            return np.full_like(codes, self.background)
         if kind == "bilevel" and (self.by_colour or 1 not in self._arrays[0]):
             codes = codes * 255
         if not self.by_colour or kind == "colour":

@@ -4,7 +4,7 @@ import re
 from collections.abc import Collection, Sequence
 
 from hyperseg_jax.data.labels import LabelSet
-from hyperseg_jax.data.labels.class_files import ClassRow
+from hyperseg_jax.data.labels.class_files import IGNORED_NAME, ClassRow
 from hyperseg_jax.data.labels.decoder import KEEP_ALL, listed_words
 from hyperseg_jax.data.labels.label_set import MAX_CLASSES
 from hyperseg_jax.data.labels.mask_contents import Census, dominant, is_continuous, is_soft, specks
@@ -14,7 +14,6 @@ from hyperseg_jax.errors import HyperSegError, summarise
 from hyperseg_jax.media.colours import GREY, default_palette, hex_colour, pack, unpack
 
 _VOC_VALUES = {pack(colour): value for value, colour in enumerate(default_palette(256))}
-_IGNORED_ROW = "__ignore__"
 _VOID = re.compile("_*(void|ignored?|unlabell?ed|boundary|border)_*", re.IGNORECASE)
 _MOST_FOUND_COLOURS = 1024
 
@@ -26,7 +25,7 @@ def infer_classes(
     listed = {row.colour for row in rows if row.colour is not None}
     by_colour = reads_colours(census, options, listed, bool(rows) and rows[0].value is not None)
     if by_colour and listed:
-        return _label_set(rows, (), {}, named=True), True
+        return label_set(rows, (), {}, named=True), True
     found = found_codes(census, by_colour, options)
     if by_colour and options.soft_masks != "keep" and not census.lossy:
         found = sorted(set(found) - specks(census.counts(by_colour)))
@@ -39,10 +38,10 @@ def infer_classes(
     if not rows:
         ignored = _ignored(present, options, notes)
         unnamed = _unnamed_rows([value for value in present if value not in ignored], notes)
-        return _label_set(unnamed, ignored, colours, named=False), by_colour
+        return label_set(unnamed, ignored, colours, named=False), by_colour
     rows = _with_values(rows, present, options, notes)
     ignored = _ignored(present, options, notes, {row.value for row in rows})
-    return _label_set(rows, ignored, colours, named=True), by_colour
+    return label_set(rows, ignored, colours, named=True), by_colour
 
 
 def reads_colours(
@@ -110,7 +109,7 @@ def _from_colours(colours: list[int], rows: Sequence[ClassRow], notes: list[str]
         f"The {len(colours)} colours in the masks are the classes: {shown}. "
         "To name them, pass --classes=FILE with lines such as 'road,#804080'."
     )
-    return _label_set([ClassRow(hex_colour(c), colour=c) for c in colours], (), {}, named=False)
+    return label_set([ClassRow(hex_colour(c), colour=c) for c in colours], (), {}, named=False)
 
 
 def _ignored(
@@ -156,7 +155,7 @@ def _with_values(
             notes.append(f"The masks' {present[-1]} is read as the class list's 1.")
             return [row._replace(value=row.value and present[-1]) for row in rows]
         return list(rows)
-    rows = [row for row in rows if row.name != _IGNORED_ROW]
+    rows = [row for row in rows if row.name != IGNORED_NAME]
     words = listed_words(options.ignore)
     used = [value for value in present if str(value) not in words]
     if is_binary(used) and len(rows) <= 2:
@@ -183,16 +182,23 @@ def _needs_every_value(values: list[int], names: int) -> bool:
     return len(values) == names and (names > 255 or max(others, default=0) > names)
 
 
-def _label_set(
-    rows: Sequence[ClassRow], ignored: Sequence[int], colours: dict[int, int], named: bool
+def label_set(
+    rows: Sequence[ClassRow],
+    ignored: Sequence[int],
+    colours: dict[int, int],
+    named: bool,
+    tints: dict[int, int] | None = None,
 ) -> LabelSet:
-    """Rows of one name are one class. `colours` are those that the masks show values in."""
+    """Rows of one name are one class. `colours` are those that the masks show values in.
+
+    `tints` are colours to draw classes in, which say nothing about masks.
+    """
     indices: dict[str, int] = {}
-    shown: dict[int, int] = {}
+    shown = dict(tints or {})
     value_table = dict.fromkeys(ignored, IGNORE)
     listed_colours: dict[int, int] = {}
     for row in rows:
-        is_void = row.name == _IGNORED_ROW or (row.value in (255, -1) and _VOID.fullmatch(row.name))
+        is_void = row.name == IGNORED_NAME or (row.value in (255, -1) and _VOID.fullmatch(row.name))
         index = IGNORE if is_void else indices.setdefault(row.name, len(indices))
         if row.value is not None:
             value_table[row.value] = index

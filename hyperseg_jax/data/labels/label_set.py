@@ -1,10 +1,11 @@
 """A model's classes, and the tables that map what masks store to them."""
 
 import dataclasses
+from collections.abc import Collection
 from typing import Any
 
 from hyperseg_jax.data.sample import IGNORE
-from hyperseg_jax.errors import HyperSegError
+from hyperseg_jax.errors import HyperSegError, suggest
 from hyperseg_jax.media.colours import Colour, default_palette, hex_colour
 
 MAX_CLASSES = 32_767
@@ -51,6 +52,43 @@ class LabelSet:
     def is_numbered(self) -> bool:
         """Whether only the number of classes is known."""
         return not (self.named or self.values or self.colours)
+
+    def renamed(self, changes: str) -> "LabelSet":
+        """The same classes under other names. `changes` is "OLD=NEW,OLD=NEW"."""
+        labels = self.merged(changes)[0]
+        if len(labels.names) < len(self.names):
+            raise HyperSegError(
+                f"--rename={changes} would give two of a model's classes one name. "
+                "Classes can be merged only before training."
+            )
+        return labels
+
+    def merged(
+        self, changes: str, lenient: Collection[str] = ()
+    ) -> tuple["LabelSet", dict[int, int]]:
+        """As `renamed`, but classes of one name become one. Also gives each old index's new one.
+
+        A change to one of the names in `lenient` need not apply to any class.
+        """
+        new = dict(zip(self.names, self.names, strict=True))
+        for change in changes.split(","):
+            old, _, name = (part.strip() for part in change.rpartition("="))
+            if not (old and name):
+                raise HyperSegError(f"--rename must be OLD=NEW,OLD=NEW,..., not '{changes}'.")
+            if old in new:
+                new[old] = name
+            elif name not in lenient:
+                hint = suggest(old, self.names[:50])
+                raise HyperSegError(f"--rename: there is no class '{old}'. {hint}")
+        order = {name: index for index, name in enumerate(dict.fromkeys(new.values()))}
+        indices = {index: order[name] for index, name in enumerate(new.values())}
+        firsts = {index: old for old, index in reversed(indices.items())}
+        values, colours = (
+            tuple((code, indices.get(index, IGNORE)) for code, index in table)
+            for table in (self.values, self.colours)
+        )
+        palette = tuple(self.palette[firsts[index]] for index in range(len(order)))
+        return LabelSet(tuple(order), palette, values, colours), indices
 
     def to_json(self) -> dict[str, Any]:
         """The form that is stored with models and prepared datasets. Ignored codes map to -1."""

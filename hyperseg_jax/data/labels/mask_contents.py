@@ -65,7 +65,7 @@ class Census:
         for _, facts in survey(source.location, source.pairs(), source.reading):
             if isinstance(facts, str):
                 self.first_problem = self.first_problem or facts
-            elif facts.lossy == self.lossy:
+            elif facts.lossy == self.lossy and facts.kind != "blank":
                 self._add(facts)
 
     def _add(self, facts: Facts) -> None:

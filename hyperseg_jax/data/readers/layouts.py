@@ -5,13 +5,18 @@ from pathlib import Path
 
 from hyperseg_jax.data.labels import LabelSet
 from hyperseg_jax.data.labels.standard import CAMVID_RELEASE
-from hyperseg_jax.data.options import DataOptions
+from hyperseg_jax.data.options import ANNOTATION_LAYOUTS, DataOptions
 from hyperseg_jax.data.readers import camvid, cityscapes, voc
+from hyperseg_jax.data.readers.annotations.finding import annotation_files, read_annotations
 from hyperseg_jax.data.readers.folder import read_folder
+from hyperseg_jax.data.readers.mvtec import find_mvtec, read_mvtec
+from hyperseg_jax.data.readers.nnunet import find_nnunet, read_nnunet
 from hyperseg_jax.data.readers.scenes import read_scenes
 from hyperseg_jax.data.readers.source import Source
 from hyperseg_jax.data.readers.tfds import is_tfds, read_tfds
+from hyperseg_jax.data.readers.tree import Listing
 from hyperseg_jax.errors import HyperSegError
+from hyperseg_jax.media.provenance import is_our_output
 
 _HOW_TO_GET = {
     "voc": voc.HOW_TO_GET,
@@ -19,6 +24,7 @@ _HOW_TO_GET = {
     "camvid": camvid.HOW_TO_GET,
 }
 _FOLDER_OPTIONS = ("images", "masks", "mask_suffix", "split_lists")
+_MOST_SNIFFED = 200
 
 
 def read_source(options: DataOptions, wanted: LabelSet | None) -> Source:
@@ -35,8 +41,21 @@ def read_source(options: DataOptions, wanted: LabelSet | None) -> Source:
         return voc.read_voc(root, options)
     if layout == "cityscapes":
         return cityscapes.read_cityscapes(root)
+    listing = Listing(root)
+    if layout == "auto" and not _has_folder_options(options):
+        layout = _by_folders(listing, options, wanted)
+    if layout in ("nnunet", "mvtec"):
+        _refuse_folder_options(options, layout)
+        return (read_nnunet if layout == "nnunet" else read_mvtec)(listing, options)
+    if layout in ANNOTATION_LAYOUTS:
+        if source := read_annotations(listing, options):
+            return source
+        raise HyperSegError(f"{root} holds no {layout} annotations. Try --layout=auto.")
     try:
-        source = read_folder(root, options)
+        if layout == "auto":
+            source = _masks_or_annotations(listing, options)
+        else:
+            source = read_folder(root, options, listing)
     except HyperSegError as error:
         if layout != "camvid":
             raise
@@ -46,8 +65,42 @@ def read_source(options: DataOptions, wanted: LabelSet | None) -> Source:
     return source
 
 
+def _by_folders(listing: Listing, options: DataOptions, wanted: LabelSet | None) -> str:
+    """MVTec's "test" can also be read as a plain folder, with one class for all defects."""
+    is_plain = "test" in options.train_split or (wanted is not None and not wanted.named)
+    if find_mvtec(listing) and not is_plain:
+        return "mvtec"
+    return "nnunet" if find_nnunet(listing) else "auto"
+
+
+def _masks_or_annotations(listing: Listing, options: DataOptions) -> Source:
+    """Masks come first, unless they are predictions or pair up with few of the images."""
+    try:
+        source = read_folder(listing.root, options, listing)
+    except HyperSegError:
+        if annotated := read_annotations(listing, options):
+            return annotated
+        raise
+    pairs, strays = source.pairs(), sum(map(len, source.strays.values()))
+    if len(pairs) <= strays or is_our_output(Path(pairs[0].mask_name)):
+        try:
+            return read_annotations(listing, options) or source
+        except HyperSegError as error:
+            source.warnings.append(f"The annotations are not used: {error}")
+    elif not options.masks:
+        source.notes += [
+            f"The masks are read, and not the {layout} annotations; --layout={layout} reads those."
+            for layout in annotation_files(listing.files()[:_MOST_SNIFFED])
+        ]
+    return source
+
+
+def _has_folder_options(options: DataOptions) -> bool:
+    return any(getattr(options, key) for key in _FOLDER_OPTIONS)
+
+
 def _layout(options: DataOptions) -> str:
-    """Stays "auto" for a plain folder, which may yet turn out to be CamVid."""
+    """Stays "auto" for a plain folder, whose files are yet to be looked at."""
     if options.path == "scenes" and not os.path.isdir("scenes"):
         return "scenes"
     if options.layout == "scenes" and options.path in ("", "scenes"):
@@ -57,7 +110,7 @@ def _layout(options: DataOptions) -> str:
     if options.layout not in ("auto", "scenes"):
         return options.layout
     root = _root(options)
-    if options.classes or any(getattr(options, key) for key in _FOLDER_OPTIONS):
+    if options.classes or _has_folder_options(options):
         return "auto"
     return "cityscapes" if cityscapes.is_cityscapes(root) else "voc" if voc.is_voc(root) else "auto"
 
@@ -72,7 +125,7 @@ def _root(options: DataOptions) -> Path:
         fault = f"{root} is a file, not a folder; an archive must be unpacked first."
     else:
         fault = f"The dataset folder {root} does not exist."
-    fix = _HOW_TO_GET.get(options.layout, "Pass a folder of images and masks as --data=DIR.")
+    fix = _HOW_TO_GET.get(options.layout, "Pass a folder of images and their labels as --data=DIR.")
     raise HyperSegError(f"{fault} {fix}")
 
 
@@ -83,11 +136,15 @@ def _wants_camvid(source: Source, options: DataOptions, wanted: LabelSet | None)
         or set(wanted.names) <= set(CAMVID_RELEASE.names)
         or (wanted.is_numbered and len(wanted.names) in (11, 12))
     )
-    return fits and not options.classes and camvid.is_camvid(source)
+    return fits and not options.classes and source.labels is None and camvid.is_camvid(source)
 
 
 def _refuse_folder_options(options: DataOptions, layout: str) -> None:
-    for key in _FOLDER_OPTIONS if layout == "tfds" else (*_FOLDER_OPTIONS, "mask_frame"):
+    for key in (
+        _FOLDER_OPTIONS
+        if layout in ("tfds", "nnunet", "mvtec")
+        else (*_FOLDER_OPTIONS, "mask_frame")
+    ):
         if getattr(options, key) != getattr(DataOptions, key):
             raise HyperSegError(
                 f"data.{key} has no meaning in the layout '{layout}'. "

@@ -1,8 +1,10 @@
 """What the names of folders and files say about their contents."""
 
 import functools
+import itertools
 import os
 import re
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from hyperseg_jax.media.picture_files import is_image_file
@@ -19,6 +21,7 @@ _MASK_WORDS = (
 _IMAGE_WORDS = "images?|imgs?|photos?|pictures?|frames?|stills|inputs?|rgb|originals?|orig|raw|sat"
 _FILLERS = frozenset({"jpeg", "jpg", "png", "class", "dir", "ground", "data", "set", "folder"})
 _VIEWS = re.compile("visuali[sz]ations?|viz|overlays?|previews?|thumbnails?")
+_NEGATIVE = re.compile(r"(?:^|/)(?:good|ok|normal|healthy|negatives?|no[_ -]?defects?|empty)/")
 _INSTANCES = frozenset({"object", "instance", "instances", "inst"})
 
 _GLUED = re.compile(f"({'|'.join(SPLITS)})({_MASK_WORDS}|{_IMAGE_WORDS}|set|data)")
@@ -64,6 +67,33 @@ def is_mask_name(stem: str, suffix: str) -> bool:
     if suffix:
         return stem.casefold().endswith(suffix.casefold())
     return bool(_MASK_SUFFIX.search(stem.casefold()) or _MASK_PREFIX.search(stem.casefold()))
+
+
+def is_mask_word(word: str) -> bool:
+    """Whether a word in lower case means a mask."""
+    return bool(re.fullmatch(_MASK_WORDS, word))
+
+
+def shared_start(lists: Iterable[Sequence[str]]) -> list[str]:
+    """The words that all the lists begin with."""
+    levels = itertools.takewhile(lambda words: len(set(words)) == 1, zip(*lists, strict=False))
+    return [words[0] for words in levels]
+
+
+def common_ending(stems: Sequence[str]) -> str:
+    """The words after the last number that all of `stems` end in: "_manual1" in "21_manual1"."""
+    endings = [re.findall(r"[ _.-]+[^ _.-]+", stem)[::-1] for stem in stems]
+    shared = shared_start(endings)
+    words = list(itertools.takewhile(lambda word: not word.lstrip(" _.-").isdecimal(), shared))
+    # In a single name, nothing but a number shows where the ending starts.
+    if len(set(stems)) == 1 and len(words) == len(shared) and not re.match(r"\d+[ _.-]", stems[0]):
+        return ""
+    return "".join(reversed(words))
+
+
+def is_negative(path: str) -> bool:
+    """Whether a folder in the path has a usual name for pictures with nothing to find."""
+    return bool(_NEGATIVE.search(path.casefold()))
 
 
 def is_view_name(stem: str) -> bool:

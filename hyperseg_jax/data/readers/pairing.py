@@ -38,6 +38,12 @@ class Matching:
     lone_masks: list[Picture] = dataclasses.field(default_factory=list)
     rivals: list[tuple[list[Picture], list[Picture]]] = dataclasses.field(default_factory=list)
 
+    def sides(self) -> tuple[list[Picture], list[Picture]]:
+        """All the images, and all the masks."""
+        groups = [*(([i], [m]) for i, m in self.pairs), *self.rivals]
+        groups.append((self.lone_images, self.lone_masks))
+        return [p for own, _ in groups for p in own], [p for _, own in groups for p in own]
+
     @property
     def score(self) -> tuple[int, int]:
         return len(self.pairs), len(self.rivals)
@@ -69,11 +75,30 @@ def match_pictures(pictures: list[Picture], suffix: str) -> Matching:
 
 def match(images: list[Picture], masks: list[Picture], suffix: str) -> Matching:
     """Pairs by name. Folders may differ only where that more than doubles the pairs."""
+    matching = _match_in_scopes(images, masks, suffix, {})
+    if suffix or matching.pairs or matching.rivals:
+        return matching
+    return _match_in_scopes(images, masks, suffix, cores(images) | cores(masks))
+
+
+def cores(pictures: list[Picture]) -> dict[Picture, str]:
+    """Each stem without the ending that all in its folder have."""
+    folders = collections.defaultdict(list)
+    for picture in pictures:
+        folders[os.path.dirname(picture.path)].append(picture)
+    endings = {f: naming.common_ending([p.stem for p in own]) for f, own in folders.items()}
+    return {p: p.stem.removesuffix(endings[f]) for f, own in folders.items() for p in own}
+
+
+def _match_in_scopes(
+    images: list[Picture], masks: list[Picture], suffix: str, stems: dict[Picture, str]
+) -> Matching:
     tried = []
     for scope in _SCOPES:
-        matching = _match_by(images, masks, scope, suffix or None)
+        matching = _match_by(images, masks, scope, suffix or None, stems)
         if not (matching.is_complete or suffix):
-            matching = max(matching, _match_by(images, masks, scope, ""), key=lambda m: m.score)
+            looser = _match_by(images, masks, scope, "", stems)
+            matching = max(matching, looser, key=lambda m: m.score)
         tried.append(matching)
         if 2 * len(matching.pairs) >= min(len(images), len(masks)):
             break
@@ -112,13 +137,14 @@ def _match_by(
     masks: list[Picture],
     scope: Callable[[Place], Hashable],
     suffix: str | None,
+    stems: dict[Picture, str],
 ) -> Matching:
     """Pairs equal stems, or (unless `suffix` is None) stems that are equal but for affixes."""
     groups: dict[Hashable, tuple[list[Picture], list[Picture]]]
     groups = collections.defaultdict(lambda: ([], []))
     for is_mask, pictures in ((False, images), (True, masks)):
         for picture in pictures:
-            stem = picture.stem
+            stem = stems.get(picture, picture.stem)
             key = stem if suffix is None else naming.bare_stem(stem, is_mask, suffix)
             groups[scope(picture.place), key][is_mask].append(picture)
     matching = Matching()

@@ -45,6 +45,8 @@ class Reading:
     def __call__(self, pair: Pair) -> tuple[Raster, StoredMask]:
         """Loads the pair. Where the image or the mask has no data, the mask is void."""
         raster, mask = pair.load(self.bands)
+        if self.bands.shows(raster.nodata):
+            raster = raster._replace(nodata=None)
         if (valid := raster.valid()) is not None:
             mask = mask.without(~valid)
         if mask.nodata is not None and not self.keep_nodata:
@@ -101,6 +103,8 @@ class Source:
         labels: The classes, if the layout fixes them.
         by_colour: With `labels`, whether the masks are read by their colours.
         table: With `labels`, the table of these masks, if it is not the one in `labels`.
+        by_name: With `labels`, whether the reader has applied `data.classes` to them, by name.
+        codes_in_use: With `labels`, the codes that the masks can hold, if not all.
         class_files: Files that seem to list the classes.
         strays: By split, a sentence for each file or list entry that has no partner.
         absent: For splits that the layout has and this copy lacks, how to get them.
@@ -123,6 +127,8 @@ class Source:
     warnings: list[str] = dataclasses.field(default_factory=list)
     stray_share: float = 0.01
     reading: Reading = dataclasses.field(default_factory=Reading)
+    by_name: bool = False
+    codes_in_use: set[int] | None = None
 
     def pairs(self) -> list[Pair]:
         """Every pair once, though it may be in several splits."""

@@ -1,13 +1,16 @@
 """Lists such as train.txt, which name the images of a split."""
 
 import collections
+import os
 import re
 from collections.abc import Iterator
 from pathlib import Path
 
+from hyperseg_jax.data.options import DataOptions
 from hyperseg_jax.data.readers.naming import SPLITS, without_extension
 from hyperseg_jax.data.readers.source import Pair, Source
 from hyperseg_jax.data.readers.text import read_lines, split_fields
+from hyperseg_jax.data.readers.tree import Listing, walk
 from hyperseg_jax.errors import HyperSegError
 from hyperseg_jax.media.picture_files import is_image_file
 
@@ -27,6 +30,20 @@ def list_split(path: Path) -> str:
     if path.parent.parent.name == "ImageSets":
         return SPLITS.get(stem, stem) if path.parent.name == "Segmentation" else ""
     return SPLITS.get(named[1], named[1]) if named else ""
+
+
+def settle_splits(source: Source, listing: Listing, options: DataOptions) -> bool:
+    """Divides the pairs by lists, and returns True; or else puts those in no split in "train"."""
+    lists = _lists(listing, options, has_split_folders=any(source.splits))
+    if lists:
+        apply_lists(source, lists, listing.root)
+        return True
+    if source.splits.get("") and len(source.splits) > 1:
+        source.notes.append(f"{len(source.splits[''])} pairs in no split folder count as 'train'.")
+    if rest := source.splits.pop("", []):
+        source.splits = {**source.splits, "train": source.splits.get("train", []) + rest}
+    source.strays.setdefault("train", []).extend(source.strays.pop("", []))
+    return False
 
 
 def apply_lists(source: Source, lists: list[Path], root: Path) -> None:
@@ -68,6 +85,20 @@ def add_list(source: Source, split: str, path: Path, pairs: list[Pair]) -> None:
             )
             source.strays.setdefault(split, []).append(f"{path}, line {number}: '{line}' {fault}")
     source.splits[split] = list(chosen)
+
+
+def _lists(listing: Listing, options: DataOptions, has_split_folders: bool) -> list[Path]:
+    if options.split_lists == "none":
+        return []
+    if not options.split_lists:
+        return [] if has_split_folders else [path for path in listing.files() if list_split(path)]
+    folder = listing.root / os.path.expanduser(options.split_lists)
+    names = next(walk(folder))[1] if folder.is_dir() else []
+    if lists := [folder / name for name in names if list_split(folder / name)]:
+        return lists
+    raise HyperSegError(
+        f"--split-lists: {folder} is no folder with lists such as train.txt and val.txt."
+    )
 
 
 class _Index:

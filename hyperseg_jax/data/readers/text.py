@@ -1,8 +1,9 @@
-"""Reads the small text files that people write, in whatever form their editor saved them."""
+"""Reads the text files that people and their tools write, however they were saved."""
 
 import codecs
 import csv
 import re
+import stat
 import unicodedata
 from pathlib import Path
 
@@ -19,12 +20,17 @@ _MARKS = (
 )
 
 
-def read_text(path: Path, notes: list[str]) -> str:
-    """UTF-8, -16 or -32, with or without a mark; otherwise Windows-1252, which `notes` is told."""
+def read_text(path: Path, notes: list[str], limit: int = MAX_TEXT_BYTES) -> str:
+    """UTF-8, -16 or -32, with or without a mark; otherwise Windows-1252, which `notes` is told.
+
+    XML may declare any encoding.
+    """
     try:
-        if path.stat().st_size > MAX_TEXT_BYTES:
+        if not stat.S_ISREG((status := path.stat()).st_mode):
+            raise HyperSegError(f"{path} is not a file. Check the path.")
+        if status.st_size > limit:
             raise HyperSegError(
-                f"{path} is past the limit of {MAX_TEXT_BYTES >> 20} MiB for lists."
+                f"{path} is past the limit of {limit >> 20:,} MiB for such a file. Split it."
             )
         data = path.read_bytes()
     except OSError as error:
@@ -32,7 +38,7 @@ def read_text(path: Path, notes: list[str]) -> str:
     for encoding in _encodings(data):
         try:
             text = data.decode(encoding)
-        except UnicodeDecodeError:
+        except (UnicodeError, LookupError):
             continue
         if "\0" in text or (encoding == "cp1252" and _NOT_WESTERN.search(text)):
             break
@@ -70,4 +76,7 @@ def _encodings(data: bytes) -> tuple[str, ...]:
             return (encoding,)
     if 16 * data.count(0) > len(data):
         return ("utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be",)
-    return "utf-8", "cp1252"
+    declared = re.match(rb"""\s*<\?xml[^>]*encoding=["']([\w.:-]+)""", data[:200])
+    name = declared[1].decode() if declared else "utf-8"
+    # A file that was saved again as UTF-8 often keeps its old declaration.
+    return "utf-8", *([] if name.lower().startswith("utf") else [name]), "cp1252"

@@ -1,8 +1,9 @@
 """Lists a dataset's files and folders, without the ones that systems and tools leave behind."""
 
+import glob
 import os
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from hyperseg_jax.errors import HyperSegError
@@ -28,6 +29,41 @@ def walk(root: Path) -> Iterator[tuple[Path, list[str]]]:
             )
         yield folder, files
         pending += [(folder / name, (*above, real)) for name in reversed(folders)]
+
+
+class Listing:
+    """The files under a dataset's folder, walked once for all the readers."""
+
+    def __init__(self, root: Path) -> None:
+        self.root = root
+        self.folders = list(walk(root))
+        self._others = _other_files(self.folders)
+
+    def pictures(self) -> list[str]:
+        """The paths of the pictures."""
+        return _pictures(self.folders)
+
+    def files(self, pattern: str = "") -> list[Path]:
+        """The files that are no pictures; with `pattern`, those that it names or that lie in it."""
+        if not pattern:
+            return self._others
+        named = self.named(pattern)
+        inside = (file for path in named if path.is_dir() for file in _other_files(walk(path)))
+        return [*(path for path in named if path.is_file()), *inside]
+
+    def named(self, pattern: str) -> list[Path]:
+        """What a path or a wildcard names; failing that, the folders of that name at any depth."""
+        literal = self.root / os.path.expanduser(pattern)
+        if os.path.exists(literal):
+            return [literal]
+        matches = [self.root / found for found in sorted(glob.glob(pattern, root_dir=self.root))]
+        name = normal(pattern.rstrip("/"))
+        return matches or [folder for folder, _ in self.folders if normal(folder.name) == name]
+
+
+def pictures_under(folder: Path) -> list[str]:
+    """The paths of the pictures in a folder and below it."""
+    return _pictures(walk(folder))
 
 
 def find_folders(root: Path, *children: str) -> list[Path]:
@@ -57,6 +93,14 @@ def files_by_stem(folder: Path, suffix: str = "") -> dict[str, str]:
 def normal(name: str) -> str:
     """One spelling for accented letters, which macOS and Linux store differently."""
     return unicodedata.normalize("NFC", name)
+
+
+def _pictures(folders: Iterable[tuple[Path, list[str]]]) -> list[str]:
+    return [os.path.join(f, name) for f, names in folders for name in names if is_image_file(name)]
+
+
+def _other_files(folders: Iterable[tuple[Path, list[str]]]) -> list[Path]:
+    return [f / name for f, names in folders for name in names if not is_image_file(name)]
 
 
 def _entries(folder: Path) -> tuple[list[str], list[str]]:

@@ -1,0 +1,166 @@
+"""Makes a `Source` of the annotations of any format."""
+
+import collections
+import os
+from pathlib import Path
+
+from hyperseg_jax.data.labels.class_files import IGNORED_NAME
+from hyperseg_jax.data.labels.named import name_classes
+from hyperseg_jax.data.options import DataOptions
+from hyperseg_jax.data.readers.annotations.entries import Annotations, Entry
+from hyperseg_jax.data.readers.annotations.locating import Locator
+from hyperseg_jax.data.readers.annotations.matching import match_entries
+from hyperseg_jax.data.readers.annotations.pairs import Painting, ShapesPair
+from hyperseg_jax.data.readers.naming import is_view_name, parse_folder
+from hyperseg_jax.data.readers.source import Source
+from hyperseg_jax.errors import HyperSegError, summarise
+from hyperseg_jax.media.provenance import is_result
+
+
+def assemble(
+    found: Annotations, locator: Locator, options: DataOptions, class_files: list[Path]
+) -> Source:
+    """Pairs in no split are under "". `class_files` order the classes if no file declares them."""
+    source = Source(found.layout, str(locator.root), {})
+    entries = match_entries(found, locator)
+    entries += _unlisted(source, found, entries, locator, options)
+    for file, text in found.faults:
+        split = locator.split_of(file, by_name=found.layout not in ("labelme", "yolo"))
+        source.strays.setdefault(split, []).append(text)
+    for entry in (entry for entry in entries if entry.problem):
+        source.strays.setdefault(entry.split, []).append(entry.problem)
+    good = [entry for entry in entries if not entry.problem]
+    if not good:
+        raise _nothing_usable(source, found)
+    fills_boxes = _fills_boxes(source, found, good, options)
+    used = {s.label for entry in good for s in entry.shapes if fills_boxes or not s.is_box}
+    source.class_files = [] if found.classes else class_files
+    classes = found.classes | dict.fromkeys(sorted(used - found.classes.keys()))
+    codes = name_classes(source, options, classes, used)
+    painting = Painting(codes, found.is_layered, found.is_relative, options.mask_frame)
+    for entry, name in zip(good, _names(good, locator, found.layout), strict=True):
+        pair = _pair(entry, name, painting, fills_boxes)
+        source.splits.setdefault(entry.split, []).append(pair)
+    for split in source.strays:
+        source.splits.setdefault(split, [])
+    _describe(source, found, good)
+    return source
+
+
+def _pair(entry: Entry, name: str, painting: Painting, fills_boxes: bool) -> ShapesPair:
+    shapes = tuple(shape for shape in entry.shapes if fills_boxes or not shape.is_box)
+    boxes = (shape for shape in entry.shapes if shape.is_box and not fills_boxes)
+    beneath = tuple(box._replace(label=IGNORED_NAME) for box in boxes)
+    place = f"{entry.file}, image '{entry.picture}',"
+    return ShapesPair(
+        name, entry.path, place, entry.is_embedded, entry.size, shapes, beneath, painting
+    )
+
+
+def _names(entries: list[Entry], locator: Locator, layout: str) -> list[str]:
+    """Paths in the dataset, with their extensions only where they must be."""
+    paths = ["/".join(locator.parts(entry.path)) for entry in entries]
+    stems = collections.Counter(os.path.splitext(path)[0] for path in set(paths))
+    return [path if stems[stem := os.path.splitext(path)[0]] > 1 else stem for path in paths]
+
+
+def _unlisted(
+    source: Source, found: Annotations, entries: list[Entry], locator: Locator, options: DataOptions
+) -> list[Entry]:
+    """Pictures that nothing annotates are left out, unless they are meant as background."""
+    taken = {path for entry in entries for path in (entry.path, entry.copy)}
+    files = {entry.file for entry in entries} | {file for file, _ in found.faults}
+    stems = {os.path.join(file.parent, file.stem) for file in files}
+    rest = [
+        path
+        for path in locator.pictures
+        if path not in taken and os.path.splitext(path)[0] not in stems and _is_photo(path, locator)
+    ]
+    rest = [path for path in rest if not is_result(path)]
+    if options.missing_masks == "background":
+        splits = {os.path.dirname(e.path): e.split for e in entries}
+        return [
+            Entry(Path(path), os.path.basename(path), path=path, split=split)
+            for path in rest
+            for split in [locator.split_of(path) or splits.get(os.path.dirname(path), "")]
+        ]
+    if rest:
+        source.warnings.append(
+            f"{len(rest):,} pictures have no annotations and are left out: {summarise(rest, 3)}. "
+            "If they show only background, use --missing-masks=background."
+        )
+    return []
+
+
+def _is_photo(path: str, locator: Locator) -> bool:
+    roles = {parse_folder(part).role for part in locator.parts(path)[:-1][-2:]}
+    return "other" not in roles and roles != {"mask"} and not is_view_name(Path(path).stem)
+
+
+def _fills_boxes(
+    source: Source, found: Annotations, entries: list[Entry], options: DataOptions
+) -> bool:
+    counts = collections.Counter(shape.is_box for entry in entries for shape in entry.shapes)
+    if not counts:
+        raise _nothing_usable(source, found)
+    if options.boxes == "fill" or not counts[True]:
+        return True
+    if not counts[False] and found.layout != "labelme":
+        file = next(entry.file for entry in entries if entry.shapes)
+        raise HyperSegError(
+            f"The annotations in {source.location} are bounding boxes alone, as in {file}. Boxes "
+            "are for detection, and segmentation needs outlines: export polygons or masks. If the "
+            "objects really are these rectangles, use --boxes=fill."
+        )
+    if not counts[False]:
+        source.warnings.append(
+            "All the shapes are rectangles, and are filled as labelme fills them. If they are "
+            "bounding boxes for detection, a model will learn boxes and not outlines."
+        )
+    elif found.fills_boxes:
+        source.notes.append(f"{counts[True]:,} boxes among the shapes are filled with their class.")
+    else:
+        source.warnings.append(
+            f"{counts[True]:,} objects have a box but no outline, so the unlabelled pixels in "
+            "their boxes are ignored. To fill the boxes, use --boxes=fill."
+        )
+    return found.fills_boxes
+
+
+def _describe(source: Source, found: Annotations, entries: list[Entry]) -> None:
+    files = list(dict.fromkeys(entry.file for entry in entries if entry.shapes))
+    shapes = sum(len(entry.shapes) for entry in entries)
+    rule = "the later or higher one" if found.is_layered else "the smaller one"
+    source.notes[:0] = [
+        f"{shapes:,} shapes are read from {summarise(list(map(str, files)), 2)}. "
+        f"Where two overlap, {rule} wins.",
+        *_fewer(found.notes),
+    ]
+    if empty := sum(not entry.shapes for entry in entries):
+        source.notes.append(f"{empty:,} pictures have no shape, and are all background.")
+    source.warnings += found.warnings
+    if found.no_area:
+        source.warnings.append(f"Shapes with no area are left out: {_no_area(found)}.")
+
+
+def _fewer(notes: list[str]) -> list[str]:
+    """Thousands of files may have the same note on their encoding."""
+    notes = list(dict.fromkeys(notes))
+    alike = [note for note in notes if "Windows-1252" in note][3:]
+    more = [f"So were {len(alike):,} more files."] if alike else []
+    repeated = set(alike)
+    return [note for note in notes if note not in repeated] + more
+
+
+def _no_area(found: Annotations) -> str:
+    return ", ".join(f"{count:,} of the kind '{kind}'" for kind, count in found.no_area.items())
+
+
+def _nothing_usable(source: Source, found: Annotations) -> HyperSegError:
+    faults = [text for texts in source.strays.values() for text in texts] + found.warnings
+    if not faults:
+        kinds = f" Those without one are {_no_area(found)}." if found.no_area else ""
+        faults = [f"They hold no shape with an area.{kinds} Export polygons or masks."]
+    more = [f"... and {len(faults) - 5:,} more."] if len(faults) > 5 else []
+    title = f"None of the {found.layout} annotations in {source.location} can be used:"
+    return HyperSegError("\n  ".join([title, *faults[:5], *more]))

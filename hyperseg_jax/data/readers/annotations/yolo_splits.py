@@ -1,0 +1,67 @@
+"""Follows the paths in a YOLO data.yaml, which often date from another machine."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from hyperseg_jax.data.readers.annotations.entries import Annotations, essential
+from hyperseg_jax.data.readers.annotations.locating import Locator
+from hyperseg_jax.data.readers.naming import SPLITS, parse_folder
+from hyperseg_jax.data.readers.text import read_lines
+from hyperseg_jax.data.readers.tree import pictures_under
+
+
+def listed_splits(
+    file: Path, settings: dict[str, Any], locator: Locator, found: Annotations
+) -> list[tuple[str, str]]:
+    """Each picture with its split. Empty if no path leads anywhere: then the folders decide."""
+    pictures: dict[tuple[str, str], None] = {}
+    lost = []
+    for key in (key for key in settings if key in SPLITS and settings[key] not in ("null", "~")):
+        split = SPLITS[key]
+        with essential(file, f"'{key}'"):
+            given = [settings[key]] if isinstance(settings[key], str) else list(settings[key])
+            places = {text: _place(text, file, settings, locator.root) for text in given if text}
+        for text, place in places.items():
+            paths = _pictures(place, split, locator, found) if place else []
+            if not place:
+                paths = [path for path in locator.pictures if locator.split_of(path) == split]
+            pictures |= dict.fromkeys((path, split) for path in paths)
+            if not paths:
+                lost.append((split, f"{file}, '{key}': there are no pictures at '{text}'."))
+    has_train = any(split == "train" for _, split in pictures)
+    is_followed = has_train or (pictures and "train" not in dict(lost))
+    for split, text in lost:
+        more = " Nothing is downloaded." if "download" in settings else ""
+        (found.notes if split == "test" else found.warnings).append(text + more)
+    return list(pictures) if is_followed else []
+
+
+def _place(text: str, file: Path, settings: dict[str, Any], root: Path) -> Path | None:
+    """The longest ending of the path that exists in the dataset; failing that, the path itself."""
+    base = settings.get("path") if isinstance(settings.get("path"), str) else ""
+    whole = os.path.join(str(base), text).replace("\\", "/")
+    parts = [part for part in whole.split("/") if part not in ("", ".", "..") and ":" not in part]
+    # Without its split's name, "valid/images" would fit any folder of images.
+    named = [at for at, part in enumerate(parts) if parse_folder(part).split][-1:]
+    last = named[0] if named and named[0] >= len(parts) - 2 else len(parts) - 1
+    for start in range(max(last, 0) + 1):
+        for top in (file.parent, root):
+            if os.path.exists(place := top.joinpath(*parts[start:])):
+                return place
+    is_local = "://" not in whole and not whole.startswith("//")
+    return file.parent / whole if is_local and os.path.exists(file.parent / whole) else None
+
+
+def _pictures(place: Path, split: str, locator: Locator, found: Annotations) -> list[str]:
+    if place.is_dir():
+        return pictures_under(place)
+    pictures = []
+    for number, line in read_lines(place, found.notes) if place.is_file() else ():
+        if len(fits := locator.find(line, place, split)) == 1:
+            pictures += fits
+        else:
+            what = f"fits {len(fits)} pictures" if fits else "was not found"
+            text = f"{place}, line {number}: '{line}' {what}. Correct or remove the line."
+            found.faults.append((place, text))
+    return pictures

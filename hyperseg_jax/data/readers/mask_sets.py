@@ -1,0 +1,156 @@
+"""Datasets with several mask files for one image: one per class, or one per object."""
+
+import collections
+import dataclasses
+import itertools
+import os
+import re
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from hyperseg_jax.data.readers import naming
+from hyperseg_jax.data.readers.mask_pairs import read_shape_mask
+from hyperseg_jax.data.readers.pairing import Matching, Picture
+from hyperseg_jax.errors import HyperSegError
+
+_OPINIONS = re.compile(r"annotator|rater|expert|observer|reader|grader|^v\d+$|^\d+_?(st|nd|rd|th)")
+_NO_CLASS = re.compile(r"objects?|obj|instances?|inst|id|\d+")
+_SAMPLED = 6
+_SAME_OBJECT = 0.6
+"""Masks with a greater IoU are two opinions on one object."""
+_Claim = tuple[Picture, str]
+"""A mask's image, and what is left of the mask's stem."""
+
+
+@dataclasses.dataclass
+class MaskSets:
+    """Each image's masks with their classes ("" if they have none), and the files left over."""
+
+    sets: dict[Picture, list[tuple[Picture, str]]]
+    rest: Matching
+
+
+def find_mask_sets(matching: Matching) -> MaskSets | None:
+    """Regroups the pictures of a matching that left some over, if names and contents agree."""
+    images, masks = matching.sides()
+    numbered = {p for p in matching.lone_images if re.search(r"mask[ _.-]*\d+$", p.stem.casefold())}
+    images, masks = [p for p in images if p not in numbered], masks + sorted(numbered)
+    index = _Images(images)
+    ways: tuple[Callable[[Picture], _Claim | None], ...] = (index.by_folder, index.by_name)
+    tried = [{mask: claim for mask in masks if (claim := way(mask))} for way in ways]
+    claims = max(tried, key=lambda claims: len({image for image, _ in claims.values()}))
+    sets = collections.defaultdict(list)
+    for mask, (image, remainder) in claims.items():
+        sets[image].append((mask, _folder_class(mask, image) or _word_class(remainder)))
+    is_needed = len(claims) > len(sets) or not matching.pairs
+    if not (sets and is_needed and 10 * len(claims) >= 8 * len(masks)):
+        return None
+    if not (_are_named_alike(sets) and _look_like_parts(sets)):
+        return None
+    lone_images = [image for image in images if image not in sets]
+    return MaskSets(dict(sets), Matching([], lone_images, [m for m in masks if m not in claims]))
+
+
+class _Images:
+    def __init__(self, images: list[Picture]) -> None:
+        self.by_stem = collections.defaultdict(list)
+        self.under = collections.defaultdict(list)
+        for image in images:
+            self.by_stem[naming.bare_stem(image.stem, False, "")].append(image)
+            folders = image.name.split("/")[:-1]
+            for depth in range(max(1, len(folders) - 1), len(folders) + 1):
+                self.under["/".join(folders[:depth])].append(image)
+        # Where there are images "a" and "a_1", the mask "a_2" has lost its image.
+        self.stems_nest = any(
+            start in self.by_stem for stem in self.by_stem for start, _ in _starts(stem)[1:]
+        )
+
+    def by_folder(self, mask: Picture) -> _Claim | None:
+        """For masks/a/1.png, and for case/masks/1.png with case/images/a.png."""
+        folders = mask.name.split("/")[:-1]
+        for depth in range(len(folders), max(0, len(folders) - 2), -1):
+            alone = self.under.get("/".join(folders[:depth]), [])
+            image = alone[0] if len(alone) == 1 else self._named(folders[depth - 1], mask)
+            if image:
+                return image, mask.stem.removeprefix(image.stem)
+        return None
+
+    def by_name(self, mask: Picture) -> _Claim | None:
+        """For masks/crop/a.png, a_crop.png and a_1.png."""
+        for start, remainder in _starts(mask.stem):
+            if self.stems_nest and not re.search(r"[^\W\d_]|^$", remainder):
+                continue
+            if image := self._named(start, mask):
+                return image, remainder
+        return None
+
+    def _named(self, stem: str, mask: Picture) -> Picture | None:
+        found = self.by_stem.get(naming.bare_stem(stem, True, ""), [])
+        if len(found) > 1:
+            found = [image for image in found if image.place.split == mask.place.split]
+        if len(found) > 1:
+            found = [image for image in found if set(image.place.rest) <= set(mask.place.rest)]
+        return found[0] if len(found) == 1 else None
+
+
+def _starts(stem: str) -> list[tuple[str, str]]:
+    """The ways to cut a name at a separator, from the whole name down."""
+    cuts = [found.start() for found in re.finditer("[ _.-]+", stem) if found.start()]
+    return [(stem[:cut], stem[cut:]) for cut in (len(stem), *reversed(cuts))]
+
+
+def _folder_class(mask: Picture, image: Picture) -> str:
+    """The class in masks/crop/ or crop_masks/."""
+    own = {*image.name.split("/"), *naming.SPLITS}
+    folders = [name for name in mask.name.split("/")[:-1] if name not in own]
+    if not folders:
+        return ""
+    parsed = naming.parse_folder(folders[-1])
+    if not (parsed.role == "mask" or (parsed.split and not parsed.rest)):
+        return (
+            "" if naming.bare_stem(folders[-1], True, "") == image.stem.casefold() else folders[-1]
+        )
+    return "" if parsed.rest in image.place.rest else "_".join(parsed.rest)
+
+
+def _word_class(remainder: str) -> str:
+    """The class in "_crop_2" or "crop_mask"; hashes and numbers name none."""
+    if re.search("[0-9a-f]{12}|[0-9a-f]{8}-", remainder):
+        return ""
+    words = [word for word in re.split(r"[ _.()-]+", remainder) if word]
+    plain = ((word, word.casefold().rstrip("0123456789")) for word in words)
+    kept = [
+        word.rstrip("0123456789")
+        for word, bare in plain
+        if bare and not (_NO_CLASS.fullmatch(bare) or naming.is_mask_word(bare))
+    ]
+    return "_".join(kept)
+
+
+def _are_named_alike(sets: dict[Picture, list[tuple[Picture, str]]]) -> bool:
+    """All masks have a class; or none has, and those of one image lie together."""
+    names = {name for masks in sets.values() for _, name in masks}
+    if names != {""}:
+        return "" not in names and not any(_OPINIONS.search(name.casefold()) for name in names)
+    folders = ({os.path.dirname(mask.path) for mask, _ in masks} for masks in sets.values())
+    return all(len(own) == 1 for own in folders)
+
+
+def _look_like_parts(sets: dict[Picture, list[tuple[Picture, str]]]) -> bool:
+    """Whether a few images' masks are black and white, and show different things."""
+    overlaps, failures = [], []
+    for masks in sorted(sets.values(), key=lambda masks: len(masks) == 1)[:_SAMPLED]:
+        try:
+            shapes = [read_shape_mask(Path(mask.path)).codes for mask, _ in masks[:_SAMPLED]]
+        except HyperSegError:
+            failures.append(masks)
+            continue
+        overlaps += [
+            (one & other).sum() / (one | other).sum()
+            for one, other in itertools.combinations(shapes, 2)
+            if one.shape == other.shape and one.any() and other.any()
+        ]
+    are_binary = 2 * len(failures) < min(len(sets), _SAMPLED)
+    return are_binary and not (overlaps and np.median(overlaps) > _SAME_OBJECT)

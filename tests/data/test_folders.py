@@ -9,7 +9,17 @@ import pytest
 from hyperseg_jax.data.datasets import open_dataset
 from hyperseg_jax.data.options import DataOptions
 from hyperseg_jax.errors import HyperSegError
-from tests.data.helpers import checked, label, make_folder, names_in, opened, photo, save, write
+from tests.data.helpers import (
+    checked,
+    label,
+    labels_of,
+    make_folder,
+    names_in,
+    opened,
+    photo,
+    save,
+    write,
+)
 
 SMALL = (8, 12)
 
@@ -152,13 +162,16 @@ def test_folds_must_be_chosen(tmp_path):
     assert names_in(opened(tmp_path, split_lists="fold1"), "val") == ["1"]
 
 
-def test_class_files_must_agree(tmp_path):
+def test_class_files_must_agree_unless_each_lies_beside_its_masks(tmp_path):
     build(tmp_path, "{s}/{n}.jpg", "{s}/{n}_mask.png", stems=["1"])
     write(tmp_path / "train/_classes.csv", "0,a\n1,b\n2,c")
     write(tmp_path / "val/_classes.csv", "0,a\n1,c\n2,b")
+    train, val = labels_of(opened(tmp_path))
+    np.testing.assert_array_equal(val[1:], np.array([0, 2, 1])[train[1:]])
+    assert opened(tmp_path, classes="val/_classes.csv").labels.names == ("a", "c", "b")
+    (tmp_path / "val/_classes.csv").rename(tmp_path / "_classes.csv")
     with pytest.raises(HyperSegError, match="list different classes"):
         opened(tmp_path)
-    assert opened(tmp_path, classes="val/_classes.csv").labels.names == ("a", "c", "b")
 
 
 def test_the_held_out_part_survives_moving_and_growing(tmp_path):

@@ -20,9 +20,8 @@ _log = logging.getLogger(__name__)
 def stamp_of(pair: Pair, reading: Reading) -> bytes:
     """Changes whenever reading the pair may give something else; empty if that is unknown."""
     fingerprint = pair.fingerprint()
-    text = (
-        f"{_VERSION} {PIL.__version__} {reading.bands.chosen} {reading.keep_nodata} {fingerprint}"
-    )
+    how = (reading.bands.chosen, reading.bands.legacy, reading.keep_nodata)
+    text = f"{_VERSION} {PIL.__version__} {how} {fingerprint}"
     return hashlib.sha256(text.encode()).digest() if fingerprint else b""
 
 

@@ -29,12 +29,13 @@ def read_folder(root: Path, options: DataOptions, listing: Listing | None = None
     tree, matching = _best_match(listing, options)
     if not matching.is_complete and not options.mask_suffix and (sets := find_mask_sets(matching)):
         matching = _add_sets(source, sets, options)
+        used = _used_folders(matching) | _bare_cases(matching)
     else:
         _add_pairs(source, tree, matching, options)
-    used = _used_folders(matching)
+        used = _used_folders(matching)
     if options.missing_masks == "background":
         used |= _add_negatives(source, matching, used)
-    _describe(source, matching, tree, used)
+    _describe(source, matching, tree, used, options)
     _add_strays(source, matching, used)
     settle_splits(source, listing, options)
     renumber_by_own_lists(source, options)
@@ -111,6 +112,14 @@ def _used_folders(matching: Matching) -> set[str]:
     return {os.path.dirname(picture.path) for group in groups for picture in group}
 
 
+def _bare_cases(matching: Matching) -> set[str]:
+    """Where each image has a folder of its own, those of the images that have no mask."""
+    paired = [Path(image.path).parent for image, _ in matching.pairs]
+    kinds = {(folder.parent.parent, folder.name) for folder in paired}
+    folders = (Path(image.path).parent for image in matching.lone_images)
+    return {str(folder) for folder in folders if (folder.parent.parent, folder.name) in kinds}
+
+
 def _add_negatives(source: Source, matching: Matching, used: set[str]) -> set[str]:
     """Returns their folders. Copies, and splits with no mask at all, stay left out."""
     stems = {image.stem for image, _ in matching.pairs}
@@ -132,7 +141,9 @@ def _add_negatives(source: Source, matching: Matching, used: set[str]) -> set[st
     return {os.path.dirname(image.path) for image in negatives}
 
 
-def _describe(source: Source, matching: Matching, tree: PictureTree, used: set[str]) -> None:
+def _describe(
+    source: Source, matching: Matching, tree: PictureTree, used: set[str], options: DataOptions
+) -> None:
     """Notes an example pair, and warns of the folders that have none."""
     image, mask = (os.path.relpath(picture.path, tree.root) for picture in matching.pairs[0])
     source.notes.insert(0, f"Images and masks are paired like '{image}' and '{mask}'.")
@@ -142,16 +153,20 @@ def _describe(source: Source, matching: Matching, tree: PictureTree, used: set[s
     stems = {image.stem for image, _ in matching.pairs}
     for folder, names in tree.folders:
         if str(folder) not in used and len(source.warnings) < 20:
-            is_expected, why = _why_left_out(folder.relative_to(tree.root), names, stems)
+            is_expected, why = _why_left_out(folder.relative_to(tree.root), names, stems, options)
             (source.notes if is_expected else source.warnings).append(
                 f"The {len(names):,} pictures in {folder} are left out: {why}"
             )
 
 
-def _why_left_out(folder: Path, names: list[str], stems: set[str]) -> tuple[bool, str]:
+def _why_left_out(
+    folder: Path, names: list[str], stems: set[str], options: DataOptions
+) -> tuple[bool, str]:
     roles = [naming.parse_folder(part).role for part in folder.parts]
     if "other" in roles:
         return True, "they are not class masks."
+    if options.masks if "mask" in roles else options.images:
+        return True, f"--{'masks' if 'mask' in roles else 'images'} does not name them."
     is_negative = naming.is_negative(f"{folder.as_posix()}/")
     if not is_negative and any(normal(Path(name).stem) in stems for name in names):
         flag = f"--{'masks' if 'mask' in roles else 'images'}={shlex.quote(folder.as_posix())}"

@@ -9,6 +9,7 @@ import statistics
 import time
 from collections.abc import Iterator, Sequence
 from typing import Any
+from unittest import mock
 
 import numpy as np
 from PIL import Image, ImageEnhance
@@ -16,6 +17,7 @@ from PIL import Image, ImageEnhance
 from benchmarks.harness import THREADS, print_table
 from hyperseg_jax.config.loading import load_config
 from hyperseg_jax.data.datasets import open_dataset
+from hyperseg_jax.data.feeding import room
 from hyperseg_jax.data.feeding.augment import augment
 from hyperseg_jax.data.feeding.loader import training_batches
 from hyperseg_jax.data.feeding.options import Augmentation
@@ -82,8 +84,20 @@ def pytorch(samples: Sequence[Sample], options: Augmentation, *, helped: bool) -
 
 
 _ours = functools.partial(training_batches, batch_size=_BATCH, seed=0)
+
+
+@contextlib.contextmanager
+def _spilling(samples: Sequence[Sample], options: Augmentation) -> Iterator[Any]:
+    with (
+        mock.patch.object(room, "memory_has_room", return_value=False),
+        _ours(samples, options) as batches,
+    ):
+        yield batches
+
+
 LOADERS: dict[str, Any] = {
     "ours": _ours,
+    "ours, cached in the file": _spilling,
     "ours, no cache": functools.partial(_ours, cache_gb=0),
     "DataLoader": functools.partial(pytorch, helped=False),
     "DataLoader, with our cache and augmentation": functools.partial(pytorch, helped=True),

@@ -5,7 +5,8 @@ import math
 from collections.abc import Mapping
 from typing import Any, Literal
 
-from hyperseg_jax.data.options import Augmentation, DataOptions
+from hyperseg_jax.data.feeding.options import DEFAULT_CACHE_GB, Augmentation
+from hyperseg_jax.data.options import DataOptions
 from hyperseg_jax.errors import HyperSegError, suggest
 from hyperseg_jax.formats.card import Fit
 from hyperseg_jax.models.spec import ModelSpec
@@ -30,7 +31,7 @@ _RANGES = {
     "eval_every": (0, math.inf),
     "log_every": (1, math.inf),
     "workers": (0, 1024),
-    "cache_gb": (-1, 1e6),
+    "cache_gb": (0, 1e6),
 }
 
 
@@ -64,7 +65,7 @@ class TrainOptions:
     log_every: int = 20
     workers: int = 0
     warm_statistics: bool = True
-    cache_gb: float = -1.0
+    cache_gb: float = DEFAULT_CACHE_GB
 
     def __post_init__(self) -> None:
         for key, choices in _CHOICES.items():

@@ -1,12 +1,14 @@
+import contextlib
 import itertools
 import threading
 import zlib
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 from hyperseg_jax.data.datasets import open_dataset
-from hyperseg_jax.data.feeding import cache
+from hyperseg_jax.data.feeding import cache, room
 from hyperseg_jax.data.feeding.loader import training_batches
 from hyperseg_jax.data.feeding.options import Augmentation
 from hyperseg_jax.data.options import DataOptions
@@ -107,24 +109,56 @@ def test_the_cache_spares_decoding_and_changes_nothing(monkeypatch):
     assert len(reads) >= 8 + 24
 
 
-def test_the_cache_keeps_to_its_limit_and_keeps_large_class_indices():
+@pytest.mark.parametrize("in_memory", [True, False])
+def test_the_cache_keeps_to_its_limit_and_keeps_large_class_indices(
+    in_memory, monkeypatch, tmp_path
+):
+    monkeypatch.setattr(room, "memory_has_room", lambda *_: in_memory)
+    monkeypatch.setattr(room, "scratch_folder", lambda: tmp_path)
     samples = [s._replace(label=s.label * 100 - 1) for s in SAMPLES]
     kept = cache.SampleCache(samples, 3.5 * 5 * np.prod(SIZE) / 1e9)
     for index in 2 * list(range(12)):
         np.testing.assert_array_equal(kept[index].label, samples[index].label)
-    assert kept.bytes == (4 + 4 + 5) * np.prod(SIZE)
+        np.testing.assert_array_equal(kept[index].image, samples[index].image)
+    assert kept.bytes == (4 + 4 + 5) * np.prod(SIZE) and not list(tmp_path.iterdir())
+    kept.close()
+
+
+@pytest.mark.parametrize("trouble", ["little space", "quota", "no disk"])
+def test_without_room_the_cache_says_so_once_and_decodes(trouble, monkeypatch, tmp_path, caplog):
+    def refuse(*_):
+        raise OSError("Disk quota exceeded")
+
+    size = 4 * np.prod(SIZE)
+    monkeypatch.setattr(room, "memory_has_room", lambda *_: False)
+    monkeypatch.setattr(room, "scratch_folder", lambda: None if trouble == "no disk" else tmp_path)
+    kept = cache.SampleCache(SAMPLES, 1)
+    monkeypatch.setattr("shutil.disk_usage", lambda _: SimpleNamespace(free=9 * size - kept.bytes))
+    if trouble == "quota":
+        monkeypatch.setattr(cache, "_write", refuse)
+    with caplog.at_level("INFO"), contextlib.closing(kept):
+        assert [kept[i % 12].label[0, 0] for i in range(24)] == 2 * list(range(12))
+    assert kept.bytes == (3 * size if trouble == "little space" else 0)
+    assert caplog.text.count("TMPDIR") == 1
+
+
+def test_a_temporary_folder_in_memory_is_passed_over(monkeypatch, tmp_path):
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    for kind in ("ext4", "tmpfs"):
+        mounts = [SimpleNamespace(mountpoint=tmp_path.parent, fstype=kind)]
+        monkeypatch.setattr("psutil.disk_partitions", lambda all, mounts=mounts: mounts)
+        assert (room.scratch_folder() == str(tmp_path)) == (kind == "ext4")
 
 
 @pytest.mark.parametrize(
     ("line", "file"),
     [("0::/job/step", "job/memory.max"), ("4:memory:/job/step", "memory/memory.limit_in_bytes")],
 )
-def test_the_automatic_cache_heeds_a_jobs_memory_limit(line, file, tmp_path, monkeypatch):
+def test_the_cache_heeds_a_jobs_memory_limit(line, file, tmp_path, monkeypatch):
     (tmp_path / "own").write_text(f"{line}\n")
     for name, text in (("job/step/memory.max", "max\n"), (file, "1000000\n")):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
-    monkeypatch.setattr(cache, "_OWN_GROUPS", tmp_path / "own")
-    monkeypatch.setattr(cache, "_GROUPS", tmp_path)
-    kept = cache.SampleCache(SAMPLES)
-    assert kept[0].name == "0" and kept.bytes == 0 and cache.usable_memory() == 1_000_000
+    monkeypatch.setattr(room, "_OWN_GROUPS", tmp_path / "own")
+    monkeypatch.setattr(room, "_GROUPS", tmp_path)
+    assert room.usable_memory() == 1_000_000 and not room.memory_has_room(1, 1_000_000)

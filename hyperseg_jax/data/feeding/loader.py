@@ -12,8 +12,8 @@ import grain
 import numpy as np
 
 from hyperseg_jax.data.feeding.augment import augment_into
-from hyperseg_jax.data.feeding.cache import AUTOMATIC, SampleCache
-from hyperseg_jax.data.feeding.options import Augmentation
+from hyperseg_jax.data.feeding.cache import SampleCache
+from hyperseg_jax.data.feeding.options import DEFAULT_CACHE_GB, Augmentation
 from hyperseg_jax.data.opened import Samples
 from hyperseg_jax.data.sample import Sample
 from hyperseg_jax.errors import HyperSegError
@@ -52,7 +52,7 @@ def training_batches(
     start_step: int = 0,
     workers: int = 0,
     shard: tuple[int, int] = (0, 1),
-    cache_gb: float = AUTOMATIC,
+    cache_gb: float = DEFAULT_CACHE_GB,
 ) -> Iterator[Batches]:
     """Gives an endless iterator of BxHxWx3 uint8 images and BxHxW int16 labels.
 
@@ -66,7 +66,7 @@ def training_batches(
     # Grain adds the epoch to its seed, so neighbouring seeds would share their orders.
     shuffle_seed = int(np.random.SeedSequence(seed).generate_state(1)[0])
     order = grain.MapDataset.range(len(samples)).shuffle(shuffle_seed).repeat()
-    decoded = SampleCache(samples, cache_gb) if isinstance(samples, Samples) else samples
+    decoded = SampleCache(samples, cache_gb if isinstance(samples, Samples) else 0)
     pool = futures.ThreadPoolExecutor(threads, "loader")
 
     def load(position: int, image: np.ndarray, label: np.ndarray) -> None:
@@ -84,6 +84,7 @@ def training_batches(
         yield Batches(start, start_step, ahead=math.ceil(2 * max(share, threads) / share))
     finally:
         pool.shutdown(cancel_futures=True)
+        decoded.close()
 
 
 def default_workers() -> int:

@@ -6,6 +6,7 @@ from hyperseg_jax.data.options import invalid, within
 
 MAX_CROP = 16_384
 MAX_SCALE = 64
+DEFAULT_CACHE_GB = 64.0  # Cityscapes' training split takes 25.
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """A dataset's way in, one folder per stage: `readers`, `labels`, `checking` and `feeding`.
 
-`datasets.py` opens one, and is the place to start.
+`datasets.py` opens one, and is the place to start. `writing` is the way out again.
 """
 
 from hyperseg_jax.moved import keep_importable
@@ -22,6 +22,7 @@ keep_importable(
         "labelling": ["data.labels.choosing"],
         "loader": ["data.feeding.loader"],
         "masks": ["media.masks", "media.colours"],
+        "prepare": ["data.writing.tfds"],
         "preview": ["data.checking.preview"],
         "provenance": ["media.provenance"],
         "report": ["data.checking.report"],

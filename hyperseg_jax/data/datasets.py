@@ -13,7 +13,7 @@ from hyperseg_jax.data.labels.decoder import KEEP_ALL, listed_words
 from hyperseg_jax.data.opened import Dataset, Samples
 from hyperseg_jax.data.options import DataOptions
 from hyperseg_jax.data.readers.layouts import read_source
-from hyperseg_jax.data.readers.source import Reading, Source
+from hyperseg_jax.data.readers.source import Source
 from hyperseg_jax.data.readers.splits import hold_out
 from hyperseg_jax.errors import HyperSegError
 from hyperseg_jax.media.bands import Bands, common_range
@@ -32,7 +32,8 @@ def open_dataset(
     """
     wanted = (bands or Bands()).overridden(options.bands, options.value_range)
     source = read_source(options, labels)
-    source.reading = Reading(wanted, wanted.legacy or KEEP_ALL in listed_words(options.ignore))
+    keep = wanted.legacy or KEEP_ALL in listed_words(options.ignore)
+    source.reading = dataclasses.replace(source.reading.with_bands(wanted), keep_nodata=keep)
     if not source.pairs():
         strays = [text for texts in source.strays.values() for text in texts]
         raise HyperSegError(
@@ -41,7 +42,13 @@ def open_dataset(
             + "To disregard the lists, use --split-lists=none."
         )
     labelling = choose_labelling(source, options, labels)
-    _settle_range(source, may_choose=bands is None)
+    if not source.reading.applied:
+        _settle_range(source, may_choose=bands is None)
+    elif wanted.describe() not in ("", source.reading.applied.describe()):
+        source.warnings.append(
+            f"The images were prepared with {source.reading.applied.describe()}, and cannot be "
+            f"read with {wanted.describe()}. For that, prepare the dataset again."
+        )
     dataset = Dataset(source, labelling, options)
     hold_out(source, options, functools.partial(usable_pairs, dataset))
     return dataset
@@ -71,7 +78,7 @@ def _settle_range(source: Source, may_choose: bool) -> None:
         measured = (facts for _, facts in survey(source.location, source.pairs(), reading))
         if spans := [facts.span for facts in measured if isinstance(facts, Facts) and facts.span]:
             bands = dataclasses.replace(reading.bands, range=common_range(spans))
-            source.reading = dataclasses.replace(reading, bands=bands)
+            source.reading = reading.with_bands(bands)
             fix = " To set another range, use --value-range=LOW,HIGH."
     if words := source.reading.bands.describe():
         source.notes.append(f"Images are read with {words}.{fix}")

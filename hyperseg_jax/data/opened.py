@@ -28,7 +28,7 @@ class Samples(Sequence[Sample]):
 
     def with_bands(self, bands: Bands) -> "Samples":
         """The same samples, with their images read as a model with these `bands` expects."""
-        return Samples(self.pairs, self.decoder, dataclasses.replace(self.reading, bands=bands))
+        return Samples(self.pairs, self.decoder, self.reading.with_bands(bands))
 
     def __len__(self) -> int:
         return len(self.pairs)
@@ -64,7 +64,7 @@ class Dataset:
     @property
     def bands(self) -> Bands:
         """How the images become 8-bit RGB. A model that is trained on them stores it."""
-        return self.source.reading.bands
+        return self.source.reading.applied or self.source.reading.bands
 
     @property
     def layout(self) -> str:

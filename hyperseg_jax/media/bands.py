@@ -55,11 +55,17 @@ class Bands:
             raise _bad_range(value_range) from None
         return Bands(chosen, (low, high) if value_range else self.range, self.legacy)
 
+    def as_flags(self) -> str:
+        """The inverse of `overridden`, for a command line."""
+        flags = {"bands": self.chosen, "value-range": self.range or ()}
+        lists = {flag: ",".join(f"{n:.10g}" for n in given) for flag, given in flags.items()}
+        return " ".join(f"--{flag}={text}" for flag, text in lists.items() if text)
+
     def describe(self) -> str:
         """The same in words; empty if there is nothing to say."""
         words = [f"bands {','.join(map(str, self.chosen))}"] if self.chosen else []
         if self.range:
-            words.append("values from {:g} (black) to {:g} (white)".format(*self.range))
+            words.append("values from {:.10g} (black) to {:.10g} (white)".format(*self.range))
         return ", ".join(words)
 
     def pick(self, count: int, name: str, colours: int = 0) -> tuple[int, ...]:

@@ -7,6 +7,13 @@ from hyperseg_jax.media.drawing import contact_sheet, mask_image, overlay
 from tests.data.helpers import COLOURS, label, photo, save
 
 
+def test_titles_stand_above_the_pictures():
+    tile = np.zeros((30, 30, 3), np.uint8)
+    plain, titled = (np.asarray(contact_sheet([[tile]], titles=t)) for t in ((), ["a"]))
+    added = len(titled) - len(plain)
+    assert titled[:added].min() < 128 and np.array_equal(titled[added + 4 :], plain[4:])
+
+
 def test_overlay_blends_classes_and_leaves_ignored_pixels():
     image, classes = photo(), label(4).astype(np.int16) - 1
     expected = np.where(classes[..., None] < 0, image, 0.7 * image + 0.3 * COLOURS[classes])

@@ -2,8 +2,10 @@
 
 import contextlib
 import re
+from pathlib import Path
 
 from hyperseg_jax.data.labels import LabelSet
+from hyperseg_jax.data.labels.class_files import read_class_file
 from hyperseg_jax.data.labels.standard import CAMVID, CAMVID_RELEASE
 from hyperseg_jax.data.readers.source import Pair, Source
 from hyperseg_jax.errors import HyperSegError
@@ -22,6 +24,16 @@ def is_camvid(source: Source) -> bool:
     """Whether all the images have the names of CamVid's frames."""
     pairs = source.pairs()
     return bool(pairs) and all(_FRAME.search(pair.name) for pair in pairs)
+
+
+def is_relabelled(source: Source) -> bool:
+    """Whether these are index masks of other classes, as `prepare --format=folder` lists them."""
+    listed = Path(source.location, "classes.txt")
+    is_prepared = listed.is_file() and Path(source.location, "train", "masks").is_dir()
+    with contextlib.suppress(HyperSegError):
+        if is_prepared and not _has_colour_masks(source.pairs()):
+            return len(read_class_file(listed, [])) not in (11, 12)
+    return False
 
 
 def as_camvid(source: Source, wanted: LabelSet | None) -> Source:

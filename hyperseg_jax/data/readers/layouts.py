@@ -136,7 +136,13 @@ def _wants_camvid(source: Source, options: DataOptions, wanted: LabelSet | None)
         or set(wanted.names) <= set(CAMVID_RELEASE.names)
         or (wanted.is_numbered and len(wanted.names) in (11, 12))
     )
-    return fits and not options.classes and source.labels is None and camvid.is_camvid(source)
+    return (
+        fits
+        and not options.classes
+        and source.labels is None
+        and camvid.is_camvid(source)
+        and not camvid.is_relabelled(source)
+    )
 
 
 def _refuse_folder_options(options: DataOptions, layout: str) -> None:

@@ -1,10 +1,11 @@
 """Random access to the examples of a prepared TFDS dataset, without TensorFlow."""
 
+import contextlib
 import dataclasses
 import functools
 import os
 import struct
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -52,6 +53,8 @@ class Shard:
                 else Encoded(stored[key].bytes_list.value[0], f"'{key}' of {name}")
                 for key in (self.image_key, self.mask_key)
             ]
+        except HyperSegError:
+            raise
         except (OSError, RuntimeError, ValueError, LookupError, struct.error, DecodeError) as error:
             raise HyperSegError(
                 f"{self.path} is missing or damaged ({type(error).__name__}). "
@@ -109,9 +112,23 @@ class RecordPair(ReadsPlainly):
         return files_fingerprint(self.shard.path, detail=f"{self.shard} {self.index}")
 
 
+@contextlib.contextmanager
+def needs_array_record(purpose: str, way_on: str) -> Iterator[None]:
+    """Words a failed import inside the block."""
+    try:
+        yield
+    except ImportError as error:
+        raise HyperSegError(
+            f"{purpose} needs the package array_record, which cannot be imported ({error}) and is "
+            f"not made for Windows. {way_on} Or run this on Linux, macOS or WSL, after "
+            "`pip install array_record`."
+        ) from None
+
+
 @functools.lru_cache(maxsize=256)
 def _array_record(path: Path, fingerprint: str) -> Sequence[bytes]:
     """Keeps a bounded number of files open; a file that has changed is opened anew."""
-    from array_record.python.array_record_data_source import ArrayRecordDataSource
+    with needs_array_record(f"Reading {path}", "Prepare the dataset with --format=folder."):
+        from array_record.python.array_record_data_source import ArrayRecordDataSource
 
     return ArrayRecordDataSource(os.fspath(path))

@@ -37,10 +37,21 @@ class Pair(Protocol):
 
 @dataclasses.dataclass(frozen=True)
 class Reading:
-    """How pairs are decoded. With `keep_nodata`, a mask's tagged no-data value is like any."""
+    """How pairs are decoded.
+
+    Attributes:
+        bands: How images become 8-bit RGB.
+        keep_nodata: Whether a mask's tagged no-data value is like any other.
+        applied: For a prepared dataset, how its images became that. It is not done twice.
+    """
 
     bands: Bands = AS_STORED
     keep_nodata: bool = False
+    applied: Bands | None = None
+
+    def with_bands(self, bands: Bands) -> "Reading":
+        """As a model with these `bands` expects."""
+        return self if self.applied else dataclasses.replace(self, bands=bands)
 
     def __call__(self, pair: Pair) -> tuple[Raster, StoredMask]:
         """Loads the pair. Where the image or the mask has no data, the mask is void."""

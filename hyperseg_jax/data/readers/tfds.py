@@ -11,9 +11,10 @@ from hyperseg_jax.data.options import DataOptions
 from hyperseg_jax.data.readers.cityscapes import NO_TEST_LABELS
 from hyperseg_jax.data.readers.naming import SPLITS
 from hyperseg_jax.data.readers.records import RecordPair, Shard
-from hyperseg_jax.data.readers.source import Source
+from hyperseg_jax.data.readers.source import Reading, Source
 from hyperseg_jax.data.sample import IGNORE
 from hyperseg_jax.errors import HyperSegError, suggest, summarise
+from hyperseg_jax.media.bands import Bands
 from hyperseg_jax.media.colours import default_palette
 
 PREFIX = "tfds:"
@@ -153,3 +154,7 @@ def _restore_classes(source: Source, stored: dict[str, Any]) -> None:
         )
     source.labels = LabelSet.from_json(stored.get("labels", {}))
     source.table = (*index_table(len(source.labels.names)), (65535, IGNORE))
+    try:
+        source.reading = Reading(applied=Bands(**stored["bands"]) if "bands" in stored else None)
+    except TypeError as error:
+        raise HyperSegError(f"{source.location} is damaged ({error}). Prepare it again.") from None

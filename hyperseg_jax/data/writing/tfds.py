@@ -1,5 +1,6 @@
 """Writes a dataset as a TensorFlow Datasets dataset in ArrayRecord files."""
 
+import dataclasses
 import io
 import re
 from collections.abc import Iterator
@@ -64,6 +65,8 @@ def write_tfds(dataset: Dataset, data_dir: PathLike, name: str) -> Path:
 
 def _describe(dataset: Dataset, folder: Path, name: str, mask_type: type) -> Any:
     stored = {"version": PREPARED_VERSION, "labels": dataset.labels.to_json()}
+    if dataset.bands.describe():
+        stored["bands"] = dataclasses.asdict(dataset.bands)
     mask = tfds.features.Image(shape=(None, None, 1), dtype=mask_type, encoding_format="png")
     features = {"image": tfds.features.Image(), "mask": mask, "name": tfds.features.Text()}
     version = tfds.core.Version(_DATASET_VERSION)

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any
 from hyperseg_jax.errors import HyperSegError
 
 if TYPE_CHECKING:
-    from hyperseg_jax.inference.segmenter import Segmenter, load
+    from hyperseg_jax.inference.loading import load
+    from hyperseg_jax.inference.segmenter import Segmenter
     from hyperseg_jax.models.folding import fold
     from hyperseg_jax.models.hyperseg import HyperSeg
     from hyperseg_jax.models.spec import PRESETS, ModelSpec
@@ -33,7 +34,7 @@ _HOMES = {
     "ModelSpec": "models.spec",
     "Segmenter": "inference.segmenter",
     "fold": "models.folding",
-    "load": "inference.segmenter",
+    "load": "inference.loading",
     "patchwise_conv": "ops.patchwise",
     "use_kernels": "ops.native.library",
 }

@@ -13,6 +13,7 @@ from hyperseg_jax.files import write_json, write_text
 
 if TYPE_CHECKING:
     from hyperseg_jax.data.datasets import Samples
+    from hyperseg_jax.data.options import DataOptions
     from hyperseg_jax.inference.segmenter import Segmenter
 
 _log = logging.getLogger(__name__)
@@ -25,7 +26,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--html", metavar="FILE", type=Path, help="also write a report with pictures"
     )
-    parser.add_argument("--batch-size", type=int, default=1, metavar="N", help="images per device")
     model_flags.add_inference_flags(parser)
     add_data_flags(parser)
 
@@ -37,17 +37,15 @@ def run(args: argparse.Namespace) -> int:
     from hyperseg_jax.evaluation.protocol import describe_protocol
     from hyperseg_jax.evaluation.report import Gallery, html_report
 
-    if not args.data:
-        raise HyperSegError("eval needs --data=DIR, the dataset to score the model on.")
+    options = _data_options(args)
     for flag, path in (("--json", args.json), ("--html", args.html)):
         refuse_overwriting_model(args, flag, path)
-        in_data = (
-            path and path.is_file() and path.resolve().is_relative_to(Path(args.data).resolve())
-        )
+        data = Path(options.path).expanduser().resolve()
+        in_data = path and path.is_file() and path.resolve().is_relative_to(data)
         if in_data and b"miou" not in path.read_bytes().lower():  # An earlier result may go.
             raise HyperSegError(f"{flag}: {path} is a file of the dataset. Choose another path.")
     model, strategy = model_flags.model_from(args), model_flags.strategy_from(args)
-    model, split, samples = _open(args, model)
+    model, samples = _open(options, split := args.split or options.val_split, model)
     gallery = Gallery(model.card.labels)
     with tqdm(total=len(samples), unit="image", disable=None, leave=False) as bar:
 
@@ -68,19 +66,31 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
-def _open(args: argparse.Namespace, model: "Segmenter") -> tuple["Segmenter", str, "Samples"]:
-    """The model with the dataset's class names if it had none, and the split's name and samples."""
-    import dataclasses
-
-    from hyperseg_jax.data.datasets import open_checked
+def _data_options(args: argparse.Namespace) -> "DataOptions":
+    """Without --data, the dataset of the model's run, read as it was in training."""
     from hyperseg_jax.data.options import DataOptions
-    from hyperseg_jax.formats.workdir import hold_out_options
-    from hyperseg_jax.inference.segmenter import Segmenter
+    from hyperseg_jax.formats import workdir
 
-    options = DataOptions(**hold_out_options(Path(args.model).expanduser()) | data_overrides(args))
-    split = args.split or options.val_split
-    dataset, report = open_checked(options, model.card.labels, [split])
+    stored = (workdir.hold_out_options if args.data else workdir.data_options)(Path(args.model))
+    options = DataOptions(**stored | data_overrides(args))
+    if not options.path:
+        raise HyperSegError(
+            f"eval needs --data=DIR, the dataset to score {args.model} on. "
+            "Only a run's work directory knows its own."
+        )
+    if not args.data:
+        _log.info("Scoring on the run's own data, %s.", options.path)
+    return options
+
+
+def _open(options: "DataOptions", split: str, model: "Segmenter") -> tuple["Segmenter", "Samples"]:
+    """The model with the dataset's class names if it had none, and the split's samples."""
+    from hyperseg_jax.data.datasets import open_checked
+
+    dataset, report = open_checked(
+        options, model.card.labels, [split], bands=model.card.preprocessing.bands
+    )
     for text in (*report.notes, *report.warnings):
         _log.info("%s", text)
-    card = dataclasses.replace(model.card, labels=dataset.labels)
-    return Segmenter(card, model.variables, model.precision), split, dataset.split(split)
+    model = model.with_preprocessing(bands=dataset.bands).with_labels(dataset.labels)
+    return model, dataset.split(split)

@@ -56,15 +56,21 @@ def add_precision_flag(parser: argparse.ArgumentParser) -> None:
     """Adds `--precision`."""
     parser.add_argument(
         "--precision",
-        choices=("float32", "bfloat16"),
+        choices=("float32", "tf32", "bfloat16", "float16"),
         default="float32",
-        help="bfloat16 is faster on CPUs with AVX512-BF16, and less exact",
+        help="the others are less exact, and are for GPUs; bfloat16 also for CPUs with AVX512-BF16",
     )
 
 
 def add_inference_flags(parser: argparse.ArgumentParser) -> None:
     """Adds the flags that `predict` and `eval` share."""
     add_precision_flag(parser)
+    parser.add_argument(
+        "--batch-size",
+        type=int,
+        metavar="N",
+        help="images per device (default: 1 on a CPU, and up to 16 on a GPU, by their size)",
+    )
     group = parser.add_argument_group("how images are fed (default: as the model was trained)")
     group.add_argument(
         "--fit",
@@ -83,9 +89,9 @@ def add_inference_flags(parser: argparse.ArgumentParser) -> None:
 
 def model_from(args: argparse.Namespace) -> "Segmenter":
     """The model that the flags describe."""
-    process.keep_compiled_programs()
+    process.start_jax()
 
-    from hyperseg_jax.inference.segmenter import load
+    from hyperseg_jax.inference.loading import load
 
     if args.scale is not None and (args.size or args.fit not in (None, "native")):
         raise HyperSegError("--scale sets the input's size by itself. Leave out --size and --fit.")

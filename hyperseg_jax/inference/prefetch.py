@@ -1,7 +1,9 @@
 """Runs a function over a stream on other threads, a bounded way ahead of its consumer."""
 
 import collections
-from collections.abc import Callable, Generator, Iterable
+import itertools
+import os
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
@@ -9,18 +11,37 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
+def helper_threads() -> int:
+    """How many threads are to decode, and how many to write: half of this process's cores."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max(1, min(8, (cores or 1) // 2))
+
+
 def map_ahead(
     function: Callable[[Item], Result], items: Iterable[Item], *, threads: int = 1, ahead: int = 2
 ) -> Generator[Result, None, None]:
     """`map`, in order, with up to `ahead` further results under way. `items` is read in place."""
-    pending: collections.deque[Future[Result]] = collections.deque()
     pool = ThreadPoolExecutor(threads)
+    futures = _submitted(pool, function, items)
     try:
-        for item in items:
-            pending.append(pool.submit(function, item))
-            if len(pending) > ahead:
-                yield pending.popleft().result()
+        pending = collections.deque(itertools.islice(futures, ahead))
+        for future in futures:
+            pending.append(future)
+            yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def _submitted(
+    pool: ThreadPoolExecutor, function: Callable[[Item], Result], items: Iterable[Item]
+) -> Iterator[Future[Result]]:
+    """An error of `items` waits its turn, behind the results before it."""
+    try:
+        for item in items:
+            yield pool.submit(function, item)
+    except Exception as error:
+        failed: Future[Result] = Future()
+        failed.set_exception(error)
+        yield failed

@@ -5,7 +5,7 @@ logits are never stored.
 """
 
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import jax
@@ -16,7 +16,9 @@ from hyperseg_jax.inference.fitting import Size
 from hyperseg_jax.ops.resize import Taps, bilinear_taps, label_dtype, resize, resize_argmax
 
 TILE = (256, 512)
+ACCELERATOR_TILE = (1024, 1024)  # For labels: there a call costs more than the pixels do.
 Region = tuple[slice, slice]
+Tiles = Iterable[tuple[Region, np.ndarray]]
 
 
 class View(NamedTuple):
@@ -37,18 +39,42 @@ class View(NamedTuple):
 
 def render_labels(view: View, size: Size) -> np.ndarray:
     """The class of each pixel of a picture of `size`."""
-    labels = np.empty(size, label_dtype(view.scores.shape[-1]))
-    started = [(part, _labels(view.scores, *taps)) for part, (taps,) in _tiles([view], size)]
-    for region, tile in started:
-        labels[region] = _crop(np.asarray(tile), labels[region].shape)
-    return labels
+    return start_labels(view, size)()
+
+
+def start_labels(view: View, size: Size) -> Callable[[], np.ndarray]:
+    """Hands `render_labels`'s work to the device. The function that is returned waits for it."""
+    tiles = _tiles([view], size, TILE if jax.default_backend() == "cpu" else ACCELERATOR_TILE)
+    started = [(region, _labels(view.scores, *taps)) for region, (taps,) in tiles]
+    dtype = label_dtype(view.scores.shape[-1])
+
+    def finish() -> np.ndarray:
+        labels = np.empty(size, dtype)
+        for region, tile in started:
+            labels[region] = _crop(np.asarray(tile), labels[region].shape)
+        return labels
+
+    return finish
 
 
 def render_probabilities(views: Sequence[View], size: Size) -> Iterator[tuple[Region, np.ndarray]]:
     """Tile by tile, the class probabilities of a picture of `size`, averaged over `views`."""
-    for region, taps in _tiles(views, size):
+    for region, taps in _tiles(views, size, TILE):
         tile = _probabilities([view.scores for view in views], taps)
         yield region, _crop(np.asarray(tile), [part.stop - part.start for part in region])
+
+
+def decide(
+    tiles: Tiles, size: Size, classes: int, with_confidence: bool
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """The most probable class of each pixel, and if asked, its probability."""
+    labels = np.empty(size, label_dtype(classes))
+    confidence = np.empty(size, np.float32) if with_confidence else None
+    for region, tile in tiles:
+        labels[region] = best = tile.argmax(-1)
+        if confidence is not None:
+            confidence[region] = np.take_along_axis(tile, best[..., None], -1)[..., 0]
+    return labels, confidence
 
 
 _labels = jax.jit(resize_argmax)
@@ -64,20 +90,22 @@ def _crop(tile: np.ndarray, shape: Sequence[int]) -> np.ndarray:
     return tile[0, : shape[0], : shape[1]]
 
 
-def _tiles(views: Sequence[View], size: Size) -> Iterator[tuple[Region, list[tuple[Taps, Taps]]]]:
+def _tiles(
+    views: Sequence[View], size: Size, tile: Size
+) -> Iterator[tuple[Region, list[tuple[Taps, Taps]]]]:
     """Each tile's place, and each view's taps for it."""
     rows, cols = (
         [
             _axis_tiles(
-                v.scores.shape[1 + i], v.stride, v.content[i], size[i], TILE[i], i and v.mirrored
+                v.scores.shape[1 + i], v.stride, v.content[i], size[i], tile[i], i and v.mirrored
             )
             for v in views
         ]
         for i in (0, 1)
     )
-    for y, top in enumerate(range(0, size[0], TILE[0])):
-        for x, left in enumerate(range(0, size[1], TILE[1])):
-            bottom, right = min(top + TILE[0], size[0]), min(left + TILE[1], size[1])
+    for y, top in enumerate(range(0, size[0], tile[0])):
+        for x, left in enumerate(range(0, size[1], tile[1])):
+            bottom, right = min(top + tile[0], size[0]), min(left + tile[1], size[1])
             taps = [(row[y], col[x]) for row, col in zip(rows, cols, strict=True)]
             yield (slice(top, bottom), slice(left, right)), taps
 

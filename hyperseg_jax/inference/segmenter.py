@@ -1,27 +1,40 @@
 """A trained model, ready for images of any size."""
 
+import copy
 import dataclasses
 import functools
 import math
-from collections.abc import Sequence
+import os
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
+from PIL import Image
 
+from hyperseg_jax.data.labels import LabelSet
 from hyperseg_jax.errors import HyperSegError
-from hyperseg_jax.files import PathLike
 from hyperseg_jax.formats.card import ModelCard
-from hyperseg_jax.formats.sources import read_any
 from hyperseg_jax.inference import windows
+from hyperseg_jax.inference.batching import Request, check_batch_size, start_ahead
 from hyperseg_jax.inference.fitting import Fitted, Size, fit_image, scaled
-from hyperseg_jax.inference.network import Network, Precision
-from hyperseg_jax.inference.rendering import View, render_labels, render_probabilities
+from hyperseg_jax.inference.network import Network
+from hyperseg_jax.inference.precision import Precision
+from hyperseg_jax.inference.prefetch import helper_threads, map_ahead
+from hyperseg_jax.inference.rendering import (
+    Tiles,
+    View,
+    decide,
+    render_labels,
+    render_probabilities,
+)
 from hyperseg_jax.media.colours import Colour
 from hyperseg_jax.media.pictures import ImageSource, read_image
 from hyperseg_jax.models.folding import Variables
 from hyperseg_jax.models.spec import ModelSpec
-from hyperseg_jax.ops.resize import label_dtype
+from hyperseg_jax.moved import names_from
+
+__getattr__ = names_from(__name__, ["inference.loading"])
 
 # At its native scale, an input with more pixels than this is cut into windows of the default size.
 WINDOWS_ABOVE = 2048 * 2048
@@ -55,7 +68,7 @@ class Segmenter:
     Attributes:
         card: The architecture, the classes and the preprocessing.
         variables: The `params` and `batch_stats` of `HyperSeg(card.spec)`, as NumPy arrays.
-        precision: "float32", or "bfloat16" for the encoder's matrix products.
+        precision: Of the operands of its products.
     """
 
     def __init__(
@@ -90,6 +103,12 @@ class Segmenter:
         card = dataclasses.replace(self.card, preprocessing=preprocessing)
         return Segmenter(card, self.variables, self.precision)
 
+    def with_labels(self, labels: LabelSet) -> "Segmenter":
+        """The same model with other names, colours or stored values for its classes."""
+        renamed = copy.copy(self)
+        renamed.card = dataclasses.replace(self.card, labels=labels)
+        return renamed
+
     def logits(self, batch: Float[ArrayLike, "n h w 3"]) -> Float[Array, "n h w classes"]:
         """The logits of normalised images whose sides are multiples of `stride`."""
         batch = batch if isinstance(batch, Array) else np.asarray(batch)
@@ -112,11 +131,53 @@ class Segmenter:
 
         The result is uint8, or int32 above 256 classes. See `Strategy` for the options.
         """
-        pixels, strategy = read_image(image), Strategy(flip, scales, window)
-        size = pixels.shape[0], pixels.shape[1]
-        if not self.is_single_pass(size, strategy):
-            return self._decide(pixels, strategy, with_confidence=False)[0]
-        return self.predict_fitted(fit_image(pixels, self.card), size)
+        return self._labels(self._read(image), Strategy(flip, scales, window))
+
+    def predict_many(
+        self,
+        images: Iterable[ImageSource],
+        *,
+        flip: bool = False,
+        scales: Sequence[float] = (1.0,),
+        window: Size | None = None,
+        batch_size: int | None = None,
+    ) -> Iterator[np.ndarray]:
+        """What `predict` gives for each image, in order, while later ones are read and run.
+
+        `batch_size` is per device: by default 1 on a CPU, and up to 16 elsewhere. An image that
+        cannot be read raises its error in its turn, which ends the iteration.
+        """
+        if isinstance(images, str | os.PathLike | Image.Image) or getattr(images, "ndim", 0) == 3:
+            raise HyperSegError("predict_many takes several images. Pass a list, or use predict.")
+        check_batch_size(batch_size)
+        strategy, threads = Strategy(flip, scales, window), helper_threads()
+
+        def prepare(image: ImageSource) -> tuple[np.ndarray, Request | None]:
+            size = (pixels := self._read(image)).shape[:2]
+            single = self.is_single_pass(size, strategy)
+            return pixels, Request(fit_image(pixels, self.card), size) if single else None
+
+        # Once the next image is taken, the caller may refill an array or close a PIL image.
+        loaded = (self._read(x) if isinstance(x, Image.Image) else x for x in images)
+        held = (x.copy() if isinstance(x, np.ndarray) else x for x in loaded)
+        jobs = map_ahead(prepare, held, threads=threads, ahead=2 * threads)
+        started = start_ahead(self.network, self.spec.output_stride, jobs, batch_size)
+        return (wait() if callable(wait) else self._labels(x, strategy) for x, wait in started)
+
+    def probabilities(
+        self,
+        image: ImageSource,
+        *,
+        flip: bool = False,
+        scales: Sequence[float] = (1.0,),
+        window: Size | None = None,
+    ) -> np.ndarray:
+        """Each class's probability at each pixel, as HxWxclasses float32."""
+        pixels = self._read(image)
+        whole = np.empty((*pixels.shape[:2], self.spec.num_classes), np.float32)
+        for region, tile in self.probability_tiles(pixels, Strategy(flip, scales, window)):
+            whole[region] = tile
+        return whole
 
     def predict_with_confidence(
         self,
@@ -127,23 +188,32 @@ class Segmenter:
         window: Size | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """What `predict` gives, and the float32 probability of each pixel's class."""
-        return self._decide(read_image(image), Strategy(flip, scales, window), with_confidence=True)
+        pixels = self._read(image)
+        tiles = self.probability_tiles(pixels, Strategy(flip, scales, window))
+        labels, confidence = decide(tiles, pixels.shape[:2], self.spec.num_classes, True)
+        assert confidence is not None
+        return labels, confidence
+
+    def probability_tiles(self, image: windows.Rows, strategy: Strategy) -> Tiles:
+        """`probabilities` part by part, in reading order. Windows read a few rows at a time."""
+        if not (window := self.window_for((image.shape[0], image.shape[1]), strategy)):
+            return self._averaged(self.card, strategy, image[:])
+        native = dataclasses.replace(self.card.preprocessing, fit="native")
+        card = dataclasses.replace(self.card, preprocessing=native)
+        of_window = functools.partial(self._averaged, card, strategy)
+        return windows.slide(image, window, self.spec.num_classes, of_window)
 
     def is_single_pass(self, size: Size, strategy: Strategy) -> bool:
         """Whether an image of `size` takes one run of the network, as `predict_fitted` makes."""
-        return strategy == Strategy() and not self._window(size, strategy)
+        return strategy == Strategy() and not self.window_for(size, strategy)
 
     def predict_fitted(self, fitted: Fitted, size: Size) -> np.ndarray:
         """`predict` for an image of `size` that `fit_image` has prepared, as on another thread."""
-        if size == fitted.content == fitted.pixels.shape[:2]:
+        if Request(fitted, size).output == "labels":
             return np.array(self.network("labels", fitted.pixels[None]))[0]
         return render_labels(self._view(fitted), size)
 
-    def _view(self, fitted: Fitted, mirrored: bool = False) -> View:
-        scores = self.network("scores", fitted.pixels[None])
-        return View(scores, self.spec.output_stride, fitted.content, mirrored)
-
-    def _window(self, size: Size, strategy: Strategy) -> Size | None:
+    def window_for(self, size: Size, strategy: Strategy) -> Size | None:
         """The window to use, in the image's pixels."""
         how, window = self.card.preprocessing, strategy.window
         if window:
@@ -154,43 +224,25 @@ class Segmenter:
             return None
         return max(1, int(window[0] / how.scale)), max(1, int(window[1] / how.scale))
 
-    def _probabilities(self, card: ModelCard, strategy: Strategy, x: np.ndarray) -> windows.Tiles:
+    def _read(self, image: ImageSource) -> np.ndarray:
+        return read_image(image, self.card.preprocessing.bands)
+
+    def _labels(self, pixels: np.ndarray, strategy: Strategy) -> np.ndarray:
+        size = pixels.shape[0], pixels.shape[1]
+        if self.is_single_pass(size, strategy):
+            return self.predict_fitted(fit_image(pixels, self.card), size)
+        return decide(self.probability_tiles(pixels, strategy), size, self.spec.num_classes, False)[
+            0
+        ]
+
+    def _view(self, fitted: Fitted, mirrored: bool = False) -> View:
+        scores = self.network("scores", fitted.pixels[None])
+        return View(scores, self.spec.output_stride, fitted.content, mirrored)
+
+    def _averaged(self, card: ModelCard, strategy: Strategy, x: np.ndarray) -> Tiles:
         views = [
             self._view(fit_image(x[:, ::-1] if mirrored else x, card, zoom), mirrored)
             for zoom in strategy.scales
             for mirrored in ((False, True) if strategy.flip else (False,))
         ]
         return render_probabilities(views, (x.shape[0], x.shape[1]))
-
-    def _decide(
-        self, pixels: np.ndarray, strategy: Strategy, with_confidence: bool
-    ) -> tuple[np.ndarray, np.ndarray]:
-        size, classes = (pixels.shape[0], pixels.shape[1]), self.spec.num_classes
-        tiles: windows.Tiles
-        if window := self._window(size, strategy):
-            native = self.with_preprocessing(fit="native").card
-            of_window = functools.partial(self._probabilities, native, strategy)
-            tiles = windows.slide(pixels, window, classes, of_window)
-        else:
-            tiles = self._probabilities(self.card, strategy, pixels)
-        labels = np.empty(size, label_dtype(classes))
-        confidence = np.empty(size if with_confidence else 0, np.float32)
-        for region, tile in tiles:
-            labels[region] = best = tile.argmax(-1)
-            if with_confidence:
-                confidence[region] = np.take_along_axis(tile, best[..., None], -1)[..., 0]
-        return labels, confidence
-
-
-def load(
-    model: PathLike, *, checkpoint: str | int = "best", precision: Precision = "float32"
-) -> Segmenter:
-    """Opens a model.
-
-    Args:
-        model: A work directory, an Orbax export, a `.pth` of the authors' release, or the name of
-            a published checkpoint.
-        checkpoint: For a work directory: "best", "last" or a step.
-        precision: "bfloat16" is faster and less exact, and needs a CPU with AVX512-BF16.
-    """
-    return Segmenter(*read_any(model, checkpoint), precision)

@@ -1,10 +1,14 @@
 """Prediction in stages, for commands that read the next picture and write the last meanwhile."""
 
+import functools
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from hyperseg_jax.inference.batching import Answer, Request, Tag, start_ahead
 from hyperseg_jax.inference.fitting import Fitted, fit_image
+from hyperseg_jax.inference.rendering import Tiles, View, decide, render_probabilities
 from hyperseg_jax.inference.segmenter import Segmenter, Strategy
 
 
@@ -19,26 +23,56 @@ class Prediction(NamedTuple):
     confidence: np.ndarray | None
 
 
+# Waits for a prediction, on any thread. The probabilities pass through its argument, if it has one.
+Finish = Callable[..., Prediction]
+
+
 class Stages(NamedTuple):
-    """`Segmenter.predict`, cut in two so that the first part can run ahead."""
+    """`Segmenter.predict`, cut in three: `prepare`, `start`, and the `Finish` that it gives."""
 
     model: Segmenter
     strategy: Strategy = Strategy()
     confidence: bool = False
+    batch_size: int | None = None
 
     def prepare(self, image: np.ndarray) -> Prepared:
         """The work that needs no device."""
-        size = image.shape[0], image.shape[1]
-        single = not self.confidence and self.model.is_single_pass(size, self.strategy)
+        single = self.model.is_single_pass((image.shape[0], image.shape[1]), self.strategy)
         return Prepared(image, fit_image(image, self.model.card) if single else None)
 
+    def start(
+        self, jobs: Iterable[tuple[Tag, Prepared | None]], *, probabilities: bool = False
+    ) -> Iterator[tuple[Tag, Finish | None]]:
+        """Runs the network in batches, ahead of the consumer. A job of None keeps its place."""
+
+        def request(prepared: Prepared | None) -> Request | None:
+            if not (prepared and prepared.fitted):
+                return None
+            size = None if probabilities or self.confidence else prepared.image.shape[:2]
+            return Request(prepared.fitted, size)
+
+        requests = (((tag, p and p.image), request(p)) for tag, p in jobs)
+        stride = self.model.spec.output_stride
+        for (tag, image), answer in start_ahead(
+            self.model.network, stride, requests, self.batch_size
+        ):
+            yield tag, None if image is None else functools.partial(self._finish, image, answer)
+
     def infer(self, prepared: Prepared) -> Prediction:
-        """The rest."""
-        image, fitted = prepared
-        if self.confidence:
-            return Prediction(
-                image, *self.model.predict_with_confidence(image, **vars(self.strategy))
-            )
-        if fitted:
-            return Prediction(image, self.model.predict_fitted(fitted, image.shape[:2]), None)
-        return Prediction(image, self.model.predict(image, **vars(self.strategy)), None)
+        """Starts and finishes one image."""
+        ((_, finish),) = self.start([(None, prepared)])
+        assert finish is not None
+        return finish()
+
+    def _finish(
+        self, image: np.ndarray, answer: Answer, through: Callable[[Tiles], Tiles] = iter
+    ) -> Prediction:
+        size = image.shape[0], image.shape[1]
+        if answer is None:
+            tiles = self.model.probability_tiles(image, self.strategy)
+        elif isinstance(answer, View):
+            tiles = render_probabilities([answer], size)
+        else:
+            return Prediction(image, answer(), None)
+        classes = self.model.spec.num_classes
+        return Prediction(image, *decide(through(tiles), size, classes, self.confidence))

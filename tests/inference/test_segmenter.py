@@ -128,6 +128,17 @@ def test_mistakes(model, action, message):
         action(model)
 
 
+@pytest.mark.parametrize("options", [{}, {"flip": True}, {"window": (64, 128)}])
+def test_probabilities_add_up_and_agree_with_the_labels(model, options):
+    probabilities = model.probabilities(image := picture((300, 600)), **options)
+    assert probabilities.shape == (300, 600, 5) and probabilities.dtype == np.float32
+    np.testing.assert_allclose(probabilities.sum(-1), 1, 0, 1e-5)
+    assert (probabilities.argmax(-1) == model.predict(image, **options)).mean() > 0.9999
+    if not options:
+        want = logits_by_hand(model, image, (64, 128)).softmax(0).permute(1, 2, 0)
+        np.testing.assert_allclose(probabilities, want, 0, 1e-4)
+
+
 def test_a_traced_program_is_reused_unless_it_is_damaged(tmp_path, monkeypatch):
     monkeypatch.setenv("HYPERSEG_CACHE", str(tmp_path))
     traces = []

@@ -1,18 +1,18 @@
 """Segment images, folders, videos or a camera."""
 
 import argparse
+import dataclasses
 import gc
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from hyperseg_jax.cli import model_flags, process
-from hyperseg_jax.errors import HyperSegError, needs_extra
+from hyperseg_jax.cli import model_flags, process, save_flags
+from hyperseg_jax.errors import HyperSegError, needs_extra, summarise
 
 if TYPE_CHECKING:
-    from hyperseg_jax.inference.stages import Stages
+    from hyperseg_jax.inference.segmenter import Segmenter
     from hyperseg_jax.results.inputs import Input
-    from hyperseg_jax.results.painting import Painter
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -22,26 +22,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--output", required=True, metavar="DIR", type=Path, help="the folder for the results"
     )
     model_flags.add_inference_flags(parser)
-    group = parser.add_argument_group("what is written")
-    group.add_argument(
-        "--opacity", type=float, default=0.5, help="of the overlay's colours, 0 to 1"
+    parser.add_argument(
+        "--bands", metavar="R,G,B", help="three bands or one, from 1 (default: the model's)"
     )
-    group.add_argument("--legend", action="store_true", help="name the classes in the overlay")
-    group.add_argument("--no-overlay", action="store_true", help="write masks only")
-    group.add_argument("--confidence", action="store_true", help="also write STEM_confidence.png")
-    group.add_argument(
-        "--mask-values",
-        choices=("index", "dataset"),
-        default="index",
-        help="class indices (default), or what the dataset's own masks hold, as for a submission",
+    parser.add_argument(
+        "--value-range", metavar="LOW,HIGH", help="black and white in images of over 8 bits"
     )
-    group.add_argument(
-        "--frame-masks", action="store_true", help="write a mask for each video frame"
-    )
-    group.add_argument(
-        "--overwrite", action="store_true", help="replace masks that predict did not write"
-    )
-    group.add_argument("--max-frames", type=int, metavar="N", help="stop a video after N frames")
+    save_flags.add_save_flags(parser)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -49,39 +36,68 @@ def run(args: argparse.Namespace) -> int:
     with process.starting_up():
         from tqdm import tqdm
 
+        from hyperseg_jax.inference.batching import check_batch_size
         from hyperseg_jax.inference.stages import Stages
-        from hyperseg_jax.results.image_files import refuse_overwriting, segment_images
+        from hyperseg_jax.results.image_files import segment_images
         from hyperseg_jax.results.inputs import find_inputs
+        from hyperseg_jax.results.overwriting import refuse_overwriting
         from hyperseg_jax.results.painting import Painter
+        from hyperseg_jax.results.totals import collect_totals
 
-    output = args.output.expanduser()
+    output, wanted = args.output, save_flags.wanted_from(args)
     if output.is_file():
         raise HyperSegError(f"--output: {output} is a file. Give a folder.")
-    if args.max_frames is not None and args.max_frames < 1:
-        raise HyperSegError(f"--max-frames is {args.max_frames}, but must be 1 or more.")
-    inputs, problems = find_inputs(args.inputs, output)
-    refuse_overwriting(inputs, overwrite=args.overwrite)
-    model = model_flags.model_from(args)
-    stages = Stages(model, model_flags.strategy_from(args), args.confidence)
-    painter = Painter(model.card.labels, args.opacity, args.legend, args.mask_values == "dataset")
+    check_batch_size(args.batch_size)
+    left_out: list[Path] = []
+    inputs, problems = find_inputs(args.inputs, output, wanted, left_out)
+    refuse_overwriting(inputs, overwrite=args.overwrite, wanted=wanted, output=output)
+    model = _model(args)
+    labels = model.card.labels
+    if "cutout" in wanted:
+        wanted = dataclasses.replace(wanted, keep=save_flags.kept_classes(args.keep, labels))
+    stages = Stages(model, model_flags.strategy_from(args), "confidence" in wanted, args.batch_size)
+    painter = Painter(labels, args.opacity, args.legend, args.mask_values == "dataset")
 
     images = [item for item in inputs if item.kind == "image"]
-    results = segment_images(images, stages, painter, overlays=not args.no_overlay)
-    outcomes = list(tqdm(results, total=len(images), unit="image", disable=None, leave=False))
-    outcomes += [_video(args, item, stages, painter) for item in inputs if item.kind != "image"]
+    with collect_totals(output, inputs, labels, wanted) as collect:
+        work: Any = {"stages": stages, "painter": painter, "wanted": wanted, "collect": collect}
+        results = segment_images(images, **work)
+        outcomes = list(tqdm(results, total=len(images), unit="image", disable=None, leave=False))
+        outcomes += [_video(args, item, work) for item in inputs if item.kind != "image"]
     problems += filter(None, outcomes)
     print(f"Wrote the results for {outcomes.count(None):,} of {len(inputs):,} inputs to {output}.")
+    if left_out:
+        print(_describe_left_out(left_out))
     for problem in problems:
         print(f"error: {problem}", file=sys.stderr)
     return 1 if problems else 0
 
 
-def _video(
-    args: argparse.Namespace, item: "Input", stages: "Stages", painter: "Painter"
-) -> str | None:
+def _model(args: argparse.Namespace) -> "Segmenter":
+    model = model_flags.model_from(args)
+    if args.bands or args.value_range:
+        bands = model.card.preprocessing.bands.overridden(args.bands or "", args.value_range or "")
+        model = model.with_preprocessing(bands=bands)
+    return model.with_labels(model.card.labels.renamed(args.rename)) if args.rename else model
+
+
+def _describe_left_out(files: list[Path]) -> str:
+    kinds: dict[str, list[Path]] = {}
+    for path in files:
+        kinds.setdefault(path.suffix.lower() or "other", []).append(path)
+    parts = [
+        f"{len(own):,} {kind} files" if own[1:] else str(own[0]) for kind, own in kinds.items()
+    ]
+    return f"Left out, as neither images nor videos: {summarise(parts, 10)}."
+
+
+def _video(args: argparse.Namespace, item: "Input", work: dict[str, Any]) -> str | None:
     """None, or the reason why it failed."""
     from tqdm import tqdm
 
+    overlays = "overlay" in work["wanted"]
+    # By default a video gets its overlay alone.
+    masks = args.frame_masks or ("mask" in work["wanted"] and bool(args.save or not overlays))
     with tqdm(desc=Path(item.source).name, unit="frame", disable=None, leave=False) as bar:
 
         def count(total: int | None) -> None:
@@ -93,12 +109,11 @@ def _video(
                 from hyperseg_jax.results.video_files import segment_video
             segment_video(
                 item,
-                stages,
-                painter,
-                overlays=not args.no_overlay,
-                masks=args.frame_masks or args.no_overlay,
+                overlays=overlays,
+                masks=masks,
                 max_frames=args.max_frames,
                 on_frame=count,
+                **work,
             )
         except HyperSegError as error:
             return str(error)

@@ -1,16 +1,18 @@
-"""What `predict` writes for one picture: a mask, an overlay and a confidence map."""
+"""What `predict` writes for one picture: a mask, an overlay, a confidence map and a cutout."""
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont, PngImagePlugin
 
 from hyperseg_jax.data.labels import LabelSet
+from hyperseg_jax.data.sample import IGNORE
 from hyperseg_jax.errors import HyperSegError
 from hyperseg_jax.files import atomic_path
-from hyperseg_jax.media.colours import unpack
+from hyperseg_jax.media.colours import Colour, unpack
 from hyperseg_jax.media.drawing import mask_image, overlay
 from hyperseg_jax.media.provenance import SOFTWARE
 
@@ -49,7 +51,8 @@ class Painter:
             tinted[rows] = overlay(image[rows], prediction[rows], self.labels.palette, self.opacity)
         if self.legend:
             stride = max(1, max(prediction.shape) // 1024)
-            counts = np.bincount(prediction[::stride, ::stride].ravel())
+            thinned = prediction[::stride, ::stride]
+            counts = np.bincount(thinned[thinned >= 0])
             present = np.argsort(-counts)[: min(_LONGEST_LEGEND, np.count_nonzero(counts))]
             box = _legend(self.labels, tuple(sorted(present.tolist())), max(11, len(image) // 40))
             tinted[: len(box), : box.shape[1]] = box[: len(tinted), : tinted.shape[1]]
@@ -61,9 +64,7 @@ class Painter:
                 f"{path}: a JPEG has at most {_LARGEST_JPEG_SIDE:,} pixels a side. "
                 "Add --no-overlay."
             )
-        with atomic_path(path) as draft:
-            picture = Image.fromarray(self.overlay(image, prediction))
-            picture.save(draft, quality=90, comment=SOFTWARE)
+        save_jpeg(path, self.overlay(image, prediction))
 
     def save_mask(self, path: Path, prediction: np.ndarray) -> None:
         codes = self._stored_codes if self.dataset_values else None
@@ -74,14 +75,34 @@ class Painter:
 
     def save_confidence(self, path: Path, confidence: np.ndarray) -> None:
         """Grey levels from 0 to 255 stand for probabilities from 0 to 1."""
-        levels = np.empty(confidence.shape, np.uint8)
-        for row, values in zip(levels, confidence, strict=True):
-            row[:] = values * 255 + 0.5
-        _save_png(path, Image.fromarray(levels))
+        _save_png(path, Image.fromarray(confidence_levels(confidence)))
+
+    def save_cutout(
+        self, path: Path, image: np.ndarray, prediction: np.ndarray, keep: Sequence[int]
+    ) -> None:
+        _save_png(path, Image.fromarray(cut_out(image, prediction, keep)))
+
+    @functools.cached_property
+    def band_values(self) -> np.ndarray:
+        """What a mask of one band stores for each class, and last, for pixels with no data."""
+        codes, count = self._stored_codes if self.dataset_values else None, len(self.labels.names)
+        if codes is not None and codes.ndim == 1:
+            return codes
+        dtype = np.uint8 if count < 256 else np.uint16
+        return np.array([*range(count), np.iinfo(dtype).max], dtype)
+
+    @property
+    def band_palette(self) -> Sequence[Colour]:
+        """The colour of each of those values, if they are 8-bit class indices."""
+        are_indices = self.band_values[:-1].tolist() == list(range(len(self.labels.names)))
+        return self.labels.palette if are_indices and self.band_values.dtype == np.uint8 else ()
 
     @functools.cached_property
     def _stored_codes(self) -> np.ndarray | None:
-        """Each class's lowest stored value, or its colour. None if the values are the indices."""
+        """Each class's lowest stored value, or its colour. None if the values are the indices.
+
+        One more comes last, where `IGNORE` finds it: a code that is no class's.
+        """
         labels, classes = self.labels, range(len(self.labels.names))
         values, colours = (
             {i: code for code, i in t[::-1]} for t in (labels.values, labels.colours)
@@ -91,13 +112,43 @@ class Painter:
             if codes == list(classes):
                 return None
             if min(codes) >= 0 and max(codes) < 1 << 16:
-                return np.array(codes, np.uint8 if max(codes) < 256 else np.uint16)
+                dtype = np.uint8 if max(codes) < 256 else np.uint16
+                spare = _spare(labels.values, range(np.iinfo(dtype).max, -1, -1))
+                return np.array([*codes, spare], dtype)
         if all(i in colours for i in classes):
-            return np.array([unpack(colours[i]) for i in classes], np.uint8)
+            codes = [*(colours[i] for i in classes), _spare(labels.colours, (0, 0xFFFFFF, 1))]
+            return np.array([unpack(code) for code in codes], np.uint8)
         raise HyperSegError(
             "This model does not know a value or colour for each class that a PNG can hold. "
             "Leave out --mask-values=dataset."
         )
+
+
+def confidence_levels(confidence: np.ndarray) -> np.ndarray:
+    """Probabilities from 0 to 1, as 0 to 255."""
+    levels = np.empty(confidence.shape, np.uint8)
+    for row, values in zip(levels, confidence, strict=True):
+        row[:] = values * 255 + 0.5
+    return levels
+
+
+def cut_out(image: np.ndarray, prediction: np.ndarray, keep: Sequence[int]) -> np.ndarray:
+    """The image as RGBA, in which only the classes to `keep` are opaque."""
+    return np.dstack([image, np.isin(prediction, keep) * np.uint8(255)])
+
+
+def save_jpeg(path: Path, pixels: np.ndarray, mark: str = SOFTWARE) -> None:
+    """With no `mark`, a dataset takes the picture for a photograph and not for a result."""
+    with atomic_path(path) as draft:
+        Image.fromarray(pixels).save(draft, quality=90, comment=mark)
+
+
+def _spare(table: Sequence[tuple[int, int]], candidates: Sequence[int]) -> int:
+    """The first of `candidates` that is no class's code."""
+    meanings = dict(table)
+    return next(
+        (code for code in candidates if meanings.get(code, IGNORE) == IGNORE), candidates[0]
+    )
 
 
 def _save_png(path: Path, picture: Image.Image) -> None:
@@ -111,7 +162,7 @@ def _save_png(path: Path, picture: Image.Image) -> None:
 def _legend(labels: LabelSet, classes: tuple[int, ...], size: int) -> np.ndarray:
     font, line = _font(size), size * 3 // 2
     names = [" ".join(labels.names[i].split())[:40] for i in classes]
-    width = round(max(map(font.getlength, names))) + 2 * line
+    width = round(max(map(font.getlength, names), default=0)) + 2 * line
     box = Image.new("RGB", (width, line * len(names) + size // 2), "white")
     draw = ImageDraw.Draw(box)
     for row, (index, name) in enumerate(zip(classes, names, strict=True)):

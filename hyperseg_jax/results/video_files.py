@@ -1,30 +1,23 @@
-"""Segments a video file or a camera. Decoding, inference and encoding each have a thread."""
+"""Segments a video file or a camera. Decoding, the device and encoding work at the same time."""
 
 import contextlib
+import dataclasses
 import itertools
-import sys
 from collections.abc import Callable, Iterator
-from fractions import Fraction
-from pathlib import Path
 from typing import Any, NamedTuple
 
-import av
-import numpy as np
-
-from hyperseg_jax.errors import HyperSegError
-from hyperseg_jax.files import atomic_path
-from hyperseg_jax.inference.prefetch import map_ahead
-from hyperseg_jax.inference.stages import Prediction, Prepared, Stages
-from hyperseg_jax.media.pictures import check_size
-from hyperseg_jax.results.inputs import CONFIDENCE, FRAMES, MASK, VIDEO, Input
-from hyperseg_jax.results.painting import Painter
-
-
-class _Time(NamedTuple):
-    """In the stream's time base."""
-
-    start: int
-    duration: int
+from hyperseg_jax.inference.prefetch import helper_threads, map_ahead
+from hyperseg_jax.inference.stages import Finish, Prepared, Stages
+from hyperseg_jax.media.pictures import read_raster
+from hyperseg_jax.media.provenance import FRAMES, VIDEO
+from hyperseg_jax.media.video import Clip, Frame, open_video
+from hyperseg_jax.media.video_cameras import open_camera
+from hyperseg_jax.media.video_encoder import write_video
+from hyperseg_jax.results.inputs import Input
+from hyperseg_jax.results.painting import Painter, save_jpeg
+from hyperseg_jax.results.saving import Findings, save_results
+from hyperseg_jax.results.totals import Collect
+from hyperseg_jax.results.wanted import Wanted
 
 
 def segment_video(
@@ -36,132 +29,74 @@ def segment_video(
     masks: bool = False,
     max_frames: int | None = None,
     on_frame: Callable[[int | None], None] = lambda total: None,
+    wanted: Wanted = Wanted(frozenset()),  # noqa: B008 (it is frozen)
+    collect: Collect = lambda *_: None,
 ) -> None:
-    """Writes the overlay video, upright and with the source's timestamps, and masks if asked.
+    """Writes the overlay video, upright and with the source's timestamps, and files for each frame.
 
-    Ctrl-C ends a camera's recording, which is kept. `on_frame` gets the frame count, if known.
+    Those are masks if `masks`, and whatever else is `wanted`. Ctrl-C ends a camera's recording,
+    which is kept. `on_frame` gets the frame count, if known.
     """
-    with _worded(item.source), contextlib.ExitStack() as stack:
-        container = stack.enter_context(_open(item))
-        if not container.streams.video:
-            raise HyperSegError(f"{item.source} has no video stream. Check that it is a video.")
-        stream = container.streams.video[0]
-        encoder = None
-        if overlays:
-            draft = stack.enter_context(atomic_path(item.output(VIDEO)))
-            encoder = stack.enter_context(contextlib.closing(_Encoder(draft, stream)))
-        frames, numbers = (
-            itertools.islice(_frames(item, container, stream), max_frames),
-            itertools.count(),
-        )
+    kinds = wanted.without("mask", "overlay").kinds | ({"mask"} if masks else set())
+    steps = _Steps(item, stages, painter, dataclasses.replace(wanted, kinds=kinds), overlays)
+    with contextlib.ExitStack() as stack:
+        clip = stack.enter_context(_open(item))
+        encode = stack.enter_context(write_video(item.output(VIDEO)))
 
-        def read(_: None) -> tuple[_Time, Prepared] | None:
-            frame = next(frames, None)
-            return frame and (frame[0], stages.prepare(frame[1]))
+        def ahead(step: Callable[[Any], Any], jobs: Iterator[Any], threads: int = 1) -> Any:
+            results = map_ahead(step, jobs, threads=threads, ahead=2 * threads)
+            return stack.enter_context(contextlib.closing(results))
 
-        def write(job: tuple[_Time, Prediction]) -> None:
-            time, (image, labels, confidence) = job
-            name = f"{next(numbers):06d}"
-            if encoder:
-                encoder.add(painter.overlay(image, labels), time)
-            if masks:
-                painter.save_mask(item.output(FRAMES) / (name + MASK), labels)
-            if confidence is not None:
-                painter.save_confidence(item.output(FRAMES) / (name + CONFIDENCE), confidence)
+        def record(saved: _Saved) -> _Saved:
+            if saved.overlay:
+                encode(saved.overlay)
+            return saved
 
-        decoded = stack.enter_context(contextlib.closing(map_ahead(read, itertools.repeat(None))))
-        results = (
-            (time, stages.infer(prepared)) for time, prepared in iter(decoded.__next__, None)
-        )
+        frames = enumerate(itertools.islice(clip.frames(), max_frames))
+        decoded = iter(ahead(lambda _: next(frames, None), itertools.repeat(None)).__next__, None)
+        prepared = ahead(steps.prepare, decoded, helper_threads())
+        started = stages.start(prepared, probabilities="probabilities" in wanted)
         with contextlib.suppress(*[KeyboardInterrupt] * (item.kind == "camera")):
-            for _ in stack.enter_context(contextlib.closing(map_ahead(write, results))):
-                on_frame(stream.frames or None)
-        if not next(numbers):
-            raise HyperSegError(f"{item.source} gave no frames. Check that it plays.")
+            for number, saved in enumerate(
+                ahead(record, ahead(steps.save, started, helper_threads()))
+            ):
+                collect(saved.still, saved.findings, item.source, number)
+                on_frame(clip.count)
 
 
-def _open(item: Input) -> Any:
-    if item.kind == "video":  # A playlist under a video's name may not reach for the network.
-        path = f"file:{Path(item.source).absolute()}"
-        return av.open(
-            path, container_options={"protocol_whitelist": "file"}, metadata_errors="replace"
-        )
-    number = item.source.removeprefix("camera:")
-    if sys.platform == "darwin":
-        return av.open(number, format="avfoundation", container_options={"framerate": "30"})
-    return av.open(f"/dev/video{number}", format="v4l2")
+class _Saved(NamedTuple):
+    still: Input
+    findings: Findings
+    overlay: Frame | None
 
 
-def _frames(item: Input, container: Any, stream: Any) -> Iterator[tuple[_Time, np.ndarray]]:
-    """Upright RGB frames, with times that start at 0 and always advance."""
-    check_size(stream.height or 1, stream.width or 1, item.source)
-    usual = max(1, round(1 / ((stream.guessed_rate or 25) * stream.time_base)))
-    converter = av.video.reformatter.VideoReformatter()
-    origin, previous, packets = None, -usual, 0
-    for packet in container.demux(stream):
-        packets += packet.size > 0
-        for frame in packet.decode():
-            origin = frame.pts if origin is None else origin
-            start = previous + usual if frame.pts is None else max(frame.pts - origin, previous + 1)
-            pixels = converter.reformat(frame, format="rgb24").to_ndarray()
-            upright = np.ascontiguousarray(np.rot90(pixels, round(frame.rotation / 90)))
-            yield _Time(start, frame.duration or usual), upright
-            previous = start
-    if "mp4" in container.format.name and packets < len(stream.index_entries):
-        raise HyperSegError(
-            f"{item.source} is cut short at {packets} of {stream.frames} frames. Copy it again."
-        )
+class _Steps(NamedTuple):
+    """What any thread may do for a numbered frame, before the network and after it."""
+
+    item: Input
+    stages: Stages
+    painter: Painter
+    wanted: Wanted
+    overlays: bool
+
+    def prepare(self, job: tuple[int, Frame]) -> tuple[tuple[int, Frame], Prepared]:
+        bands = self.stages.model.card.preprocessing.bands
+        return job, self.stages.prepare(read_raster(job[1].pixels, bands).rgb(bands))
+
+    def save(self, job: tuple[tuple[int, Frame], Finish]) -> _Saved:
+        (number, frame), finish = job
+        stem, pixels = self.item.output(FRAMES) / f"{number:06d}", frame.pixels
+        still = Input(f"{stem}.jpg", "image", stem)
+        if self.wanted.needs_outlines:  # Polygons are of no use without their picture.
+            save_jpeg(still.output(".jpg"), pixels, mark="")
+        prediction, found = save_results(still, pixels.shape[:2], finish, self.painter, self.wanted)
+        if not self.overlays:
+            return _Saved(still, found, None)
+        tinted = self.painter.overlay(pixels, prediction.labels)
+        return _Saved(still, found, frame._replace(pixels=tinted))
 
 
-class _Encoder:
-    """H.264 in MP4. The first frame sets the size."""
-
-    def __init__(self, path: Path, source: Any) -> None:
-        self._container = av.open(f"file:{path.absolute()}", "w", format="mp4")
-        self._rate, self._time_base = source.guessed_rate or Fraction(25), source.time_base
-        self._shape, self._aspect = (source.height, source.width), source.sample_aspect_ratio
-        self._stream: Any = None
-        self._durations: dict[int, int] = {}
-        self._converter = av.video.reformatter.VideoReformatter()
-
-    def add(self, pixels: np.ndarray, time: _Time) -> None:
-        stream = self._stream = self._stream or self._start(*pixels.shape[:2])
-        frame = av.VideoFrame.from_numpy_buffer(pixels, format="rgb24")
-        frame = self._converter.reformat(frame, stream.width, stream.height, stream.pix_fmt)
-        frame.pts, frame.time_base = time.start, self._time_base
-        self._durations[time.start] = time.duration
-        self._write(stream.encode(frame))
-
-    def close(self) -> None:
-        with self._container:
-            if self._stream:
-                self._write(self._stream.encode(None))
-
-    def _start(self, height: int, width: int) -> Any:
-        # The fastest preset, so that the cores are left to the model.
-        stream = self._container.add_stream(
-            "libx264", self._rate, {"preset": "ultrafast", "crf": "20"}
-        )
-        stream.height, stream.width = height, width
-        stream.pix_fmt = "yuv444p" if height % 2 or width % 2 else "yuv420p"
-        stream.time_base = stream.codec_context.time_base = self._time_base
-        stream.codec_context.colorspace = 5  # BT.601, which the conversion from RGB uses.
-        if self._aspect:
-            turned = (height, width) != self._shape
-            stream.codec_context.sample_aspect_ratio = 1 / self._aspect if turned else self._aspect
-        return stream
-
-    def _write(self, packets: list[Any]) -> None:
-        for packet in packets:
-            packet.duration = self._durations.pop(packet.pts, 0)
-            self._container.mux(packet)
-
-
-@contextlib.contextmanager
-def _worded(source: str) -> Iterator[None]:
-    try:
-        yield
-    except av.FFmpegError as error:
-        raise HyperSegError(
-            f"Cannot read {source}: {error.strerror}. Check that it exists and plays."
-        ) from error
+def _open(item: Input) -> contextlib.AbstractContextManager[Clip]:
+    if item.kind == "camera":
+        return open_camera(int(item.source.removeprefix("camera:")))
+    return open_video(item.source)

@@ -1,0 +1,1 @@
+"""Georeferenced and huge rasters. All but `detecting` need the `geo` extra."""

@@ -15,8 +15,8 @@ from hyperseg_jax.data.options import DataOptions
 from hyperseg_jax.data.readers.layouts import read_source
 from hyperseg_jax.data.readers.source import Source
 from hyperseg_jax.data.readers.splits import hold_out
-from hyperseg_jax.errors import HyperSegError
-from hyperseg_jax.media.bands import Bands, common_range
+from hyperseg_jax.errors import HyperSegError, summarise
+from hyperseg_jax.media.bands import Bands, Range, common_range
 
 __all__ = ["Dataset", "Samples", "open_checked", "open_dataset"]
 _EIGHT_BIT_LAYOUTS = ("voc", "cityscapes", "camvid", "scenes")
@@ -74,11 +74,28 @@ def open_checked(
 def _settle_range(source: Source, may_choose: bool) -> None:
     """Gives pictures of more than 8 bits one range, and notes how they are read."""
     reading, fix = source.reading, ""
-    if may_choose and not reading.bands.range and source.layout not in _EIGHT_BIT_LAYOUTS:
-        measured = (facts for _, facts in survey(source.location, source.pairs(), reading))
-        if spans := [facts.span for facts in measured if isinstance(facts, Facts) and facts.span]:
-            bands = dataclasses.replace(reading.bands, range=common_range(spans))
-            source.reading = reading.with_bands(bands)
+    is_known = source.layout in _EIGHT_BIT_LAYOUTS or (source.layout == "tfds" and source.labels)
+    if may_choose and not reading.bands.range and not is_known:
+        measured = survey(source.location, source.pairs(), reading)
+        if spans := {p.name: f.span for p, f in measured if isinstance(f, Facts) and f.span}:
+            chosen = common_range(list(spans.values()))
+            source.reading = reading.with_bands(dataclasses.replace(reading.bands, range=chosen))
             fix = " To set another range, use --value-range=LOW,HIGH."
+            _warn_of_flat_images(source, spans, chosen)
     if words := source.reading.bands.describe():
         source.notes.append(f"Images are read with {words}.{fix}")
+
+
+def _warn_of_flat_images(source: Source, spans: dict[str, Range], chosen: Range) -> None:
+    """As when floats from 0 to 1 lie among 16-bit files. A few empty fields are usual."""
+    low, high = chosen
+    flat = [
+        name
+        for name, (darkest, brightest) in spans.items()
+        if 100 * (min(brightest, high) - max(darkest, low)) < high - low
+    ]
+    if 10 * len(flat) > len(spans):
+        source.warnings.append(
+            f"{len(flat):,} images use under 1% of the value range, and come out nearly flat: "
+            f"{summarise(flat, 3)}. Check that all images have the same units."
+        )

@@ -6,8 +6,7 @@ from typing import overload
 
 from hyperseg_jax.data.checking.unknown_codes import colours_among_values
 from hyperseg_jax.data.labels import LabelSet
-from hyperseg_jax.data.labels.choosing import Labelling
-from hyperseg_jax.data.labels.decoder import Decoder
+from hyperseg_jax.data.labels.decoder import Decoder, Labelling
 from hyperseg_jax.data.options import DataOptions
 from hyperseg_jax.data.readers.source import Pair, Reading, Source
 from hyperseg_jax.data.readers.splits import split_pairs

@@ -13,6 +13,7 @@ _PIXEL_TAIL = 0.001
 """The share of a picture's pixels, at either end, that has no say in the range."""
 _PICTURE_TAIL = 0.02
 """The same for a dataset's pictures."""
+_FAR = 6
 
 
 @dataclasses.dataclass(frozen=True)
@@ -153,8 +154,8 @@ def value_span(
 def common_range(spans: Sequence[Range]) -> Range:
     """One range for pictures with these spans: a usual one if they fill most of it."""
     lows, highs = np.array(spans).T
-    low = float(np.quantile(lows, _PICTURE_TAIL, method="lower"))
-    high = float(np.quantile(highs, 1 - _PICTURE_TAIL, method="higher"))
+    middle = float(np.median((lows + highs) / 2))
+    low, high = -_usual_end(-lows, -middle), _usual_end(highs, middle)
     for white in (1, 255, 1023, 4095, 16383, 65535):
         if low >= 0 and high <= white and high - low >= 0.9 * white:
             return 0, white
@@ -162,6 +163,13 @@ def common_range(spans: Sequence[Range]) -> Range:
         return low, low + max(1, abs(low))
     digits = 3 - math.floor(math.log10(high - low))
     return round(low, digits), round(high, digits)
+
+
+def _usual_end(ends: np.ndarray, middle: float) -> float:
+    """The greatest end but for the tail, and for any far beyond most: glare, or a fill value."""
+    reach = np.quantile(ends, 0.75, method="higher") - middle
+    usual = ends[ends <= middle + _FAR * reach] if reach > 0 else ends
+    return float(np.quantile(usual, 1 - _PICTURE_TAIL, method="higher"))
 
 
 def _scaled(values: np.ndarray, span: Range) -> np.ndarray:

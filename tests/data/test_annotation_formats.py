@@ -341,3 +341,12 @@ def test_cvat_tracks_subsets_and_declared_encodings(tmp_path):
     dataset = opened(tmp_path)
     assert dataset.labels.names == ("background", "草") and len(dataset.split("val")) == 2
     assert [mask.sum() for mask in labels_of(dataset)] == [81, 0, 81, 0]
+
+
+def test_a_yolo_negative_does_not_borrow_a_namesakes_labels(tmp_path):
+    for seed, folder in enumerate("ab"):
+        save(tmp_path / f"images/train/{folder}/1.png", photo(seed))
+    write(tmp_path / "labels/train/a/1.txt", yolo_lines())
+    write(tmp_path / "plants.yaml", "train: images/train\nnames: [crop, wéed]")
+    for masks in ("", "plants.yaml"):
+        assert [mask.any() for mask in labels_of(opened(tmp_path, masks=masks))] == [True, False]

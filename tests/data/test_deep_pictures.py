@@ -111,6 +111,14 @@ def test_one_range_for_the_dataset_whatever_a_hot_pixel_holds(tmp_path):
     assert opened(tmp_path, value_range="0,4000").bands.range == (0, 4000)
 
 
+def test_one_odd_picture_has_no_say_and_other_units_are_named(tmp_path):
+    glare = TWELVE_BITS.copy()
+    glare[:10] = 65535
+    deep_folder(tmp_path, [*[TWELVE_BITS] * 5, glare, photo() / np.float32(255)])
+    assert opened(tmp_path).bands.range == (0, 4095)
+    assert "nearly flat: images/6" in checked(tmp_path).warnings[0]
+
+
 def test_a_models_range_is_applied_and_not_measured_again(tmp_path):
     options = DataOptions(str(deep_folder(tmp_path, [TWELVE_BITS])))
     halved = Bands(range=(0, 8190))

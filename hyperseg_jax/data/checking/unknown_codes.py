@@ -7,8 +7,7 @@ import shlex
 import numpy as np
 
 from hyperseg_jax.data.checking.measuring import STRAY_PIXELS, Facts, is_thin
-from hyperseg_jax.data.labels.choosing import Labelling
-from hyperseg_jax.data.labels.decoder import UNKNOWN
+from hyperseg_jax.data.labels.decoder import UNKNOWN, Labelling
 from hyperseg_jax.data.options import FROM_MASKS
 from hyperseg_jax.data.readers.source import Pair
 from hyperseg_jax.errors import summarise

@@ -106,6 +106,15 @@ class Decoder:
         return classes, best <= self.spacing // 4
 
 
+@dataclasses.dataclass(frozen=True)
+class Labelling:
+    """The classes, the decoder of this dataset's masks, and where its table comes from."""
+
+    labels: LabelSet
+    decoder: Decoder
+    origin: str
+
+
 def distance(keys: np.ndarray, key: int, by_colour: bool) -> np.ndarray:
     """How far each of `keys` is from `key`; for colours, in the channel that differs most."""
     if not by_colour:

@@ -5,6 +5,7 @@ import re
 import shlex
 from pathlib import Path
 
+from hyperseg_jax.data.labels.class_files import is_class_file
 from hyperseg_jax.data.readers.documents import syntax_fault
 from hyperseg_jax.data.readers.pairing import Matching, Picture, cores
 from hyperseg_jax.data.readers.picture_tree import PictureTree
@@ -61,6 +62,9 @@ def no_pairs(tree: PictureTree, matching: Matching) -> HyperSegError:
         fix = f"If masks end in '{suffix}', use --mask-suffix={shlex.quote(suffix)}."
     else:
         fix = "Name the folders with --images=FOLDER --masks=FOLDER; a mask needs its image's name."
+    unknown = (p for p in tree.listing.files() if p.suffix.lower() in (".json", ".xml"))
+    if other := next((path for path in unknown if not is_class_file(path)), None):
+        fix += f" {other} has no annotations of COCO, labelme, VIA 1 or 2, or CVAT."
     return HyperSegError(
         f"Found no image with a mask or annotations in {tree.root}. "
         f"Pictures are in: {tree.overview()}. {hint or fix}"
@@ -78,8 +82,7 @@ def _other_files(files: list[Path]) -> str:
     for path in files:
         if path.name.lower().endswith(_NOT_READ):
             return f"Files such as {path} are not read: convert them to PNG or TIFF."
-    known = "COCO, labelme, VIA 1 or 2, or CVAT"
-    return f"{documents[0]} is in none of the formats of {known}." if len(documents) > 3 else ""
+    return ""
 
 
 def _likely_suffix(pictures: list[Picture]) -> str:

@@ -121,6 +121,11 @@ def _root(options: DataOptions) -> Path:
         return root
     if not options.path:
         fault = "No dataset is given."
+    elif os.path.isfile(root) and root.suffix.lower() in (".json", ".xml", ".yaml", ".yml"):
+        raise HyperSegError(
+            f"{root} is a file. Pass the folder that holds it and the pictures as --data=DIR, and "
+            "it is found. To choose among several annotation files, add --masks=FILE."
+        )
     elif os.path.exists(root):
         fault = f"{root} is a file, not a folder; an archive must be unpacked first."
     else:

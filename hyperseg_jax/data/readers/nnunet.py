@@ -118,6 +118,7 @@ def _classes(file: Path, notes: list[str]) -> list[ClassRow]:
                     "Name each value with --classes=NAME,NAME,... or use --classes=from-masks."
                 )
             item = item[0] if isinstance(item, list) else item
+            item = int(item) if isinstance(item, float) and item.is_integer() else item
             name, value = (key, item) if str(item).isdecimal() else (item, key)
             if not str(value).isdecimal():
                 raise ValueError(f"{brief(key)} has no whole number for its value")

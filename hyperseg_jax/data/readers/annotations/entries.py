@@ -82,8 +82,10 @@ class Annotations:
 
 
 def class_name(value: Any) -> str:
-    """A class's name as a file gives it, trimmed."""
-    if isinstance(value, str | int | float) and (name := str(value).strip()):
+    """A class's name as a file gives it, trimmed and on one line."""
+    if isinstance(value, str | int | float) and (
+        name := " ".join(str(value).replace("\0", " ").split())
+    ):
         return unicodedata.normalize("NFC", name).encode(errors="backslashreplace").decode()
     raise ValueError(f"{brief(value)} is no name for a class")
 

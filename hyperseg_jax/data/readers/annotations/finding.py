@@ -12,6 +12,7 @@ from hyperseg_jax.data.readers.annotations import coco, cvat, labelme, via, yolo
 from hyperseg_jax.data.readers.annotations.assembling import assemble
 from hyperseg_jax.data.readers.annotations.entries import Annotations
 from hyperseg_jax.data.readers.annotations.locating import Locator
+from hyperseg_jax.data.readers.annotations.yolo_files import looks_like_labels
 from hyperseg_jax.data.readers.documents import syntax_fault
 from hyperseg_jax.data.readers.source import Source
 from hyperseg_jax.data.readers.split_lists import settle_splits
@@ -39,7 +40,7 @@ def annotation_files(files: Iterable[Path]) -> dict[str, list[Path]]:
     has_labels = False
     for path in files:
         if path.suffix.lower() == ".txt":
-            has_labels = has_labels or yolo.looks_like_labels(path)
+            has_labels = has_labels or looks_like_labels(path)
         elif layout := _format_of(path):
             found[layout].append(path)
     if has_labels:
@@ -106,11 +107,7 @@ def _read(
     options: DataOptions,
 ) -> Annotations:
     if layout == "yolo":
-        everything = listing.files()
-        named = [path for path in everything if re.fullmatch(r"data(set)?\.ya?ml", path.name)]
-        texts = [path for path in files if path.suffix.lower() in (".txt", ".names")]
-        texts += [path for path in everything if options.masks and is_class_file(path)]
-        return yolo.read_yolo(own or named, texts, locator, options.classes)
+        return _read_yolo(own, files, listing, locator, options)
     if layout == "via":
         found = via.read_via(own, options.class_attribute)
     else:
@@ -118,6 +115,18 @@ def _read(
         found = read[layout](own)
     found.faults += _broken_neighbours(own, files)
     return found
+
+
+def _read_yolo(
+    own: list[Path], files: list[Path], listing: Listing, locator: Locator, options: DataOptions
+) -> Annotations:
+    """`--masks` may name a folder of label files, or one of several descriptions."""
+    everything = listing.files()
+    labels = everything if own else files
+    texts = [path for path in labels if path.suffix.lower() == ".txt"]
+    texts += [path for path in everything if is_class_file(path) or path.suffix == ".names"]
+    usual = [path for path in everything if re.fullmatch(r"data(set)?\.ya?ml", path.name)]
+    return yolo.read_yolo(own or usual, list(dict.fromkeys(texts)), locator, options.classes)
 
 
 def _broken_neighbours(own: list[Path], files: list[Path]) -> list[tuple[Path, str]]:

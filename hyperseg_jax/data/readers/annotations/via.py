@@ -59,9 +59,9 @@ def _document(file: Path, found: Annotations) -> tuple[dict[str, Any], dict[str,
 def _table(file: Path, found: Annotations) -> dict[str, Any]:
     """CSV has a row per region, with JSON in two of its columns."""
     text = read_text(file, found.notes, MAX_DOCUMENT_BYTES)
-    header = re.search(r'(?m)^[ "#]*filename"? *([,;\t|])', text)
+    header = re.search(r"(?m)^(?=.*region_shape_attributes)[^,;\t|\n]*([,;\t|])", text[:65536])
     if not header:
-        raise HyperSegError(f"{file} has no column 'filename'. Export it from VIA again.")
+        raise HyperSegError(f"{file} lacks VIA's columns. Export it from VIA again.")
     above = text.count("\n", 0, header.start())
     csv.field_size_limit(max(csv.field_size_limit(), 2**26))
     table = io.StringIO(text[header.start() :], newline=None)

@@ -1,6 +1,5 @@
 """YOLO segmentation: a text file of polygons per picture, and perhaps a data.yaml."""
 
-import collections
 import os
 import re
 from pathlib import Path
@@ -12,10 +11,9 @@ from hyperseg_jax.data.labels.shapes import Shape, box_corners, brief, points
 from hyperseg_jax.data.options import FROM_MASKS
 from hyperseg_jax.data.readers.annotations.entries import Annotations, Entry, class_name, essential
 from hyperseg_jax.data.readers.annotations.locating import Locator
-from hyperseg_jax.data.readers.annotations.yolo_splits import listed_splits
+from hyperseg_jax.data.readers.annotations.yolo_files import LabelFiles, listed_splits
 from hyperseg_jax.data.readers.documents import read_yaml
 from hyperseg_jax.data.readers.text import read_text
-from hyperseg_jax.data.readers.tree import normal
 from hyperseg_jax.errors import HyperSegError, summarise
 
 _USUAL_NAMES = ("data", "dataset")
@@ -32,7 +30,7 @@ def read_yolo(
     names = _names(file, settings, texts, classes, locator.root, found)
     found.classes = dict.fromkeys(names.values())
     splits = listed_splits(file, settings, locator, found) if file else []
-    labels = _LabelFiles(texts, locator)
+    labels = LabelFiles(texts, locator)
     pictures = splits or [(path, "") for path in locator.pictures]
     matched = [(path, split, labels.of(path)) for path, split in pictures]
     labelled = {os.path.dirname(path) for path, _, label in matched if label}
@@ -103,60 +101,6 @@ def _names(
         rows = read_class_file(lists[0], found.notes)
         found.notes.append(f"The classes come from {lists[0]}.")
     return {i if row.value is None else row.value: row.name for i, row in enumerate(rows)}
-
-
-class _LabelFiles:
-    """A picture's labels are where its last folder "images" is "labels", or else the nearest."""
-
-    def __init__(self, texts: list[Path], locator: Locator) -> None:
-        self.locator = locator
-        self.files = [p for p in texts if p.suffix.lower() == ".txt" and not is_class_file(p)]
-        self.by_place = {self._place(path): path for path in self.files}
-        self.by_stem = collections.defaultdict(list)
-        for path in self.files:
-            self.by_stem[normal(path.stem)].append(path)
-        self.stems = collections.Counter(normal(Path(p).stem) for p in locator.pictures)
-        self.taken = {self.of(path) for path in locator.pictures}
-
-    def of(self, picture: str) -> Path | None:
-        place, stem = self._place(picture), normal(Path(picture).stem)
-        usual = re.sub("^(.*/|)images/", r"\1labels/", place)
-        if found := self.by_place.get(usual) or self.by_place.get(place):
-            return found
-        outside = Path(re.sub(r"^(.*[/\\])images(?=[/\\])", r"\1labels", picture))
-        if not self.stems[stem] and (path := outside.with_suffix(".txt")).is_file():
-            return path
-        near = self.by_stem.get(stem, [])
-        if self.stems[stem] > 1:
-            split = self.locator.split_of(picture)
-            near = [path for path in near if split and self.locator.split_of(path) == split]
-        return near[0] if len(near) == 1 else None
-
-    def without_picture(self) -> list[tuple[Path, str]]:
-        """Only in folders where most files are labels: others hold lists and notes."""
-        counts = collections.Counter(path.parent for path in self.files)
-        paired = collections.Counter(path.parent for path in self.taken if path)
-        return [
-            (path, f"{path} has no picture. Add it, or remove this file.")
-            for path in self.files
-            if path not in self.taken
-            and (2 * paired[path.parent] >= counts[path.parent] or "labels" in path.parts[-3:])
-            and looks_like_labels(path)
-        ]
-
-    def _place(self, path: str | Path) -> str:
-        *folders, name = self.locator.parts(path)
-        return "/".join([*map(str.casefold, folders), os.path.splitext(name)[0]])
-
-
-def looks_like_labels(path: Path) -> bool:
-    """Whether the file begins with a class number and coordinates."""
-    try:
-        with path.open("rb") as file:
-            head = file.read(256).replace(b"\0", b"")
-    except OSError:
-        return False
-    return bool(re.match(rb"[\s\xef\xbb\xbf\xfe\xff]*\d+(\.0*)?([ \t]+[-+\d.,e]+){4}", head))
 
 
 def _add_shapes(found: Annotations, entry: Entry, names: dict[int, str]) -> None:

@@ -1,14 +1,17 @@
-"""Follows the paths in a YOLO data.yaml, which often date from another machine."""
+"""Finds YOLO's pictures and label files. The paths in a data.yaml are often another machine's."""
 
+import collections
 import os
+import re
 from pathlib import Path
 from typing import Any
 
+from hyperseg_jax.data.labels.class_files import is_class_file
 from hyperseg_jax.data.readers.annotations.entries import Annotations, essential
 from hyperseg_jax.data.readers.annotations.locating import Locator
 from hyperseg_jax.data.readers.naming import SPLITS, parse_folder
 from hyperseg_jax.data.readers.text import read_lines
-from hyperseg_jax.data.readers.tree import pictures_under
+from hyperseg_jax.data.readers.tree import normal, pictures_under
 
 
 def listed_splits(
@@ -65,3 +68,62 @@ def _pictures(place: Path, split: str, locator: Locator, found: Annotations) -> 
             text = f"{place}, line {number}: '{line}' {what}. Correct or remove the line."
             found.faults.append((place, text))
     return pictures
+
+
+class LabelFiles:
+    """A picture's labels are where its last folder "images" is "labels", or else the nearest."""
+
+    def __init__(self, texts: list[Path], locator: Locator) -> None:
+        self.locator = locator
+        self.files = [p for p in texts if p.suffix.lower() == ".txt" and not is_class_file(p)]
+        self.by_place = {self._place(path): path for path in self.files}
+        self.by_stem = collections.defaultdict(list)
+        for path in self.files:
+            self.by_stem[normal(path.stem)].append(path)
+        self.stems = collections.Counter(normal(Path(p).stem) for p in locator.pictures)
+        self.claimed = {self._usual(path) for path in locator.pictures}
+        self.taken = {self.of(path) for path in locator.pictures}
+
+    def of(self, picture: str) -> Path | None:
+        if found := self._usual(picture):
+            return found
+        stem = normal(Path(picture).stem)
+        outside = Path(re.sub(r"^(.*[/\\])images(?=[/\\])", r"\1labels", picture))
+        if not self.stems[stem] and (path := outside.with_suffix(".txt")).is_file():
+            return path
+        near = [path for path in self.by_stem.get(stem, []) if path not in self.claimed]
+        if self.stems[stem] > 1:
+            split = self.locator.split_of(picture)
+            near = [path for path in near if split and self.locator.split_of(path) == split]
+        return near[0] if len(near) == 1 else None
+
+    def without_picture(self) -> list[tuple[Path, str]]:
+        """Only in folders where most files are labels: others hold lists and notes."""
+        counts = collections.Counter(path.parent for path in self.files)
+        paired = collections.Counter(path.parent for path in self.taken if path)
+        return [
+            (path, f"{path} has no picture. Add it, or remove this file.")
+            for path in self.files
+            if path not in self.taken
+            and (2 * paired[path.parent] >= counts[path.parent] or "labels" in path.parts[-3:])
+            and looks_like_labels(path)
+        ]
+
+    def _usual(self, picture: str) -> Path | None:
+        place = self._place(picture)
+        in_labels = re.sub("^(.*/|)images/", r"\1labels/", place)
+        return self.by_place.get(in_labels) or self.by_place.get(place)
+
+    def _place(self, path: str | Path) -> str:
+        *folders, name = self.locator.parts(path)
+        return "/".join([*map(str.casefold, folders), os.path.splitext(name)[0]])
+
+
+def looks_like_labels(path: Path) -> bool:
+    """Whether the file begins with a class number and coordinates."""
+    try:
+        with path.open("rb") as file:
+            head = file.read(256).replace(b"\0", b"")
+    except OSError:
+        return False
+    return bool(re.match(rb"[\s\xef\xbb\xbf\xfe\xff]*\d+(\.0*)?([ \t]+[-+\d.,e]+){4}", head))

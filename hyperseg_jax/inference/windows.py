@@ -31,7 +31,7 @@ def slide(
     rows of windows overlap are held.
     """
     height, width = min(window[0], image.shape[0]), min(window[1], image.shape[1])
-    rows, columns = _layout(image.shape[0], height), _layout(image.shape[1], width)
+    rows, columns = layout(image.shape[0], height), layout(image.shape[1], width)
     shared = height - min(own.stop - own.start for own, _ in rows)
     above = np.zeros((shared, image.shape[1], classes), np.float32)
     for ys, down in rows:
@@ -48,7 +48,7 @@ def slide(
             yield (ys, xs), final[:done]
 
 
-def _layout(length: int, side: int) -> list[tuple[slice, np.ndarray]]:
+def layout(length: int, side: int) -> list[tuple[slice, np.ndarray]]:
     """For each window along one axis: its part up to the next one's start, and its weights.
 
     The weights add up to 1 everywhere.

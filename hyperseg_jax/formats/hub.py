@@ -1,5 +1,6 @@
 """Gets a model's files from the Hugging Face Hub. Once they are cached, it needs no network."""
 
+import logging
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -8,6 +9,7 @@ from typing import Any
 from hyperseg_jax.errors import HyperSegError
 from hyperseg_jax.files import cache_dir, can_write
 
+_log = logging.getLogger(__name__)
 WEIGHTS = ("model.safetensors", "pytorch_model.bin")  # In order of preference.
 DESCRIPTION = "config.json"
 
@@ -54,11 +56,16 @@ def _fetch(name: str, file: str) -> Path | None:
         known = try_to_load_from_cache(repository, file, **place)
     if known is not None:
         return Path(known) if isinstance(known, str) else None
+    _log.info("Getting %s of %s from the Hugging Face Hub.", file, name)
+    endpoint = os.environ.get("HF_ENDPOINT", "").rstrip("/") or None
+    level = logging.getLogger("huggingface_hub").level
+    logging.getLogger("huggingface_hub").setLevel(logging.ERROR)  # It tells of each retry, twice.
     try:
-        endpoint = os.environ.get("HF_ENDPOINT", "").rstrip("/") or None
         return Path(hf_hub_download(repository, file, endpoint=endpoint, **place))
     except errors.RemoteEntryNotFoundError:
         return None
+    finally:
+        logging.getLogger("huggingface_hub").setLevel(level)
 
 
 def _unreachable(name: str, error: Exception, other_ways: Sequence[str]) -> HyperSegError:

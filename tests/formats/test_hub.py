@@ -15,14 +15,14 @@ import pytest
 import safetensors.torch
 import torch
 
-import hyperseg_jax
 from hyperseg_jax import HyperSegError
-from hyperseg_jax.formats import workdir
+from hyperseg_jax.config.loading import load_config
 from hyperseg_jax.formats.pretrained import REPOSITORIES, read_backbone
 from hyperseg_jax.models.efficientnet import EfficientNet
 from hyperseg_jax.models.resnet import ResNet
 from hyperseg_jax.models.variables import flatten
-from tests import runs, small_models, timm_models
+from hyperseg_jax.training.planning import make_plan
+from tests import small_models, timm_models
 
 LITE0 = "efficientnet-lite0"
 
@@ -164,18 +164,18 @@ def test_the_lite_package_comes_first_and_offline_the_error_lists_the_ways_on(hu
     assert not hub.requests
 
 
-def test_a_run_takes_the_repositorys_colours_and_resumes_without_it(hub, cli, tmp_path):
+def test_a_run_takes_the_repositorys_colours_and_resumes_without_it(
+    hub, cli, trained_run, tmp_path
+):
     state = small_models.torch_twin(small_models.TINY, small_models.segmenter().variables)
     state = {k: v for k, v in state.backbone.state_dict().items() if not k.startswith("_feat")}
     hub.repositories["me/tiny"] = {
         "model.safetensors": safetensors.torch.save({k: v.contiguous() for k, v in state.items()}),
         "config.json": b'{"pretrained_cfg": {"mean": [0.1, 0.2, 0.3], "std": [1, 1, 1]}}',
     }
-    folder = tmp_path / "run"
-    words = runs.flags(folder, train__pretrained="hf:me/tiny", train__steps=2)
-    assert cli("--config=demo", *words)[0] == 0
-    assert hyperseg_jax.load(folder).card.preprocessing.mean == (0.1, 0.2, 0.3)
-    shutil.rmtree(tmp_path / "hub")
+    config = load_config("demo", {"train.pretrained": "hf:me/tiny"})
+    assert make_plan(config, None)[0].step.card.preprocessing.mean == (0.1, 0.2, 0.3)
     hub.requests.clear()
-    assert cli("--config=demo", *words)[0] == 0
-    assert workdir.saved_steps(folder) == [2] and not hub.requests
+    folder = shutil.copytree(trained_run, tmp_path / "run")
+    status, _ = cli("train", f"--workdir={folder}", "--config.train.pretrained=hf:me/gone")
+    assert status == 0 and not hub.requests

@@ -56,7 +56,7 @@ def carry_out(request: Request, config: ConfigDict, workdir: PathLike) -> Progre
             raise HyperSegError(
                 f"{folder} has no checkpoint to resume. To start a run, add --config."
             )
-        plan, state = make_plan(config, restored, folder=folder, request=request)
+        plan, state = make_plan(config, restored, request, folder)
         _describe(plan, folder)
         run = _Run(plan, devices.replicate(state), folder, stack)
         del state, restored

@@ -54,13 +54,10 @@ def nested(config: dict[str, Any]) -> dict[str, Any]:
 def make_plan(
     config: ConfigDict,
     restored: Restored | None,
-    *,
-    extend: bool = False,
+    request: resuming.Request,
     folder: Path | None = None,
-    request: resuming.Request | None = None,
 ) -> tuple[Plan, State]:
     """The plan and the first state of a new run, or of the one in `folder` that is `restored`."""
-    request = request or resuming.Request(extend=extend)
     values = dotted(config.to_dict())
     if restored:
         values = resuming.resumed_config(values, restored.progress, request)

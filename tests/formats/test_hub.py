@@ -22,6 +22,7 @@ from hyperseg_jax.models.efficientnet import EfficientNet
 from hyperseg_jax.models.resnet import ResNet
 from hyperseg_jax.models.variables import flatten
 from hyperseg_jax.training.planning import make_plan
+from hyperseg_jax.training.resuming import Request
 from tests import small_models, timm_models
 
 LITE0 = "efficientnet-lite0"
@@ -174,7 +175,7 @@ def test_a_run_takes_the_repositorys_colours_and_resumes_without_it(
         "config.json": b'{"pretrained_cfg": {"mean": [0.1, 0.2, 0.3], "std": [1, 1, 1]}}',
     }
     config = load_config("demo", {"train.pretrained": "hf:me/tiny"})
-    assert make_plan(config, None)[0].step.card.preprocessing.mean == (0.1, 0.2, 0.3)
+    assert make_plan(config, None, Request())[0].step.card.preprocessing.mean == (0.1, 0.2, 0.3)
     hub.requests.clear()
     folder = shutil.copytree(trained_run, tmp_path / "run")
     status, _ = cli("train", f"--workdir={folder}", "--config.train.pretrained=hf:me/gone")

@@ -37,7 +37,7 @@ def assert_close_runs(folder, other):
 
 
 def test_two_devices_and_two_processes_equal_one(tmp_path):
-    one, two, apart = (tmp_path / name for name in ("one", "two", "apart"))
+    one, two, apart = (tmp_path / name for name in ("one", "two", "apart [1]"))
     assert runs.Process(one, **EXACT).finish() == 0
     assert runs.Process(two, env=TWO_DEVICES, **EXACT).finish() == 0
     assert_close_runs(two, one)

@@ -158,9 +158,7 @@ def test_custom_fine_tunes_for_other_classes_and_survives_a_lost_file(
     assert model.spec.num_classes == 2 and model.card.preprocessing.fit == "native"
     stems = [m.variables["params"]["backbone"]["stem"]["kernel"].ravel() for m in (model, source)]
     assert np.corrcoef(stems)[0, 1] > 0.95
-    assert (
-        cli("eval", f"--model={folder}", f"--data={own_data}", f"--json={tmp_path}/s.json")[0] == 0
-    )
+    assert cli("eval", f"--model={folder}", f"--json={tmp_path}/s.json")[0] == 0
     assert json.loads((tmp_path / "s.json").read_text())["miou"] == float(
         runs.rows(folder)[-1]["miou"]
     )

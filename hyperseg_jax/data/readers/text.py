@@ -62,7 +62,8 @@ def read_lines(path: Path, notes: list[str]) -> list[tuple[int, str]]:
 
 
 def split_fields(line: str, delimiter: str) -> list[str]:
-    """The trimmed fields of one line of CSV."""
+    """The trimmed fields of one line of CSV. With a line break as `delimiter`, there is one."""
+    delimiter = delimiter.replace("\n", "\0")  # Python 3.13 refuses a line break.
     try:
         fields = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
     except csv.Error:

@@ -1,17 +1,30 @@
-"""Builds the CPU kernels, once per instruction set. The package works without them."""
+"""Builds the CPU kernels for XLA, once per instruction set, and the C++ runtime.
+
+The package works without either.
+"""
 
 import os
 import platform
 import runpy
+import shutil
+import subprocess
+import sys
 import sysconfig
 from pathlib import Path
 
 import jaxlib
 from setuptools import Extension, find_packages, setup
 from setuptools.command.build_ext import build_ext
+from setuptools.errors import CompileError
 
 NATIVE = Path("hyperseg_jax/ops/native")
 BUILDS = runpy.run_path(str(NATIVE / "builds.py"))
+# The runtime's Python package is shipped inside this one too, so that `export` can check a file.
+FOLDERS = {
+    "hyperseg_jax.configs": "configs",
+    "hyperseg_jax.runtime": "runtime/python/hyperseg_runtime",
+}
+RUNTIME = Extension("hyperseg_jax.runtime.libhyperseg", [], optional=True, py_limited_api=True)
 
 
 class BuildKernels(build_ext):
@@ -19,12 +32,32 @@ class BuildKernels(build_ext):
 
     def build_extensions(self) -> None:
         self.parallel = os.cpu_count()
-        for extension in self.extensions:
-            stub = Path(self.build_temp, f"{extension.name.rpartition('.')[2]}.cc")
-            stub.parent.mkdir(parents=True, exist_ok=True)
-            stub.write_text('#include "library.cc"\n')
-            extension.sources = [str(stub)]
         super().build_extensions()
+
+    def build_extension(self, extension: Extension) -> None:
+        if extension.name == RUNTIME.name:
+            return self._build_runtime(Path(self.get_ext_fullpath(extension.name)))
+        stub = Path(self.build_temp, f"{extension.name.rpartition('.')[2]}.cc")
+        stub.parent.mkdir(parents=True, exist_ok=True)
+        stub.write_text('#include "library.cc"\n')
+        extension.sources = [str(stub)]
+        return super().build_extension(extension)
+
+    def _build_runtime(self, target: Path) -> None:
+        folder, jobs = Path(self.build_temp, "runtime").absolute(), str(os.cpu_count())
+        release = "--config", "Release"
+        commands = (
+            ["-S", "runtime", "-B", folder, "-DSKBUILD=ON", *(["-TClangCL"] * (os.name == "nt"))],
+            ["--build", folder, *release, "--target", "hyperseg_shared", "--parallel", jobs],
+            ["--install", folder, *release, "--prefix", folder],
+        )
+        try:
+            for command in commands:
+                subprocess.run(["cmake", *command], check=True)
+        except (OSError, subprocess.CalledProcessError) as error:
+            raise CompileError(error) from error
+        target.parent.mkdir(parents=True, exist_ok=True)
+        shutil.copy(next((folder / "hyperseg_runtime").iterdir()), target)
 
     def get_export_symbols(self, extension: Extension) -> list[str]:
         return []  # They are opened with ctypes, not imported.
@@ -35,8 +68,8 @@ def kernels(build: str, flags: list[str]) -> Extension:
     return Extension(
         f"hyperseg_jax.ops.native._{build}",
         sources=[str(NATIVE / "src/library.cc")],
-        depends=sorted(map(str, NATIVE.glob("src/*"))),
-        include_dirs=[str(NATIVE / "src")],
+        depends=sorted(map(str, [*NATIVE.glob("src/*"), *Path("runtime/kernels").rglob("*.*")])),
+        include_dirs=[str(NATIVE / "src"), "runtime"],
         extra_compile_args=[*BUILDS["COMMON_FLAGS"], *flags, "-isystem", headers],
         language="c++",
         optional=True,
@@ -44,14 +77,19 @@ def kernels(build: str, flags: list[str]) -> Extension:
     )
 
 
+if sys.platform == "darwin":
+    os.environ["MACOSX_DEPLOYMENT_TARGET"] = BUILDS["macos_target"](
+        os.environ.get("MACOSX_DEPLOYMENT_TARGET")
+        or sysconfig.get_config_var("MACOSX_DEPLOYMENT_TARGET")
+    )
 is_x86 = platform.machine().lower() in ("x86_64", "amd64")
 wanted = [(build, flags) for build, flags in BUILDS["BUILD_FLAGS"].items() if is_x86 or not flags]
 # The kernels do not link to Python, so one wheel serves every version that has a stable ABI.
 tags = {} if sysconfig.get_config_var("Py_GIL_DISABLED") else {"py_limited_api": "cp311"}
 setup(
-    packages=[*find_packages(include=["hyperseg_jax*"]), "hyperseg_jax.configs"],
-    package_dir={"hyperseg_jax": "hyperseg_jax", "hyperseg_jax.configs": "configs"},
-    ext_modules=[kernels(*build) for build in wanted],
+    packages=[*find_packages(include=["hyperseg_jax*"]), *FOLDERS],
+    package_dir={"hyperseg_jax": "hyperseg_jax", **FOLDERS},
+    ext_modules=[RUNTIME, *(kernels(*build) for build in wanted if os.name != "nt")],
     cmdclass={"build_ext": BuildKernels},
     options={"bdist_wheel": tags},
 )

@@ -14,3 +14,9 @@ BUILD_FLAGS = {
     "avx512_bf16": [*_AVX512, "-mavx512bf16"],
 }
 BFLOAT16_BUILD = "avx512_bf16"
+
+
+def macos_target(configured: str | float | None) -> str:
+    """The oldest macOS to build for. Some Pythons ask for 10.9, whose C++ library is too old."""
+    version = tuple(int(part) for part in str(configured or 0).split("."))
+    return str(configured) if version >= (11,) else "11.0"

@@ -9,7 +9,7 @@ from jaxtyping import ArrayLike
 
 from hyperseg_jax.ops.native import library
 
-# Numbered as in activation.h.
+# Numbered as in kernels/layers.h.
 _ACTIVATIONS = ("none", "relu", "relu6", "silu")
 
 # Stands for an optional argument that is not there.
@@ -26,21 +26,14 @@ def call(
     kernel: str,
     results: Any,
     args: Sequence[ArrayLike],
-    *,
-    aliases: dict[int, int] | None = None,
     **attributes: int | str | np.float32,
 ) -> Any:
-    """Calls a kernel. `results` is one type or a tuple; `aliases` maps arguments to results."""
+    """Calls a kernel. `results` is one type or a tuple."""
     encoded = {
         key: _ACTIVATIONS.index(value) if isinstance(value, str) else value
         for key, value in attributes.items()
     }
-    function = jax.ffi.ffi_call(
-        library.target(build, kernel),
-        results,
-        vmap_method="sequential",
-        input_output_aliases=aliases,
-    )
+    function = jax.ffi.ffi_call(library.target(build, kernel), results, vmap_method="sequential")
     return function(*args, **encoded)
 
 

@@ -5,6 +5,7 @@ import ctypes
 import functools
 import logging
 import os
+import sys
 import threading
 from collections.abc import Iterator
 from pathlib import Path
@@ -16,7 +17,14 @@ from hyperseg_jax.ops.native.builds import BFLOAT16_BUILD, BUILD_FLAGS
 
 FOLDER = Path(__file__).parent
 
-_REBUILD = "repeat your pip install with --force-reinstall --no-deps --no-cache-dir"
+_REBUILD = "repeat your pip install with --force-reinstall --no-deps --no-cache-dir -v"
+_COMPILERS = {
+    "darwin": "run xcode-select --install",
+    "win32": "install Visual Studio's Clang tools",
+}
+
+# The runtime shares HYPERSEG_KERNELS. These builds of its own differ only in int8.
+_RUNTIME_NAMES = {"avx512_vnni": "avx512", "neon_dot": "baseline"}
 
 _log = logging.getLogger(__name__)
 _lock = threading.RLock()
@@ -38,16 +46,23 @@ def use_kernels(choice: str) -> Iterator[None]:
 def active_build() -> str | None:
     """The build to use now, or None for plain XLA."""
     choice = _choice.value or os.environ.get("HYPERSEG_KERNELS") or "auto"
+    choice = _RUNTIME_NAMES.get(choice, choice)
     if choice in ("off", "0"):
         return None
     if choice in ("auto", "1"):
         return next((b for b in reversed(available_builds()) if b != BFLOAT16_BUILD), None)
     if choice not in available_builds():
-        raise HyperSegError(
-            f"The kernels '{choice}' (HYPERSEG_KERNELS) are not available on this machine. "
-            + suggest("", ["auto", "off", *available_builds()])
-        )
+        source = "use_kernels is given" if _choice.value else "HYPERSEG_KERNELS is"
+        cause = "this machine lacks those kernels" if choice in BUILD_FLAGS else "that is no choice"
+        options = suggest("", ["auto", "off", *available_builds()])
+        raise HyperSegError(f"{source} '{choice}', but {cause}. {options}")
     return choice
+
+
+def build_advice() -> str:
+    """How to get the C++ code built on this system."""
+    compiler = _COMPILERS.get(sys.platform, "install g++ or clang++")
+    return f"To build it here, {compiler}, and {_REBUILD}."
 
 
 def available_builds() -> tuple[str, ...]:
@@ -69,12 +84,15 @@ def _available_builds() -> tuple[str, ...]:
         _try_registering()
     except (OSError, RuntimeError) as error:
         if jax.default_backend() == "cpu":
+            cause, advice = str(error).splitlines()[0].rstrip("."), build_advice()
+            if sys.platform == "win32":
+                cause = "they do not build on Windows"
+                advice = "Train under WSL 2, and predict with a native export."
             _log.warning(
                 "The CPU kernels are not in use, so this runs on plain XLA, several times slower: "
-                "%s. To build them, install a C++17 compiler and %s. "
-                "HYPERSEG_KERNELS=off hides this message.",
-                str(error).splitlines()[0].rstrip("."),
-                _REBUILD,
+                "%s. %s HYPERSEG_KERNELS=off hides this message.",
+                cause,
+                advice,
             )
         return ()
     return tuple(build for build in runnable if _file(build))

@@ -7,10 +7,10 @@
 // Each direction is a sum and then a map, so that the caller can pool the sums across devices.
 #include <cmath>
 
-#include "activation.h"
+#include "kernels/float32/activation.h"
 #include "table.h"
 
-namespace hyperseg {
+namespace hyperseg::binding {
 
 // The arguments that every kernel after `batch_moments` starts with.
 struct Norm {
@@ -68,7 +68,7 @@ ffi::Error batch_moments(ffi::ThreadPool pool, Floats x, Result mean, Result var
       sum += load(data + table.rows * i / kProbes * channels + c, lanes(channels - c));
     store(origin + c, sum / static_cast<float>(kProbes));
   }
-  const auto sums = table.sum(Workers(pool), [&](Index c, int n) INLINE_LAMBDA {
+  const auto sums = table.sum(XlaWorkers(pool), [&](Index c, int n) INLINE_LAMBDA {
     return [data, n, from = load(origin + c)](Index at) INLINE_LAMBDA {
       const Vec distance = stream(data + at, n) - from;
       return TwoVecs{distance, distance * distance};
@@ -91,7 +91,7 @@ ffi::Error batch_norm(ffi::ThreadPool pool, Floats x, Floats mean, Floats varian
 
   const auto inverse = inverse_std(norm);
   with_activation(Activation{activation}, [&](auto activate) {
-    table.map(Workers(pool), writable(y), [&](Index c, int n) INLINE_LAMBDA {
+    table.map(XlaWorkers(pool), writable(y), [&](Index c, int n) INLINE_LAMBDA {
       return [activate, own = Lanes(norm, inverse.data(), c, n)](Index at)
                  INLINE_LAMBDA { return activate(own.before_activation(own.z(at))); };
     });
@@ -109,7 +109,7 @@ ffi::Error batch_norm_sums(ffi::ThreadPool pool, Floats x, Floats mean, Floats v
 
   const auto inverse = inverse_std(norm);
   with_activation(Activation{activation}, [&](auto activate) {
-    const auto sums = table.sum(Workers(pool), [&](Index c, int n) INLINE_LAMBDA {
+    const auto sums = table.sum(XlaWorkers(pool), [&](Index c, int n) INLINE_LAMBDA {
       return [activate, n, in = dy.typed_data(), own = Lanes(norm, inverse.data(), c, n)](Index at)
                  INLINE_LAMBDA {
                    const Vec z = own.z(at),
@@ -136,7 +136,7 @@ ffi::Error batch_norm_gradient(ffi::ThreadPool pool, Floats x, Floats mean, Floa
   const auto inverse = inverse_std(norm);
   const float share = 1.0f / table.rows;
   with_activation(Activation{activation}, [&](auto activate) {
-    table.map(Workers(pool), writable(dx), [&](Index c, int n) INLINE_LAMBDA {
+    table.map(XlaWorkers(pool), writable(dx), [&](Index c, int n) INLINE_LAMBDA {
       const Vec slope = load(dscale.typed_data() + c, n) * share,
                 constant = load(dbias.typed_data() + c, n) * share;
       return [=, in = dy.typed_data(), own = Lanes(norm, inverse.data(), c, n)](Index at)
@@ -155,4 +155,4 @@ EXPORT_KERNEL(batch_norm, "eps", "activation");
 EXPORT_KERNEL(batch_norm_sums, "eps", "activation");
 EXPORT_KERNEL(batch_norm_gradient, "eps", "activation");
 
-}  // namespace hyperseg
+}  // namespace hyperseg::binding

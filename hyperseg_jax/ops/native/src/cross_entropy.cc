@@ -6,9 +6,9 @@
 //   log_totals       [pixels]    log(sum(exp(logits))), kept for the gradient
 #include <cmath>
 
-#include "runtime.h"
+#include "softmax_lanes.h"
 
-namespace hyperseg {
+namespace hyperseg::binding {
 
 constexpr Index kPixelsPerTask = 4096;
 
@@ -19,22 +19,20 @@ ffi::Error cross_entropy(ffi::ThreadPool pool, Floats logits, Ints labels, Resul
   REQUIRE(has_shape(*losses, pixels) && has_shape(*log_totals, pixels));
 
   const Index tasks = ceil_div(pixels, kPixelsPerTask);
-  Workers(pool).run(tasks, [&](Index task) {
+  XlaWorkers(pool).run(tasks, [&](Index task) {
     const Range own = part(pixels, tasks, task, kLanes);
-    const Scratch planes(classes * kLanes);  // A pixel in each lane.
+    SoftmaxLanes softmax(classes);
     for (Index first = own.begin; first < own.end; first += kLanes) {
       const int count = lanes(own.end - first);
-      transpose(logits.typed_data() + first * classes, classes, count, classes, planes, kLanes);
-      Vec top = load(planes), total{};
-      for (Index c = 1; c < classes; ++c) top = at_least(top, load(planes + c * kLanes));
-      for (Index c = 0; c < classes; ++c) total += exp(load(planes + c * kLanes) - top);
+      const float* own_logits = logits.typed_data() + first * classes;
+      softmax.exponentiate(own_logits, count);
       for (int i = 0; i < count; ++i) {
         const Index label = labels.typed_data()[first + i];
-        const float log = std::log(total[i]);
+        const float top = softmax.top[i], log = std::log(softmax.total[i]);
         const bool counts = label >= 0 && label < classes;
-        log_totals->typed_data()[first + i] = top[i] + log;
+        log_totals->typed_data()[first + i] = top + log;
         losses->typed_data()[first + i] =
-            counts ? log + (top[i] - planes[label * kLanes + i]) : 0 * log;
+            counts ? log + (top - own_logits[i * classes + label]) : 0 * log;
       }
     }
   });
@@ -49,7 +47,7 @@ ffi::Error cross_entropy_gradient(ffi::ThreadPool pool, Floats logits, Ints labe
 
   float* out = writable(dlogits);
   const Index tasks = ceil_div(pixels, kPixelsPerTask);
-  Workers(pool).run(tasks, [&](Index task) {
+  XlaWorkers(pool).run(tasks, [&](Index task) {
     const Range own = part(pixels, tasks, task);
     for (Index p = own.begin; p < own.end; ++p) {
       const int32_t label = labels.typed_data()[p];
@@ -69,4 +67,4 @@ ffi::Error cross_entropy_gradient(ffi::ThreadPool pool, Floats logits, Ints labe
 EXPORT_KERNEL(cross_entropy);
 EXPORT_KERNEL(cross_entropy_gradient);
 
-}  // namespace hyperseg
+}  // namespace hyperseg::binding

@@ -6,10 +6,11 @@
 //
 // The gradient for x is this same convolution of dy, with the kernel turned round and dy `spread`:
 // `spread - 1` zeros stand between its pixels.
-#include "product.h"
-#include "row_ring.h"
+#include "binding.h"
+#include "kernels/float32/product.h"
+#include "kernels/float32/row_ring.h"
 
-namespace hyperseg {
+namespace hyperseg::binding {
 
 inline void copy_spread(const Image& image, Range channels, Index spread, Index y, Range columns,
                         float* out) {
@@ -24,7 +25,7 @@ inline void copy_spread(const Image& image, Range channels, Index spread, Index 
 
 ffi::Error depthwise(ffi::ThreadPool pool, Floats x, Floats kernel, Result y, int64_t stride,
                      int64_t before, int64_t spread) {
-  const Images images(x);
+  const Images images = images_in(x);
   const Index n = images.count, all = images.channels;
   const Index kernels = shape<4>(kernel)[0], size = shape<4>(kernel)[1];
   const Index height = shape<4>(*y)[1], width = shape<4>(*y)[2];
@@ -32,7 +33,7 @@ ffi::Error depthwise(ffi::ThreadPool pool, Floats x, Floats kernel, Result y, in
   REQUIRE(has_shape(kernel, kernels, size, size, all) && (kernels == 1 || kernels == n));
   REQUIRE(has_shape(*y, n, height, width, all) && before >= 0);
 
-  const Workers workers(pool);
+  const XlaWorkers workers(pool);
   const Index chunks = panel_count(all), strips = strip_count(width);
   const Index bands = workers.parts(n * chunks * strips, height / 8);
   float* out = writable(y);
@@ -82,14 +83,14 @@ void correlate_row(const FilterRows& in, const float* dy, Index dy_stride, Index
 // The gradient for the kernel, separately for each image: [n][size][size][channels].
 ffi::Error depthwise_kernel_gradient(ffi::ThreadPool pool, Floats x, Floats dy, Result gradient,
                                      int64_t stride, int64_t before) {
-  const Images images(x), gradients(dy);
+  const Images images = images_in(x), gradients = images_in(dy);
   const Index n = images.count, all = images.channels, size = shape<4>(*gradient)[1];
   REQUIRE(images.valid() && gradients.valid() && is_filter(size, stride) && before >= 0);
   REQUIRE(gradients.count == n && gradients.channels == all);
   REQUIRE(has_shape(*gradient, n, size, size, all));
 
   const Index chunks = panel_count(all), strips = strip_count(gradients.width);
-  Workers(pool).run(n * chunks, [&](Index task) {
+  XlaWorkers(pool).run(n * chunks, [&](Index task) {
     const Index i = task / chunks;
     const Range channels = panel_columns(all, task % chunks);
     const Index chunk = padded(channels.size());
@@ -118,4 +119,4 @@ ffi::Error depthwise_kernel_gradient(ffi::ThreadPool pool, Floats x, Floats dy, 
 EXPORT_KERNEL(depthwise, "stride", "before", "spread");
 EXPORT_KERNEL(depthwise_kernel_gradient, "stride", "before");
 
-}  // namespace hyperseg
+}  // namespace hyperseg::binding

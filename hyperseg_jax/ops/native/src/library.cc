@@ -1,15 +1,16 @@
 // One build of the library: all kernels in one translation unit, compiled for one instruction set.
+#define HYPERSEG_ISA build
+
 #include "batch_norm.cc"
-#include "conv.cc"
 #include "cross_entropy.cc"
 #include "depthwise.cc"
+#include "inference.cc"
+#include "kernels/scratch.cc"
 #include "matmul.cc"
-#include "mbconv.cc"
-#include "meta_block.cc"
 #include "overlap.cc"
 #include "patches.cc"
-#include "resize_argmax.cc"
 #include "transpose.cc"
+#include "unfold.cc"
 #include "upsample.cc"
 
 // How many of baseline, avx2, avx512 and avx512_bf16 this CPU runs. Ask the baseline build.

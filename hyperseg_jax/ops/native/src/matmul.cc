@@ -5,9 +5,10 @@
 //   out  [batch][rows][cols]
 //
 // With `groups`, the last axis of each holds that many matrices side by side.
-#include "parallel_product.h"
+#include "binding.h"
+#include "kernels/float32/parallel_product.h"
 
-namespace hyperseg {
+namespace hyperseg::binding {
 
 ffi::Error matmul(ffi::ThreadPool pool, Floats a, Floats b, Result out, bool transpose_a,
                   bool transpose_b, int64_t groups) {
@@ -22,7 +23,7 @@ ffi::Error matmul(ffi::ThreadPool pool, Floats a, Floats b, Result out, bool tra
                       : has_shape(b, batch, depth, groups * cols));
 
   float* result = writable(out);
-  multiply_all(Workers(pool), {batch * groups, rows, depth, cols}, [&](Index i) {
+  multiply_all(XlaWorkers(pool), {batch * groups, rows, depth, cols}, [&](Index i) {
     const auto offset = [&](Index height, Index width) {
       return (i / groups * height * groups + i % groups) * width;
     };
@@ -38,4 +39,4 @@ ffi::Error matmul(ffi::ThreadPool pool, Floats a, Floats b, Result out, bool tra
 
 EXPORT_KERNEL(matmul, "transpose_a", "transpose_b", "groups");
 
-}  // namespace hyperseg
+}  // namespace hyperseg::binding

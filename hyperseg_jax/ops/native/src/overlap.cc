@@ -7,38 +7,9 @@
 //                                         probability on its own pixels, their count, and its
 //                                         probability on all pixels
 //   dsums            [3][classes]
-#include "runtime.h"
+#include "softmax_lanes.h"
 
-namespace hyperseg {
-
-// The softmax of up to kLanes pixels, one in each lane. Lanes without a label hold 0.
-class SoftmaxLanes {
- public:
-  explicit SoftmaxLanes(Index classes) : classes_(classes), planes_(classes * kLanes) {}
-
-  void read(const float* logits, const int32_t* labels, int count) {
-    for (int i = 0; i < kLanes; ++i) labels_[i] = i < count ? labels[i] : -1;
-    transpose(logits, classes_, count, classes_, planes_, kLanes);
-    Vec top = share(0), total{};
-    for (Index c = 1; c < classes_; ++c) top = at_least(top, share(c));
-    for (Index c = 0; c < classes_; ++c) {
-      set(c, exp(share(c) - top));
-      total += share(c);
-    }
-    const IntVec labelled = (labels_ >= 0) & (labels_ < static_cast<int32_t>(classes_));
-    const Vec scale = labelled ? reciprocal(total) : Vec{};
-    for (Index c = 0; c < classes_; ++c) set(c, share(c) * scale);
-  }
-  Vec share(Index c) const { return load(planes_ + c * kLanes); }
-  Vec truth(Index c) const { return labels_ == static_cast<int32_t>(c) ? splat(1) : Vec{}; }
-  void set(Index c, Vec value) { store(planes_ + c * kLanes, value); }
-  const float* planes() const { return planes_; }
-
- private:
-  const Index classes_;
-  const Scratch planes_;
-  IntVec labels_{};
-};
+namespace hyperseg::binding {
 
 ffi::Error overlap(ffi::ThreadPool pool, Floats logits, Ints labels, Result sums) {
   const Index pixels = shape<2>(logits)[0], classes = shape<2>(logits)[1];
@@ -46,7 +17,7 @@ ffi::Error overlap(ffi::ThreadPool pool, Floats logits, Ints labels, Result sums
   REQUIRE(positive(pixels, classes, parts) && has_shape(labels, pixels));
   REQUIRE(has_shape(*sums, parts, 3, classes));
 
-  Workers(pool).run(parts, [&](Index task) {
+  XlaWorkers(pool).run(parts, [&](Index task) {
     const Range own = part(pixels, parts, task, kLanes);
     SoftmaxLanes softmax(classes);
     const Scratch totals(3 * classes * kLanes);
@@ -79,7 +50,7 @@ ffi::Error overlap_gradient(ffi::ThreadPool pool, Floats logits, Ints labels, Fl
 
   const float *on_own = dsums.typed_data(), *on_all = on_own + 2 * classes;
   float* out = writable(dlogits);
-  const Workers workers(pool);
+  const XlaWorkers workers(pool);
   const Index tasks = workers.parts(1, ceil_div(pixels, kLanes));
   workers.run(tasks, [&](Index task) {
     const Range own = part(pixels, tasks, task, kLanes);
@@ -107,4 +78,4 @@ ffi::Error overlap_gradient(ffi::ThreadPool pool, Floats logits, Ints labels, Fl
 EXPORT_KERNEL(overlap);
 EXPORT_KERNEL(overlap_gradient);
 
-}  // namespace hyperseg
+}  // namespace hyperseg::binding

@@ -4,9 +4,9 @@
 //   patches  [n][rows][cols][height / rows + 2 * halo][width / cols + 2 * halo][channels]
 //
 // Each is the other's gradient: `join_patches` adds a halo pixel to the pixel that it was cut from.
-#include "image.h"
+#include "binding.h"
 
-namespace hyperseg {
+namespace hyperseg::binding {
 
 struct PatchGrid {
   Index n, rows, cols, tall, wide, channels, height, width,
@@ -50,7 +50,7 @@ ffi::Error split_patches(ffi::ThreadPool pool, Floats image, Result patches, int
   REQUIRE(grid.fits(image));
 
   float* out = writable(patches);
-  Workers(pool).run_rows(grid.n * grid.rows * grid.tall, [&](Index i) {
+  XlaWorkers(pool).run_rows(grid.n * grid.rows * grid.tall, [&](Index i) {
     const Index row = i / grid.tall;
     grid.for_each_run(row / grid.rows, row % grid.rows, i % grid.tall,
                       [&](Index patch, Index pixel, Index count) {
@@ -72,7 +72,7 @@ ffi::Error join_patches(ffi::ThreadPool pool, Floats patches, Result image, int6
             n);
     }
   };
-  Workers(pool).run_rows(grid.n * grid.height, [&](Index i) {
+  XlaWorkers(pool).run_rows(grid.n * grid.height, [&](Index i) {
     const Index y = i % grid.height, own = y / (grid.height / grid.rows),
                 length = grid.width * grid.channels;
     std::fill_n(out + i * length, length, 0.0f);
@@ -88,4 +88,4 @@ ffi::Error join_patches(ffi::ThreadPool pool, Floats patches, Result image, int6
 EXPORT_KERNEL(split_patches, "halo");
 EXPORT_KERNEL(join_patches, "halo");
 
-}  // namespace hyperseg
+}  // namespace hyperseg::binding

@@ -1,9 +1,9 @@
 // Sums and maps over a [rows][channels] buffer, with a vector of channels in each register.
 #pragma once
 
-#include "runtime.h"
+#include "binding.h"
 
-namespace hyperseg {
+namespace hyperseg::binding {
 
 struct TwoVecs {
   Vec first, second;
@@ -75,4 +75,4 @@ struct Table {
   }
 };
 
-}  // namespace hyperseg
+}  // namespace hyperseg::binding

@@ -2,16 +2,16 @@
 //
 //   x    [batch][rows][cols]
 //   out  [batch][cols][rows]
-#include "runtime.h"
+#include "binding.h"
 
-namespace hyperseg {
+namespace hyperseg::binding {
 
 ffi::Error transpose_matrices(ffi::ThreadPool pool, Floats x, Result out) {
   const Index batch = shape<3>(x)[0], rows = shape<3>(x)[1], cols = shape<3>(x)[2];
   REQUIRE(positive(batch, rows, cols) && has_shape(*out, batch, cols, rows));
 
   float* result = writable(out);
-  Workers(pool).run_rows(batch, [&](Index i) {
+  XlaWorkers(pool).run_rows(batch, [&](Index i) {
     const Scratch columns(cols * kLanes);
     for (Index r = 0; r < rows; r += kLanes) {
       const int n = lanes(rows - r);
@@ -25,4 +25,4 @@ ffi::Error transpose_matrices(ffi::ThreadPool pool, Floats x, Result out) {
 
 EXPORT_KERNEL(transpose_matrices);
 
-}  // namespace hyperseg
+}  // namespace hyperseg::binding

@@ -2,17 +2,18 @@
 //
 //   x, dx  [n][height][width][channels]
 //   y, dy  [n][2 * height][2 * width][channels]
-#include "image.h"
+#include "binding.h"
+#include "kernels/float32/doubling.h"
 
-namespace hyperseg {
+namespace hyperseg::binding {
 
 ffi::Error upsample(ffi::ThreadPool pool, Floats x, Result y) {
-  const Images images(x);
+  const Images images = images_in(x);
   const Index height = 2 * images.height, width = 2 * images.width, channels = images.channels;
   REQUIRE(images.valid() && has_shape(*y, images.count, height, width, channels));
 
   float* result = writable(y);
-  Workers(pool).run_rows(images.count * height, [&](Index row) {
+  XlaWorkers(pool).run_rows(images.count * height, [&](Index row) {
     const DoubledRow doubled(images[row / height], row % height);
     float* out = result + row * width * channels;
     for (Index i = 0; i < width; ++i, out += channels) {
@@ -26,7 +27,7 @@ ffi::Error upsample(ffi::ThreadPool pool, Floats x, Result y) {
 // Along each axis, pixel i gathers from 2i - 1 to 2i + 2, clamped, with weights 1, 3, 3, 1
 // quarters.
 ffi::Error upsample_gradient(ffi::ThreadPool pool, Floats dy, Result dx) {
-  const Images images(dy);
+  const Images images = images_in(dy);
   const Index height = images.height / 2, width = images.width / 2, channels = images.channels;
   REQUIRE(images.valid() && (images.height | images.width) % 2 == 0);
   REQUIRE(has_shape(*dx, images.count, height, width, channels));
@@ -38,7 +39,7 @@ ffi::Error upsample_gradient(ffi::ThreadPool pool, Floats dy, Result dx) {
     return 0.75f * (at(2 * i) + at(2 * i + 1)) + 0.25f * (at(2 * i - 1) + at(2 * i + 2));
   };
   float* result = writable(dx);
-  Workers(pool).run_rows(images.count * height, [&](Index row) {
+  XlaWorkers(pool).run_rows(images.count * height, [&](Index row) {
     const Index length = images.width * channels;
     const Scratch line(padded(length));
     for (Index i = 0; i < length; i += kLanes) {
@@ -59,4 +60,4 @@ ffi::Error upsample_gradient(ffi::ThreadPool pool, Floats dy, Result dx) {
 EXPORT_KERNEL(upsample);
 EXPORT_KERNEL(upsample_gradient);
 
-}  // namespace hyperseg
+}  // namespace hyperseg::binding

@@ -6,9 +6,8 @@
 #pragma once
 
 #include "depthwise_row.h"
-#include "image.h"
 
-namespace hyperseg {
+namespace hyperseg::HYPERSEG_ISA {
 
 class RowRing {
  public:
@@ -71,7 +70,4 @@ class RowRing {
   Index next_ = 0;
 };
 
-// Strips are narrow enough for the ring to stay in the cache, whatever the image's width.
-inline Index strip_count(Index width) { return ceil_div(width, 128); }
-
-}  // namespace hyperseg
+}  // namespace hyperseg::HYPERSEG_ISA

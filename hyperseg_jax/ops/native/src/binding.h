@@ -1,11 +1,13 @@
-// What every kernel needs to talk to XLA: its buffers, their shapes, and errors.
+// What every kernel needs to talk to XLA: its buffers, their shapes, its threads, and errors.
 #pragma once
 
 #include <array>
 #include <string>
+#include <vector>
 
-#include "scratch.h"
-#include "workers.h"
+#include "kernels/crew.h"
+#include "kernels/layers.h"
+#include "kernels/simd.h"
 #include "xla/ffi/api/ffi.h"
 
 // Fails the call, naming the rule that its arguments break.
@@ -14,12 +16,15 @@
   return ffi::Error::InvalidArgument(std::string(__func__) + " needs " #__VA_ARGS__)
 
 // Exports the function `name` as `hyperseg_NAME`. The rest are its numeric parameters' names.
-#define EXPORT_KERNEL(name, ...)                                                    \
-  extern "C" __attribute__((visibility("default"))) XLA_FFI_Error* hyperseg_##name( \
-      XLA_FFI_CallFrame*);                                                          \
+#define EXPORT_KERNEL(name, ...)                      \
+  extern "C" __attribute__((visibility("default")))   \
+  XLA_FFI_Error* hyperseg_##name(XLA_FFI_CallFrame*); \
   XLA_FFI_DEFINE_HANDLER_SYMBOL(hyperseg_##name, name, signature(name, {__VA_ARGS__}))
 
-namespace hyperseg {
+namespace hyperseg::binding {
+
+namespace ffi = xla::ffi;
+using namespace HYPERSEG_ISA;
 
 using Floats = ffi::Buffer<ffi::F32>;
 using Ints = ffi::Buffer<ffi::S32>;
@@ -77,6 +82,55 @@ bool positive(Sizes... sizes) {
   return ((sizes > 0) && ...);
 }
 
+constexpr bool is_activation(int64_t number) { return number >= 0 && number <= 3; }
+
+inline Images images_in(const Floats& buffer) {
+  const auto [count, height, width, channels] = shape<4>(buffer);
+  return {{buffer.typed_data(), height, width, channels}, count};
+}
+
+class XlaWorkers final : public Workers {
+ public:
+  explicit XlaWorkers(ffi::ThreadPool& pool) : Workers(pool.num_threads()), pool_(pool) {}
+
+ private:
+  void share(Index count, Call call, const void* task) const override {
+    static Crew* crew = new Crew;  // Helpers may still be in it while the process exits.
+    crew->run(threads(), count, call, task, [&] { pool_.Schedule([] { crew->help(); }); });
+  }
+  ffi::ThreadPool& pool_;
+};
+
+// Memory of a whole tensor's size. The process keeps one block for each call that ran at once.
+class Workspace {
+ public:
+  explicit Workspace(Index count) {
+    if (const std::lock_guard lock(mutex_); !idle().empty()) {
+      block_ = std::move(idle().back());
+      idle().pop_back();
+    }
+    try {
+      data_ = block_.at_least<float>(count);
+    } catch (const std::bad_alloc&) {
+    }
+  }
+  ~Workspace() {
+    const std::lock_guard lock(mutex_);
+    idle().push_back(std::move(block_));
+  }
+  bool allocated() const { return data_; }
+  operator float*() const { return data_; }
+
+ private:
+  static std::vector<Block>& idle() {
+    static auto* blocks = new std::vector<Block>;  // Kernels may still run while the process exits.
+    return *blocks;
+  }
+  static inline std::mutex mutex_;
+  Block block_;
+  float* data_ = nullptr;
+};
+
 inline ffi::Error out_of_memory() {
   return {ffi::ErrorCode::kResourceExhausted,
           "no memory is left for a kernel: use a smaller input"};
@@ -87,4 +141,4 @@ inline float* writable(Result& result) {
   return result->typed_data();
 }
 
-}  // namespace hyperseg
+}  // namespace hyperseg::binding

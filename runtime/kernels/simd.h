@@ -1,12 +1,12 @@
 // The vector abstraction. `Vec` is one register of floats: 16 lanes with AVX-512, 8 with AVX2, and
-// otherwise 4 (SSE2 or NEON). Arithmetic comes from the compiler's vector extension; only this file
-// and bfloat16.h name instructions. Every function passes NaN on.
+// otherwise 4 (SSE2 or NEON). Arithmetic comes from the compiler's vector extension; only this
+// file, bfloat16.h and int8/bytes.h name instructions. Every function passes NaN on.
 #pragma once
 
-#include <algorithm>
-#include <cstdint>
 #include <cstring>
 #include <utility>
+
+#include "scratch.h"
 
 #if defined(__AVX2__)
 #pragma GCC diagnostic push
@@ -18,13 +18,16 @@
 #pragma GCC diagnostic pop
 #endif
 
-#define ALWAYS_INLINE inline __attribute__((always_inline))
-#define INLINE_LAMBDA __attribute__((always_inline))
-#define UNROLL _Pragma("GCC unroll 32")
+// Picks lanes of `a` and `b` by constant numbers. `Numbers` is an integer vector of their shape.
+#if defined(__clang__)
+#define SHUFFLE(Numbers, a, b, ...) __builtin_shufflevector(a, b, __VA_ARGS__)
+#else
+#define SHUFFLE(Numbers, a, b, ...) __builtin_shuffle(a, b, Numbers{__VA_ARGS__})
+#endif
 
-namespace hyperseg {
-
-using Index = int64_t;
+// Code that depends on the instruction set is in a namespace that the build names, so that several
+// builds can be linked into one library.
+namespace hyperseg::HYPERSEG_ISA {
 
 #if defined(__AVX512F__)
 constexpr int kLanes = 16;
@@ -37,9 +40,8 @@ constexpr int kLanes = 4;
 using Vec = float __attribute__((vector_size(4 * kLanes)));
 using IntVec = int32_t __attribute__((vector_size(4 * kLanes)));
 
-constexpr Index ceil_div(Index a, Index b) { return (a + b - 1) / b; }
 // `count` floats, rounded up to whole vectors.
-constexpr Index padded(Index count) { return ceil_div(count, kLanes) * kLanes; }
+constexpr Index padded(Index count) { return round_up(count, kLanes); }
 // How many lanes are in use when `left` floats remain.
 ALWAYS_INLINE int lanes(Index left) { return static_cast<int>(std::min<Index>(left, kLanes)); }
 
@@ -47,8 +49,7 @@ ALWAYS_INLINE Vec splat(float x) { return x - Vec{}; }
 
 ALWAYS_INLINE IntVec lane_numbers() {
   IntVec numbers;
-  UNROLL for (int i = 0; i < kLanes; ++i)
-    numbers[i] = i;
+  UNROLL for (int i = 0; i < kLanes; ++i) numbers[i] = i;
   return numbers;
 }
 
@@ -59,10 +60,10 @@ ALWAYS_INLINE void store(float* p, Vec v) { *reinterpret_cast<UnalignedVec*>(p) 
 
 // The same for the first `n` lanes alone; the others load as 0. AddressSanitizer cannot see masked
 // instructions, so its builds take the plain form.
-#if defined(__AVX512F__) && !defined(__SANITIZE_ADDRESS__)
+#if defined(__AVX512F__) && !defined(HYPERSEG_SANITIZED)
 ALWAYS_INLINE Vec load(const float* p, int n) { return _mm512_maskz_loadu_ps((1u << n) - 1, p); }
 ALWAYS_INLINE void store(float* p, Vec v, int n) { _mm512_mask_storeu_ps(p, (1u << n) - 1, v); }
-#elif defined(__AVX2__) && !defined(__SANITIZE_ADDRESS__)
+#elif defined(__AVX2__) && !defined(HYPERSEG_SANITIZED)
 ALWAYS_INLINE Vec load(const float* p, int n) {
   return n == kLanes ? load(p) : _mm256_maskload_ps(p, (__m256i)(lane_numbers() < n));
 }
@@ -119,11 +120,7 @@ ALWAYS_INLINE Vec sigmoid(Vec x) { return reciprocal(1.0f + exp2(x * -kLog2E)); 
 // Interleaves the first (kHalf = 0) or the second halves of `a` and `b`.
 template <int kHalf, int... kLane>
 ALWAYS_INLINE Vec zip(Vec a, Vec b, std::integer_sequence<int, kLane...>) {
-#if defined(__clang__)
-  return __builtin_shufflevector(a, b, (kHalf * kLanes / 2 + kLane / 2 + kLane % 2 * kLanes)...);
-#else
-  return __builtin_shuffle(a, b, IntVec{(kHalf * kLanes / 2 + kLane / 2 + kLane % 2 * kLanes)...});
-#endif
+  return SHUFFLE(IntVec, a, b, (kHalf * kLanes / 2 + kLane / 2 + kLane % 2 * kLanes)...);
 }
 
 // Turns `rows` (up to kLanes) rows of `cols` floats into `cols` whole vectors, padded with zeros.
@@ -133,15 +130,14 @@ inline void transpose(const float* in, Index in_stride, int rows, Index cols, fl
   for (Index c = 0; c < cols; c += kLanes) {
     const int n = lanes(cols - c);
     Vec v[kLanes], next[kLanes];
-    UNROLL for (int i = 0; i < kLanes; ++i)
-      v[i] = i < rows ? load(in + i * in_stride + c, n) : Vec{};
+    UNROLL for (int i = 0; i < kLanes; ++i) v[i] =
+        i < rows ? load(in + i * in_stride + c, n) : Vec{};
     UNROLL for (int round = 1; round < kLanes; round *= 2) {
       UNROLL for (int i = 0; i < kLanes / 2; ++i) {
         next[2 * i] = zip<0>(v[i], v[i + kLanes / 2], kAll);
         next[2 * i + 1] = zip<1>(v[i], v[i + kLanes / 2], kAll);
       }
-      UNROLL for (int i = 0; i < kLanes; ++i)
-        v[i] = next[i];
+      UNROLL for (int i = 0; i < kLanes; ++i) v[i] = next[i];
     }
     UNROLL for (int i = 0; i < kLanes; ++i) {
       if (i < n) store(out + (c + i) * out_stride, v[i]);
@@ -160,4 +156,4 @@ ALWAYS_INLINE void copy_padded(const float* in, Index count, float* out) {
   for (Index i = 0; i < count; i += kLanes) store(out + i, load(in + i, lanes(count - i)));
 }
 
-}  // namespace hyperseg
+}  // namespace hyperseg::HYPERSEG_ISA

@@ -1,15 +1,12 @@
-// The activations and their slopes. They are numbered as in calls.py.
+// The activations and their slopes.
 #pragma once
 
 #include <type_traits>
 
-#include "simd.h"
+#include "../layers.h"
+#include "../simd.h"
 
-namespace hyperseg {
-
-enum class Activation : int64_t { kNone, kRelu, kRelu6, kSilu };
-
-constexpr bool is_activation(int64_t number) { return number >= 0 && number <= 3; }
+namespace hyperseg::HYPERSEG_ISA {
 
 template <Activation kKind>
 struct Activate {
@@ -47,4 +44,4 @@ ALWAYS_INLINE void with_activation(Activation kind, Body&& body) {
   }
 }
 
-}  // namespace hyperseg
+}  // namespace hyperseg::HYPERSEG_ISA

@@ -2,9 +2,9 @@
 // other along the summed axis. Sums stay float32. Only the bfloat16 build uses these.
 #pragma once
 
-#include "simd.h"
+#include "../simd.h"
 
-namespace hyperseg {
+namespace hyperseg::HYPERSEG_ISA {
 
 #if defined(__AVX512BF16__)
 constexpr bool kBfloat16 = true;
@@ -32,4 +32,4 @@ void narrow_run(const float* in, Index count, Index ahead, float* out);
 Vec add_pair_products(Vec sum, Vec a, Vec b);
 #endif
 
-}  // namespace hyperseg
+}  // namespace hyperseg::HYPERSEG_ISA

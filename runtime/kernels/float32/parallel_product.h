@@ -4,9 +4,10 @@
 // them itself, so tasks share nothing.
 #pragma once
 
+#include "../workers.h"
 #include "product.h"
 
-namespace hyperseg {
+namespace hyperseg::HYPERSEG_ISA {
 
 // out[rows][cols] from a[rows][depth] and b[depth][cols]. See `pack` for `gate`.
 struct Product {
@@ -50,4 +51,4 @@ void multiply_all(const Workers& workers, const ProductSize& size, const Product
   });
 }
 
-}  // namespace hyperseg
+}  // namespace hyperseg::HYPERSEG_ISA

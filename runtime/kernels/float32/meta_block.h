@@ -4,25 +4,23 @@
 //   skip     [n][height][width][skips]
 //   coarser  [n][height / 2][width / 2][previous]    empty for the first block
 //   signal   [n][rows][cols][groups * fan_in]
-//   mapper   [fan_in][weights]    from `start` on: pw1 (out, in), dw (hidden, 3, 3), pw2 (out,
-//   hidden) biases   of pw1, dw and pw2; the last two are empty for a point-wise block out
-//   [n][height][width][outputs]
+//   out      [n][height][width][outputs]
 //
 // With a hidden halo a patch needs its neighbours' pw1 outputs. A first pass stores those of every
 // patch's outermost pixels in `rims`, [patches][rim_size][hidden]: the top row, the bottom row, the
 // left and the right column.
+#pragma once
+
 #include "depthwise_row.h"
-#include "image.h"
+#include "doubling.h"
 #include "mapper.h"
 
-namespace hyperseg {
+namespace hyperseg::HYPERSEG_ISA {
 
-struct MetaBlock {
+struct MetaPass : MetaBlock {
   Images skip, coarser;
   Index rows, cols, patch_height, patch_width;
-  Index inputs, hidden, outputs;  // A point-wise block has no `hidden`.
-  Index lead;                     // The channels of coordinates that the input starts with: 2 or 0.
-  const float *pw1_bias, *dw_bias, *pw2_bias;
+  Index lead;  // The channels of coordinates that the input starts with: 2 or 0.
   float *out, *rims;
 
   struct Patch {
@@ -132,60 +130,27 @@ struct MetaBlock {
   }
 };
 
-ffi::Error meta_block(ffi::ThreadPool pool, Floats skip, Floats coarser, Floats signal,
-                      Floats mapper, Floats pw1_bias, Floats dw_bias, Floats pw2_bias, Result out,
-                      int64_t start, bool coordinates, bool hidden_halo) {
-  const Images skips(skip), coarse(coarser), cells(signal);
-  const Index n = skips.count, height = skips.height, width = skips.width;
-  const Index previous = coarser.element_count() ? coarse.channels : 0;
-  const Index lead = coordinates ? 2 : 0, inputs = lead + skips.channels + previous;
-  const Index hidden = dw_bias.element_count(), outputs = shape<4>(*out)[3];
-  const Index fan_in = shape<2>(mapper)[0], columns = shape<2>(mapper)[1];
-  const Index needed = hidden ? hidden * (inputs + 9 + outputs) : inputs * outputs;
-  REQUIRE(skips.valid() && cells.valid() && cells.count == n && positive(outputs, fan_in));
-  REQUIRE(height % cells.height == 0 && width % cells.width == 0);
-  REQUIRE(!hidden || (height > 1 && width > 1));
-  REQUIRE(!previous ||
-          (has_shape(coarser, n, height / 2, width / 2, previous) && (height | width) % 2 == 0));
-  REQUIRE(cells.channels % fan_in == 0 && columns % (cells.channels / fan_in) == 0);
-  REQUIRE(start >= 0 && start + needed <= columns);
-  REQUIRE(has_shape(pw1_bias, hidden ? hidden : outputs) &&
-          (!hidden || has_shape(pw2_bias, outputs)));
-  REQUIRE(has_shape(*out, n, height, width, outputs));
-
-  REQUIRE(hidden || !hidden_halo);
-  const LargeScratch rims(
-      hidden_halo ? n * 2 * (height * cells.width + width * cells.height) * hidden : 0);
-  if (!rims.allocated()) return out_of_memory();
-  const MetaBlock block{skips,
-                        coarse,
-                        cells.height,
-                        cells.width,
-                        height / cells.height,
-                        width / cells.width,
-                        inputs,
-                        hidden,
-                        outputs,
-                        lead,
-                        pw1_bias.typed_data(),
-                        dw_bias.typed_data(),
-                        pw2_bias.typed_data(),
-                        writable(out),
-                        hidden_halo ? rims + 0 : nullptr};
-
-  const Workers workers(pool);
-  const Mapper weights(workers, cells, mapper.typed_data(), fan_in, columns,
-                       {start, start + needed});
-  if (hidden_halo) {
-    weights.for_each_patch(hidden * inputs,
+inline void meta_block(const Workers& workers, const MetaBlock& layer, const Images& skip,
+                       const Images& coarser, const Images& signal, float* out, float* workspace) {
+  const MetaPass block{layer,
+                       skip,
+                       coarser,
+                       signal.height,
+                       signal.width,
+                       skip.height / signal.height,
+                       skip.width / signal.width,
+                       layer.coordinates ? 2 : 0,
+                       out,
+                       layer.hidden_halo ? workspace : nullptr};
+  const Mapper weights(workers, signal, layer.mapper, layer.fan_in, layer.columns,
+                       {layer.start, layer.start + layer.weights()});
+  if (layer.hidden_halo) {
+    weights.for_each_patch(layer.hidden * layer.inputs,
                            [&](Index i, const float* w) { block.store_rim(block.patch(i), w); });
   }
-  weights.for_each_patch(needed, [&](Index i, const float* w) {
-    hidden ? block.inverted_residual(block.patch(i), w) : block.pointwise(block.patch(i), w);
+  weights.for_each_patch(layer.weights(), [&](Index i, const float* w) {
+    layer.hidden ? block.inverted_residual(block.patch(i), w) : block.pointwise(block.patch(i), w);
   });
-  return ffi::Error::Success();
 }
 
-EXPORT_KERNEL(meta_block, "start", "coordinates", "hidden_halo");
-
-}  // namespace hyperseg
+}  // namespace hyperseg::HYPERSEG_ISA

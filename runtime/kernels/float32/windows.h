@@ -2,10 +2,9 @@
 // side by side, as [pixels][size][size][channels]. That suits a kernel as small as the stem's.
 #pragma once
 
-#include "image.h"
 #include "product.h"
 
-namespace hyperseg {
+namespace hyperseg::HYPERSEG_ISA {
 
 // Writes the window of output pixel (y, x), and may overwrite the vector after it.
 ALWAYS_INLINE void copy_window(const Image& image, const Window& window, Index y, Index x,
@@ -40,4 +39,18 @@ inline void convolve_row(const Image& image, const Window& window, Index y, Rang
   }
 }
 
-}  // namespace hyperseg
+// Writes the windows of output row y, and nothing after them.
+inline void unfold_row(const Image& image, const Window& window, Index y, Index width, float* out) {
+  const Index depth = window.size * window.size * image.channels;
+  for (Index x = 0; x < width; ++x, out += depth) {
+    if ((width - 1 - x) * depth >= kLanes) {
+      copy_window(image, window, y, x, out);
+      continue;
+    }
+    const Scratch last(depth + kLanes);
+    copy_window(image, window, y, x, last);
+    std::copy_n(last + 0, depth, out);
+  }
+}
+
+}  // namespace hyperseg::HYPERSEG_ISA

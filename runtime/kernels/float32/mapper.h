@@ -4,10 +4,10 @@
 //   kernel  [fan_in][columns]    group g owns an equal run of the columns
 #pragma once
 
-#include "image.h"
+#include "../workers.h"
 #include "product.h"
 
-namespace hyperseg {
+namespace hyperseg::HYPERSEG_ISA {
 
 class Mapper {
  public:
@@ -62,4 +62,4 @@ class Mapper {
   Scratch storage_;
 };
 
-}  // namespace hyperseg
+}  // namespace hyperseg::HYPERSEG_ISA

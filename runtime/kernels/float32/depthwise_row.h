@@ -2,14 +2,10 @@
 #pragma once
 
 #include "activation.h"
-#include "runtime.h"
 
-namespace hyperseg {
+namespace hyperseg::HYPERSEG_ISA {
 
 constexpr int kLargestFilter = 5;
-constexpr bool is_filter(Index size, Index stride) {
-  return (size == 3 || size == 5) && (stride == 1 || stride == 2);
-}
 
 // Padded input rows, each [columns][chunk], where the chunk is whole vectors.
 struct FilterRows {
@@ -34,22 +30,19 @@ inline void gather_taps(const float* kernel, Index size, Index all, Range channe
 
 // kPixels neighbouring outputs at a time, so that each input is loaded once for all of them.
 template <int kSize, int kStride, int kPixels>
-__attribute__((noinline)) void filter_pixels(const FilterRows& in, const Filter filter,
-                                             Range pixels, float* out, Index out_stride,
-                                             float* total) {
+NEVER_INLINE void filter_pixels(const FilterRows& in, const Filter filter, Range pixels, float* out,
+                                Index out_stride, float* total) {
   const Index chunk = in.chunk;
   for (Index x = pixels.begin; x < pixels.end; x += kPixels) {
     for (Index c = 0; c < filter.channels; c += kLanes) {
       const int n = lanes(filter.channels - c);
       Vec sum[kPixels];
       const Vec bias = filter.bias ? load(filter.bias + c, n) : Vec{};
-      UNROLL for (int p = 0; p < kPixels; ++p)
-        sum[p] = bias;
+      UNROLL for (int p = 0; p < kPixels; ++p) sum[p] = bias;
       const float* taps = filter.taps + c;
       _Pragma("GCC unroll 1") for (int ky = 0; ky < kSize; ++ky) {
         Vec tap[kSize];
-        UNROLL for (int kx = 0; kx < kSize; ++kx, taps += chunk)
-          tap[kx] = load(taps);
+        UNROLL for (int kx = 0; kx < kSize; ++kx, taps += chunk) tap[kx] = load(taps);
         const float* source = in.row[ky] + x * kStride * chunk + c;
         UNROLL for (int i = 0; i < (kPixels - 1) * kStride + kSize; ++i, source += chunk) {
           const Vec value = load(source);
@@ -99,4 +92,4 @@ inline void filter_row(const FilterRows& in, const Filter& filter, Index width, 
   });
 }
 
-}  // namespace hyperseg
+}  // namespace hyperseg::HYPERSEG_ISA

@@ -7,9 +7,8 @@
 
 #include "activation.h"
 #include "bfloat16.h"
-#include "runtime.h"
 
-namespace hyperseg {
+namespace hyperseg::HYPERSEG_ISA {
 
 constexpr int kPanelVectors = kLanes == 16 ? 4 : 2;
 constexpr int tile_rows(int vectors) {
@@ -93,8 +92,8 @@ inline Packed pack(Matrix b, Index depth, Index cols, float* out, bool half = fa
 
 // `tiles` tiles of kRows rows, one below the other, against one panel of `cols` columns.
 template <int kRows, int kVectors, bool kHalf>
-__attribute__((noinline)) void product_tiles(Matrix a, Index tiles, const float* panel, Index steps,
-                                             Index cols, Output out) {
+NEVER_INLINE void product_tiles(Matrix a, Index tiles, const float* panel, Index steps, Index cols,
+                                Output out) {
   const int last = static_cast<int>(cols) - (kVectors - 1) * kLanes;
   const auto read = [last](const float* row, int v) INLINE_LAMBDA {
     return v + 1 < kVectors ? load(row + v * kLanes) : load(row + v * kLanes, last);
@@ -103,13 +102,11 @@ __attribute__((noinline)) void product_tiles(Matrix a, Index tiles, const float*
     Vec sum[kRows][kVectors];
     UNROLL for (int v = 0; v < kVectors; ++v) {
       const Vec bias = out.bias ? read(out.bias, v) : Vec{};
-      UNROLL for (int r = 0; r < kRows; ++r)
-        sum[r][v] = bias;
+      UNROLL for (int r = 0; r < kRows; ++r) sum[r][v] = bias;
     }
     if (out.resume) {
       UNROLL for (int r = 0; r < kRows; ++r) {
-        UNROLL for (int v = 0; v < kVectors; ++v)
-          sum[r][v] = read(out.data + r * out.stride, v);
+        UNROLL for (int v = 0; v < kVectors; ++v) sum[r][v] = read(out.data + r * out.stride, v);
       }
     }
     const float *column = a.data, *weights = panel;
@@ -119,8 +116,7 @@ __attribute__((noinline)) void product_tiles(Matrix a, Index tiles, const float*
     for (Index k = 0; k < steps; ++k, column += a.col_stride, weights += kVectors * kLanes) {
       prefetch(a.data, ahead + k * pace);
       Vec b[kVectors];
-      UNROLL for (int v = 0; v < kVectors; ++v)
-        b[v] = load(weights + v * kLanes);
+      UNROLL for (int v = 0; v < kVectors; ++v) b[v] = load(weights + v * kLanes);
       UNROLL for (int r = 0; r < kRows; ++r) {
         const Vec x = splat(column[r * a.row_stride]);
         UNROLL for (int v = 0; v < kVectors; ++v) {
@@ -199,4 +195,4 @@ inline void multiply(Matrix a, Index rows, const Packed& b, const Output& out) {
   }
 }
 
-}  // namespace hyperseg
+}  // namespace hyperseg::HYPERSEG_ISA

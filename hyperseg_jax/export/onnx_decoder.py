@@ -4,35 +4,32 @@ Patches are cut by one Gather of whole pixels, pw1 and pw2 are batched matrix pr
 one convolution with a group for each channel of each patch. That count is why the batch is 1.
 """
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from hyperseg_jax.export.onnx_graph import Graph
-from hyperseg_jax.models.mappers import MapperSpec
-from hyperseg_jax.models.spec import ModelSpec
-from hyperseg_jax.ops.meta_block import BlockShape
+from hyperseg_jax.export.onnx_steps import Tensor
+from hyperseg_jax.ops.tracing import Step
 
 
-def decode(
-    g: Graph,
-    spec: ModelSpec,
-    params: Any,
-    skips: Sequence[str],
-    signal: str | None,
-    cells: tuple[int, int],
-) -> str:
-    """NHWC logits at the image's size, from NCHW `skips` (the image, then F1..F5) and `signal`."""
-    x = None
-    for mapper in spec.mappers:
-        weights = _generate(g, mapper, params[mapper.name][0, 0], signal, cells[0] * cells[1])
-        for level, shape in mapper.blocks:
-            block = _Block(g, shape, params[f"m_{level}"], weights, cells, side=32 >> level)
-            skip = g.transpose(skips[level], 0, 2, 3, 1)
-            x = block.apply([skip] if x is None else [skip, _double(g, x)])
-    assert x is not None
-    return _double(g, x) if spec.output_stride == 2 else x
+def decode(g: Graph, steps: Sequence[Step], first: int, encoded: Mapping[int, Tensor]) -> str:
+    """NHWC logits at the image's size, from a plan's steps from `first` on and its NCHW values."""
+    results: dict[int, str] = {}
+    generated: dict[int, str] = {}  # By the mapper's input, since blocks may share a mapper.
+    for number, step in enumerate(steps[first:], first + 1):
+        if step.op == "mapper_input":  # It is emitted with the mapper.
+            continue
+        skip, *coarser, part = step.inputs
+        slicing = steps[part - 1]
+        if part not in generated:
+            signal, kernel = encoded[slicing.inputs[0]], step.weights["mapper"][0, 0]
+            generated[part] = _generate(g, signal, kernel, **slicing.options)
+        parts = [g.transpose(encoded[skip].name, 0, 2, 3, 1)]
+        parts += [_double(g, results[value]) for value in coarser]
+        results[number] = _Block(g, step, generated[part], slicing.shape[:2]).apply(parts)
+    logits = results[len(steps)]
+    return logits if steps[-1].shape[:2] == steps[0].shape[:2] else _double(g, logits)
 
 
 def _double(g: Graph, x: str) -> str:
@@ -41,34 +38,25 @@ def _double(g: Graph, x: str) -> str:
 
 
 def _generate(
-    g: Graph, mapper: MapperSpec, kernel: np.ndarray, signal: str | None, patches: int
+    g: Graph, signal: Tensor, kernel: np.ndarray, start: int, width: int, groups: int, bias: bool
 ) -> str:
     """One row of weights for each patch."""
-    if signal is None:
-        return g.op("Expand", kernel, (patches, mapper.outputs))
-    inputs = mapper.width // mapper.groups
-    part = g.slice(signal, mapper.start, mapper.start + mapper.width, axis=1)
-    grouped = g.transpose(g.reshape(part, mapper.groups, inputs, patches), 0, 2, 1)
-    products = g.op(
-        "MatMul", grouped, kernel[:inputs].reshape(inputs, mapper.groups, -1).swapaxes(0, 1)
-    )
-    weights = g.reshape(g.transpose(products, 1, 0, 2), patches, mapper.outputs)
-    return g.op("Add", weights, kernel[-1]) if mapper.bias else weights
+    patches, inputs, outputs = signal.shape[0] * signal.shape[1], width // groups, kernel.shape[1]
+    if not width:
+        return g.op("Expand", kernel, (patches, outputs))
+    part = g.slice(signal.name, start, start + width, axis=1)
+    grouped = g.transpose(g.reshape(part, groups, inputs, patches), 0, 2, 1)
+    products = g.op("MatMul", grouped, kernel[:inputs].reshape(inputs, groups, -1).swapaxes(0, 1))
+    weights = g.reshape(g.transpose(products, 1, 0, 2), patches, outputs)
+    return g.op("Add", weights, kernel[-1]) if bias else weights
 
 
 class _Block:
-    def __init__(
-        self,
-        g: Graph,
-        shape: BlockShape,
-        biases: Any,
-        weights: str,
-        cells: tuple[int, int],
-        side: int,
-    ) -> None:
-        self.g, self.shape, self.biases, self.weights = g, shape, biases, weights
-        self.cells, self.side, self.patches = cells, side, cells[0] * cells[1]
-        self.height, self.width = cells[0] * side, cells[1] * side
+    def __init__(self, g: Graph, step: Step, weights: str, cells: tuple[int, ...]) -> None:
+        self.g, self.shape, self.weights, self.cells = g, step.options["shape"], weights, cells
+        self.biases = {name: step.weights[f"biases.{name}"] for name in self.shape.layers}
+        self.height, self.width = step.shape[:2]
+        self.side, self.patches = self.height // cells[0], cells[0] * cells[1]
 
     def apply(self, parts: list[str]) -> str:
         """Maps the block's NHWC inputs to its NHWC output."""
@@ -79,7 +67,7 @@ class _Block:
         if shape.halo == "input":
             pixels = g.transpose(self._cut(x, shape.inputs, halo=1), 0, 2, 1)
             product = g.op("MatMul", self._kernel("pw1", self.patches, -1, shape.inputs), pixels)
-            planes = g.activate(g.op("Add", product, self.biases["pw1"]["bias"][:, None]), "relu6")
+            planes = g.activate(g.op("Add", product, self.biases["pw1"][:, None]), "relu6")
         else:
             hidden = g.reshape(
                 self._pointwise("pw1", self._cut(x, shape.inputs, 0)), -1, shape.hidden
@@ -91,7 +79,7 @@ class _Block:
             "Conv",
             g.reshape(planes, 1, groups, side + 2, side + 2),
             self._kernel("dw", groups, 1, 3, 3),
-            g.op("Tile", self.biases["dw"]["bias"], [self.patches]),
+            g.op("Tile", self.biases["dw"], [self.patches]),
             group=groups,
             kernel_shape=(3, 3),
         )
@@ -127,4 +115,4 @@ class _Block:
         g, layer = self.g, self.shape.layers[name]
         kernel = self._kernel(name, self.patches, layer.outputs, layer.inputs)
         product = g.op("MatMul", patches, g.transpose(kernel, 0, 2, 1))
-        return g.activate(g.op("Add", product, self.biases[name]["bias"]), layer.activation)
+        return g.activate(g.op("Add", product, self.biases[name]), layer.activation)

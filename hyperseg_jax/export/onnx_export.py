@@ -3,9 +3,8 @@
 import importlib.util
 import json
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import onnx
@@ -14,11 +13,11 @@ from onnx import TensorProto, helper
 
 from hyperseg_jax import __version__
 from hyperseg_jax.export.onnx_decoder import decode
-from hyperseg_jax.export.onnx_encoder import encode
 from hyperseg_jax.export.onnx_graph import IR_VERSION, OPSET, Graph
+from hyperseg_jax.export.onnx_steps import Tensor, emit
+from hyperseg_jax.export.plan import trace_plan
 from hyperseg_jax.export.verification import Signature, verify
 from hyperseg_jax.inference.segmenter import Segmenter
-from hyperseg_jax.models.folding import fold
 from hyperseg_jax.ops.resize import label_dtype
 
 Runner = Callable[[np.ndarray], list[np.ndarray]]
@@ -38,66 +37,57 @@ def export_onnx(model: Segmenter, path: Path, signature: Signature) -> list[str]
 
 def build_onnx(model: Segmenter, signature: Signature) -> onnx.ModelProto:
     """The graph for images of the model's input size."""
-    g, spec, how = Graph(), model.spec, model.card.preprocessing
-    params, cells = fold(spec, model.variables)["params"], (how.size[0] // 32, how.size[1] // 32)
-    mean, std = (255 * np.reshape(values, (1, 3, 1, 1)) for values in (how.mean, how.std))
-    x = g.op("Cast", g.transpose("image", 0, 3, 1, 2), to=TensorProto.FLOAT)
-    x = g.op("Mul", g.op("Sub", x, mean), 1 / std)
-    skips, signal = encode(g, spec, params, x, cells)
-    label_type = helper.np_dtype_to_tensor_dtype(np.dtype(label_dtype(spec.num_classes)))
-    outputs: dict[str, Any] = {"labels": (label_type, how.size)}
-    if signature.logits:
-        outputs["logits"] = TensorProto.FLOAT, (*how.size, spec.num_classes)
+    g, steps, size = Graph(), trace_plan(model), model.card.preprocessing.size
+    first = [step.op for step in steps].index("mapper_input")
+    values = [Tensor("image", (*size, 3))]
+    for step in steps[:first]:
+        values.append(emit(g, step, [values[i] for i in step.inputs]))
+    encoded = {i: values[i] for step in steps[first:] for i in step.inputs if i <= first}
+    shapes = [size, (*size, model.spec.num_classes)][: 1 + signature.logits]
 
-    def one_image(g: Graph, skips: list[str], signal: str | None) -> list[str]:
-        logits = decode(g, spec, params["decoder"], skips, signal, cells)
-        labels = g.op("Cast", g.op("ArgMax", logits, axis=3, keepdims=0), to=label_type)
-        return [labels, logits] if signature.logits else [labels]
+    def one_image(g: Graph, encoded: Mapping[int, Tensor]) -> list[str]:
+        logits = decode(g, steps, first, encoded)
+        # TensorRT makes uint8 only from floats, and only for an output.
+        labels = g.op("Cast", g.op("ArgMax", logits, axis=3, keepdims=0), to=TensorProto.FLOAT)
+        return [labels, logits][: len(shapes)]
 
     if signature.batch_size == 1:
-        results = one_image(g, [x, *skips], signal)
+        labels, *logits = one_image(g, encoded)
     else:
-        shapes: dict[str, tuple[int, ...]] = {x: (3, *how.size)}
-        for i, (skip, width) in enumerate(zip(skips, spec.skip_widths, strict=True), 1):
-            shapes[skip] = width, how.size[0] >> i, how.size[1] >> i
-        if signal:
-            shapes[signal] = spec.encoder.head_width, *cells
-        results = _for_each_image(
-            g,
-            shapes,
-            outputs,
-            lambda body, own: one_image(body, own[:6], own[6] if signal else None),
-        )
-    for result, name in zip(results, outputs, strict=True):
-        g.op("Identity", result, output=name)
-    batch = signature.batch_size or "batch"
-    graph = g.finish(
-        [helper.make_tensor_value_info("image", TensorProto.UINT8, (batch, *how.size, 3))],
-        [helper.make_tensor_value_info(k, t, (batch, *shape)) for k, (t, shape) in outputs.items()],
-    )
+        labels, *logits = _for_each_image(g, encoded, shapes, one_image)
+    batch, info = signature.batch_size or "batch", helper.make_tensor_value_info
+    kind = helper.np_dtype_to_tensor_dtype(np.dtype(label_dtype(model.spec.num_classes)))
+    outputs = [info(g.op("Cast", labels, to=kind, output="labels"), kind, (batch, *size))]
+    for x in logits:
+        name = g.op("Identity", x, output="logits")
+        outputs.append(info(name, TensorProto.FLOAT, (batch, *shapes[1])))
+    graph = g.finish([info("image", TensorProto.UINT8, (batch, *size, 3))], outputs)
     return _with_metadata(graph, model)
 
 
 def _for_each_image(
     g: Graph,
-    inputs: dict[str, tuple[int, ...]],
-    outputs: dict[str, Any],
-    build: Callable[[Graph, list[str]], list[str]],
+    inputs: Mapping[int, Tensor],
+    shapes: Sequence[tuple[int, ...]],
+    build: Callable[[Graph, Mapping[int, Tensor]], list[str]],
 ) -> list[str]:
-    """Scans nodes that take a batch of one over the whole batch."""
-    body = g.subgraph()
-    slices = [
-        helper.make_tensor_value_info(body.name("slice"), TensorProto.FLOAT, shape)
-        for shape in inputs.values()
+    """Scans nodes that take a batch of one, and give floats of `shapes`, over the whole batch."""
+    body, slices, own = g.subgraph(), [], {}
+    for number, (_, shape) in inputs.items():
+        name, planes = body.name("slice"), (shape[2], *shape[:2])
+        slices.append(helper.make_tensor_value_info(name, TensorProto.FLOAT, planes))
+        own[number] = Tensor(body.op("Unsqueeze", name, [0]), shape)
+    results = [
+        helper.make_tensor_value_info(body.op("Squeeze", result, [0]), TensorProto.FLOAT, shape)
+        for result, shape in zip(build(body, own), shapes, strict=True)
     ]
-    results = build(body, [body.op("Unsqueeze", value.name, [0]) for value in slices])
-    typed = [
-        helper.make_tensor_value_info(body.op("Squeeze", result, [0]), *kind)
-        for result, kind in zip(results, outputs.values(), strict=True)
-    ]
-    names = [g.name("scanned") for _ in outputs]
-    graph = body.finish(slices, typed)
-    return g.op_with_outputs("Scan", list(inputs), names, body=graph, num_scan_inputs=len(inputs))
+    return g.op_with_outputs(
+        "Scan",
+        [tensor.name for tensor in inputs.values()],
+        [g.name("scanned") for _ in shapes],
+        body=body.finish(slices, results),
+        num_scan_inputs=len(inputs),
+    )
 
 
 def _with_metadata(graph: onnx.GraphProto, model: Segmenter) -> onnx.ModelProto:

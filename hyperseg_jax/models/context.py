@@ -3,12 +3,12 @@
 from typing import Literal
 
 import flax.linen as nn
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from hyperseg_jax.models.layers import ConvNorm, Mode
 from hyperseg_jax.models.norm_kinds import PYTORCH_NORM
 from hyperseg_jax.ops.activations import Activation
+from hyperseg_jax.ops.glue import average_cells, concatenate
 from hyperseg_jax.ops.resize import upsample_nearest
 
 
@@ -32,10 +32,10 @@ class ContextHead(nn.Module):
         levels = [conv("reduce", x) if split else x]
         for step in range(1, self.steps + 1):
             levels.append(conv(f"down_{step}", levels[-1], size=2))
-        y = jnp.broadcast_to(levels[-1].mean((1, 2), keepdims=True), levels[-1].shape)
+        y = average_cells(levels[-1], 1)
         for step in range(self.steps, 0, -1):
             if split or step < self.steps:  # The wide head only pools its lowest level.
-                y = conv(f"merge_{step}", jnp.concatenate([levels[step], y], -1))
+                y = conv(f"merge_{step}", concatenate(levels[step], y))
             y = upsample_nearest(y)
-        y = jnp.concatenate([levels[0], y], -1)
+        y = concatenate(levels[0], y)
         return y if split else conv("merge_0", y, activation="none")

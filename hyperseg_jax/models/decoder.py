@@ -5,12 +5,12 @@ from collections.abc import Sequence
 
 import flax.linen as nn
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from hyperseg_jax.models.layers import Mode, Norm
 from hyperseg_jax.models.mappers import MapperSpec
 from hyperseg_jax.models.norm_kinds import PYTORCH_NORM
+from hyperseg_jax.ops.glue import mapper_input
 from hyperseg_jax.ops.meta_block import BlockShape, folded_meta_block, meta_block
 
 
@@ -45,7 +45,7 @@ class Decoder(nn.Module):
         for mapper in self.mappers:
             shape = (1, 1, mapper.fan_in, mapper.outputs)
             kernel = self.param(mapper.name, functools.partial(_mapper_init, mapper), shape)
-            part = _mapper_input(mapper, signal)
+            part = mapper_input(signal, mapper.start, mapper.width, mapper.groups, mapper.bias)
             for level, block in mapper.blocks:
                 x = block_type(block, self.mode, name=f"m_{level}")(skips[level], x, part, kernel)
                 self.sow("intermediates", f"output_{level}", x)
@@ -55,13 +55,3 @@ class Decoder(nn.Module):
 
 def _mapper_init(mapper: MapperSpec, key: Array, shape: tuple[int, ...]) -> Array:
     return jax.random.uniform(key, shape, minval=-1) * mapper.initial_bounds()[None, None]
-
-
-def _mapper_input(mapper: MapperSpec, signal: Array) -> Array:
-    """The mapper's slice of the signal. A bias is one more input of each group, which is 1."""
-    part = signal[..., mapper.start : mapper.start + mapper.width]
-    if not mapper.bias:
-        return part
-    groups = part.reshape(*part.shape[:3], mapper.groups, mapper.fan_in - 1)
-    ones = jnp.ones((*groups.shape[:4], 1), signal.dtype)
-    return jnp.concatenate([groups, ones], -1).reshape(*part.shape[:3], -1)

@@ -12,6 +12,7 @@ from hyperseg_jax.models.layers import ConvNorm, Mode
 from hyperseg_jax.models.resnet import ResNet
 from hyperseg_jax.models.resnet_spec import ResNetSpec
 from hyperseg_jax.models.spec import ModelSpec
+from hyperseg_jax.ops.glue import average_cells, cell_means
 from hyperseg_jax.ops.resize import upsample_bilinear
 
 
@@ -73,17 +74,16 @@ class HyperSeg(nn.Module):
 
     @nn.nowrap
     def _signal(self, head: Array | None, coarsest: Array, mode: Mode) -> Array:
-        """One vector per patch."""
-        spec, (n, rows, cols, _) = self.spec, coarsest.shape
-        if head is None:
-            signal = jnp.zeros((n, 1, 1, 0), coarsest.dtype)
-        elif spec.context == "none":
-            signal = head
-        else:
-            signal = ContextHead(spec.context, spec.context_steps, mode, name="context")(head)
-        if head is not None and (grid := spec.patch_grid):
-            signal = signal.reshape(n, grid, rows // grid, grid, cols // grid, -1).mean((2, 4))
-        if mode.folded and signal.shape[1:3] != (rows, cols):
-            # Small patches with equal weights give the same result, and stay in the cache.
-            signal = signal.repeat(rows // signal.shape[1], 1).repeat(cols // signal.shape[2], 2)
+        """One vector per patch.
+
+        A folded model keeps a patch for each pixel of `coarsest`, even where several share their
+        weights. That gives the same result, and small patches stay in the cache.
+        """
+        spec, signal = self.spec, head
+        if signal is None:  # The mappers read none of its channels.
+            return coarsest if mode.folded else jnp.zeros((len(coarsest), 1, 1, 0), coarsest.dtype)
+        if spec.context != "none":
+            signal = ContextHead(spec.context, spec.context_steps, mode, name="context")(signal)
+        if spec.patch_grid:
+            signal = (average_cells if mode.folded else cell_means)(signal, spec.patch_grid)
         return signal

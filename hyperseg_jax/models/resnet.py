@@ -4,15 +4,12 @@ import functools
 from collections.abc import Sequence
 
 import flax.linen as nn
-import jax
-import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from hyperseg_jax.models.layers import ConvNorm, Mode
 from hyperseg_jax.models.resnet_spec import PYRAMID_BINS, ResNetSpec
 from hyperseg_jax.ops.activations import Activation
-from hyperseg_jax.ops.pyramid import bilinear_matrix, pooling_matrix
+from hyperseg_jax.ops.glue import add_relu, concatenate, max_pool, pool_to_bins, resize_like
 
 
 def _conv(
@@ -42,7 +39,7 @@ class ResidualBlock(nn.Module):
         if y.shape != x.shape:
             stride = max(stride for *_, stride in self.layers)
             x = _conv(self.mode, "shortcut", x, y.shape[-1], 1, stride, "none")
-        return jax.nn.relu(x + y)
+        return add_relu(x, y)
 
 
 class ResNet(nn.Module):
@@ -56,7 +53,7 @@ class ResNet(nn.Module):
     def __call__(self, x: Float[Array, "n h w 3"]) -> tuple[list[Array], Array | None]:
         conv = functools.partial(_conv, self.mode)
         features = [conv("stem", x, 64, 7, 2)]
-        x = nn.max_pool(features[0], (3, 3), (2, 2), ((1, 1), (1, 1)))
+        x = max_pool(features[0])
         block_type = nn.remat(ResidualBlock) if self.mode.remat else ResidualBlock
         for stage, depth in enumerate(self.spec.depths, 1):
             for i in range(depth):
@@ -65,13 +62,7 @@ class ResNet(nn.Module):
             features.append(x)
         if not self.with_head:
             return features, None
-        parts, sides = [x], x.shape[1:3]
+        parts, width = [x], x.shape[-1] // len(PYRAMID_BINS)
         for bins in PYRAMID_BINS if self.spec.pyramid else ():
-            pooled = _mix(x, *(pooling_matrix(side, bins) for side in sides))
-            pooled = conv(f"pyramid_{bins}", pooled, x.shape[-1] // len(PYRAMID_BINS))
-            parts.append(_mix(pooled, *(bilinear_matrix(bins, side) for side in sides)))
-        return features, conv("head", jnp.concatenate(parts, -1), self.spec.head_width)
-
-
-def _mix(x: Array, rows: np.ndarray, cols: np.ndarray) -> Array:
-    return jnp.einsum("nhwc,yh,xw->nyxc", x, rows.astype(x.dtype), cols.astype(x.dtype))
+            parts.append(resize_like(conv(f"pyramid_{bins}", pool_to_bins(x, bins), width), x))
+        return features, conv("head", concatenate(*parts), self.spec.head_width)

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from hyperseg_jax.ops.activations import Activation, add_bias
 from hyperseg_jax.ops.forms import select
 from hyperseg_jax.ops.native import fused, rearranging, trainable
+from hyperseg_jax.ops.tracing import operation
 
 # Zeros before and after, the same on both spatial axes.
 Padding = tuple[int, int]
@@ -78,6 +79,7 @@ def xla_conv(x: Array, kernel: Array, stride: int, padding: Padding) -> Array:
     )
 
 
+@operation("conv")
 def folded_conv(
     x: Float[Array, "n h w i"],
     kernel: Float[Array, "k k i o"],

@@ -11,6 +11,7 @@ from hyperseg_jax.ops.conv import Padding, conv, pointwise_conv
 from hyperseg_jax.ops.depthwise import depthwise_conv
 from hyperseg_jax.ops.forms import select
 from hyperseg_jax.ops.native import fused
+from hyperseg_jax.ops.tracing import operation
 
 
 def mbconv(
@@ -42,6 +43,7 @@ def mbconv(
     return finish["project"](pointwise_conv(x, projection))
 
 
+@operation("mbconv")
 def folded_mbconv(
     x: Float[Array, "n h w i"],
     kernels: Mapping[str, Array],

@@ -15,6 +15,7 @@ from hyperseg_jax.ops.forms import select
 from hyperseg_jax.ops.native import fused, rearranging
 from hyperseg_jax.ops.patchwise import conv_patches, join_patches, split_patches
 from hyperseg_jax.ops.resize import upsample_bilinear
+from hyperseg_jax.ops.tracing import operation
 
 Halo = Literal["input", "hidden"]
 
@@ -114,6 +115,7 @@ def meta_block(
     return x + y if shape.residual else y
 
 
+@operation("meta_block")
 def folded_meta_block(
     skip: Float[Array, "n h w s"],
     coarser: Float[Array, "n h/2 w/2 p"] | None,

@@ -10,8 +10,10 @@ from jaxtyping import Array, ArrayLike, Float, Integer
 
 from hyperseg_jax.ops.forms import select
 from hyperseg_jax.ops.native import fused, rearranging
+from hyperseg_jax.ops.tracing import operation
 
 
+@operation("upsample_nearest")
 def upsample_nearest(x: Float[Array, "n h w c"]) -> Float[Array, "n 2*h 2*w c"]:
     """Repeats every pixel along both axes."""
     return x.repeat(2, axis=1).repeat(2, axis=2)

@@ -15,7 +15,9 @@ _FEEDING = {
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_model_flags(parser)
-    parser.add_argument("--format", required=True, choices=("orbax", "stablehlo", "onnx", "torch"))
+    parser.add_argument(
+        "--format", required=True, choices=("native", "orbax", "stablehlo", "onnx", "torch")
+    )
     parser.add_argument("--output", required=True, metavar="PATH", type=Path)
     parser.add_argument(
         "--logits", action="store_true", help="make the graph return the logits too"

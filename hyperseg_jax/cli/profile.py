@@ -53,17 +53,11 @@ def run(args: argparse.Namespace) -> int:
 
 def _untrained(args: argparse.Namespace) -> tuple["Recipe", "Segmenter"]:
     """The config's model with random weights. Its data is not read."""
-    process.keep_compiled_programs()
+    process.start_jax()
 
-    from hyperseg_jax.config.choosing import without_data
-    from hyperseg_jax.config.options import Recipe
-    from hyperseg_jax.data.labels import LabelSet
-    from hyperseg_jax.formats.card import ModelCard, Preprocessing
     from hyperseg_jax.inference.segmenter import Segmenter
     from hyperseg_jax.models.variables import initial_variables
+    from hyperseg_jax.training.planning import without_dataset
 
-    config = config_from(args, {"eval.size": args.size} if args.size else {})
-    recipe = Recipe.from_dict(without_data(config).to_dict())
-    labels = LabelSet.numbered(recipe.model.num_classes)
-    card = ModelCard(recipe.model, labels, Preprocessing(recipe.eval.size))
+    recipe, card = without_dataset(config_from(args, {"eval.size": args.size} if args.size else {}))
     return recipe, Segmenter(card, initial_variables(recipe.model, 0), args.precision)

@@ -1,15 +1,14 @@
 """Exports a model in any of the formats."""
 
-from pathlib import Path
-
 import numpy as np
 
 from hyperseg_jax.errors import HyperSegError, needs_extra, suggest
 from hyperseg_jax.export.verification import Signature, probe_images
-from hyperseg_jax.files import PathLike, atomic_path
+from hyperseg_jax.files import PathLike, atomic_path, user_path
+from hyperseg_jax.inference.native import NativeSegmenter
 from hyperseg_jax.inference.segmenter import Segmenter
 
-FORMATS = ("orbax", "stablehlo", "onnx", "torch")
+FORMATS = ("orbax", "stablehlo", "onnx", "torch", "native")
 
 
 def export_model(
@@ -20,18 +19,27 @@ def export_model(
     A graph (onnx, stablehlo) takes images of the model's input size, in batches of `batch_size`
     (0: any). It gives class indices, and then the logits if `logits`.
     """
-    path, signature = Path(output).expanduser(), Signature(batch_size, logits)
+    path, signature = user_path(output), Signature(batch_size, logits)
+    if isinstance(model, NativeSegmenter):
+        raise HyperSegError(
+            "A native model holds folded weights only, so it cannot be exported again. Give the "
+            "model that it was made from."
+        )
     if format not in FORMATS:
         raise HyperSegError(f"There is no export format '{format}'. {suggest(format, FORMATS)}")
     if not 0 <= batch_size <= 256:
         raise HyperSegError(f"--batch-size is {batch_size}, but must be up to 256, or 0 for any.")
-    if format in ("orbax", "torch") and signature != Signature():
+    if format in ("orbax", "torch", "native") and signature != Signature():
         raise HyperSegError(
-            f"A {format} export holds no graph: leave out --batch-size and --logits."
+            f"A {format} export is no fixed graph: leave out --batch-size and --logits."
         )
     if path.exists() and (format == "orbax" or path.is_dir()):
         raise HyperSegError(f"{path} exists already. Remove it, or choose another --output.")
     with atomic_path(path) as draft:
+        if format == "native":
+            from hyperseg_jax.export.native.writing import export_native
+
+            return export_native(model, draft)
         if format == "onnx":
             with needs_extra("onnx", "ONNX export"):
                 from hyperseg_jax.export.onnx_export import export_onnx

@@ -4,11 +4,13 @@ import dataclasses
 import math
 import statistics
 import time
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
+from hyperseg_jax.inference.native import NativeSegmenter
 from hyperseg_jax.inference.segmenter import Segmenter
 from hyperseg_jax.models.cost import Cost, model_cost
 from hyperseg_jax.ops.native.library import active_build
@@ -53,21 +55,44 @@ class Profile:
 
 def profile(model: Segmenter, frames: int = 50) -> Profile:
     """Times 8-bit images on the host to class indices on the host, as the paper does."""
-    size, device = model.card.preprocessing.size, jax.local_devices()[0]
-    batch = np.random.default_rng(0).integers(0, 256, (1, *size, 3), np.uint8)
-    memory = model.network.compile("labels", batch).memory_analysis()
+    size = model.card.preprocessing.size
+    image = np.random.default_rng(0).integers(0, 256, (*size, 3), np.uint8)
+    name, weights, working, run = (
+        _in_runtime(model, image) if isinstance(model, NativeSegmenter) else _in_jax(model, image)
+    )
     seconds = []
     for _ in range(3 + frames):
         start = time.perf_counter()
-        np.asarray(model.network("labels", batch))
+        run()
         seconds.append(time.perf_counter() - start)
+    return Profile(name, size, model_cost(model.spec, size), weights, working, seconds[3:])
+
+
+# The device's name, the bytes of the weights and of one pass, and the pass.
+_Subject = tuple[str, int, int, Callable[[], Any]]
+
+
+def _in_jax(model: Segmenter, image: np.ndarray) -> _Subject:
+    batch, device = image[None], jax.local_devices()[0]
+    memory = model.network.compile("labels", batch).memory_analysis()
     name = f"{device.device_kind}, {model.precision}"
     working = memory.temp_size_in_bytes + memory.output_size_in_bytes + batch.nbytes
     if device.platform == "cpu":
         name += f", kernels {active_build() or 'off'}"
         working += _kernel_scratch_bytes(model) if active_build() else 0
     weights = memory.argument_size_in_bytes - batch.nbytes
-    return Profile(name, size, model_cost(model.spec, size), weights, working, seconds[3:])
+    return name, weights, working, lambda: np.asarray(model.network("labels", batch))
+
+
+def _in_runtime(model: NativeSegmenter, image: np.ndarray) -> _Subject:
+    own = model.native.model
+    name = f"the runtime, {model.precision}, kernels {own.instruction_set}, {own.threads} threads"
+    return (
+        name,
+        model.native.file_bytes,
+        own.profile(image)[1],
+        lambda: own.predict(image, fit=False),
+    )
 
 
 def _kernel_scratch_bytes(model: Segmenter) -> int:

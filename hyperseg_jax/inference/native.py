@@ -1,0 +1,104 @@
+"""A native model, run by the C++ runtime, behind the interface of `Segmenter`."""
+
+import contextlib
+import copy
+import dataclasses
+import functools
+import importlib
+import json
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from hyperseg_jax.errors import HyperSegError
+from hyperseg_jax.files import PathLike, user_path
+from hyperseg_jax.formats.card import ModelCard
+from hyperseg_jax.inference.segmenter import Segmenter, Strategy
+from hyperseg_jax.ops.native.library import build_advice
+
+
+@functools.cache
+def runtime() -> Any:
+    """The copy of `hyperseg_runtime` that was built with this package, or else an installed one."""
+    for name in ("hyperseg_jax.runtime", "hyperseg_runtime"):
+        with contextlib.suppress(ImportError):
+            return importlib.import_module(name)
+    raise HyperSegError(
+        "Native models need the C++ runtime, which was not built with this package. Install a "
+        f"wheel of hyperseg-runtime. {build_advice()}"
+    )
+
+
+@contextlib.contextmanager
+def _as_our_errors() -> Iterator[None]:
+    error_type = runtime().Error
+    try:
+        yield
+    except error_type as error:
+        raise HyperSegError(str(error)) from error
+
+
+class NativeNetwork:
+    """What `Network` is for a model in JAX.
+
+    Attributes:
+        model: The `hyperseg_runtime.Model`.
+        card: The card that it was exported with.
+        file_bytes: The size of its file.
+    """
+
+    def __init__(self, source: PathLike | bytes) -> None:
+        with _as_our_errors():
+            self.model = runtime().load(source)
+        name = "the export" if isinstance(source, bytes) else str(source)
+        self.file_bytes = (
+            len(source) if isinstance(source, bytes) else user_path(source).stat().st_size
+        )
+        try:
+            stored = json.loads(self.model.metadata("card") or "")
+        except ValueError:
+            stored = {}
+        self.card = ModelCard.from_json(stored, name)
+
+    def __call__(self, output: str, batch: Any, device: Any = None) -> Any:
+        """The "labels" or the "scores" of a batch of 8-bit images."""
+        if output == "logits":
+            raise HyperSegError(
+                "A native model takes 8-bit images, so it has no logits(). Use probabilities(), or "
+                "the model that it was exported from."
+            )
+        run = functools.partial(self.model.predict, fit=False)
+        with _as_our_errors():
+            each = [
+                (run if output == "labels" else self.model.scores)(x) for x in np.asarray(batch)
+            ]
+        return each[0][None] if len(each) == 1 else np.stack(each)
+
+
+class NativeSegmenter(Segmenter):
+    """A native model, from its file or the file's bytes. It has no `variables` and no `logits`."""
+
+    def __init__(self, source: PathLike | bytes) -> None:
+        network: Any = NativeNetwork(source)
+        self.network = self.native = network
+        self.card, self.precision = network.card, network.model.metadata("precision")
+
+    def with_preprocessing(self, **changes: Any) -> Segmenter:
+        own, changed = self.card.preprocessing, copy.copy(self)
+        how = dataclasses.replace(own, **changes)
+        if (own.mean, own.std) != (how.mean, how.std):
+            raise HyperSegError(
+                "A native model has its mean and std built in. Leave out --normalisation, or give "
+                "it to export."
+            )
+        changed.card = dataclasses.replace(self.card, preprocessing=how)
+        return changed
+
+    def _labels(self, pixels: np.ndarray, strategy: Strategy) -> np.ndarray:
+        stored = self.native.card.preprocessing
+        how = dataclasses.replace(self.card.preprocessing, bands=stored.bands)
+        if (how, strategy) != (stored, Strategy()):
+            return super()._labels(pixels, strategy)
+        with _as_our_errors():
+            return self.native.model.predict(pixels)

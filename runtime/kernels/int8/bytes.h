@@ -1,0 +1,187 @@
+// Integer arithmetic on whole registers. Narrowing and widening work within each 128 bits, as
+// x86's instructions do. No float here may be fused into a multiply-add, since not every CPU has
+// one, and sums may wrap: the build turns the first off and the second on.
+#pragma once
+
+#include "../simd.h"
+#include "layers.h"
+
+#if defined(__x86_64__)
+#include <emmintrin.h>
+#elif defined(__aarch64__)
+#include <arm_neon.h>
+#else
+#error "The runtime is written for x86-64 and AArch64."
+#endif
+
+namespace hyperseg::HYPERSEG_ISA {
+
+using Bytes = IntVec;  // Four to a lane.
+using Words = uint32_t __attribute__((vector_size(4 * kLanes)));
+using Shorts = int16_t __attribute__((vector_size(4 * kLanes)));
+constexpr Index kVectorBytes = 4 * kLanes;
+
+ALWAYS_INLINE IntVec load_ints(const void* p) {
+  IntVec v;
+  return std::memcpy(&v, p, sizeof v), v;
+}
+ALWAYS_INLINE void store_ints(void* p, IntVec v) { std::memcpy(p, &v, sizeof v); }
+// Four bytes, in every lane.
+ALWAYS_INLINE Bytes spread(const uint8_t* p) {
+  int32_t word;
+  return std::memcpy(&word, p, 4), word - Bytes{};
+}
+ALWAYS_INLINE Vec to_floats(IntVec x) { return __builtin_convertvector(x, Vec); }
+
+// In each 128 bits, four lanes out of those of `x` (0 to 3) and `y` (4 to 7).
+template <int... kFrom, int... kLane>
+ALWAYS_INLINE IntVec pick_lanes(IntVec x, IntVec y, std::integer_sequence<int, kLane...>) {
+  constexpr int kOf[] = {kFrom % 4 + kFrom / 4 * kLanes...};
+  return SHUFFLE(IntVec, x, y, (kLane / 4 * 4 + kOf[kLane % 4])...);
+}
+template <int... kFrom>
+ALWAYS_INLINE IntVec pick(IntVec x, IntVec y) {
+  return pick_lanes<kFrom...>(x, y, std::make_integer_sequence<int, kLanes>());
+}
+
+// Transposes each 4 x 4 bytes: from four channels in a lane to four pixels in a lane, or back.
+template <int... kByte>
+ALWAYS_INLINE Bytes swap_bytes(Bytes x, std::integer_sequence<int, kByte...>) {
+  using Each = uint8_t __attribute__((vector_size(kVectorBytes)));
+  return (Bytes)SHUFFLE(Each, (Each)x, (Each)x,
+                        (kByte / 16 * 16 + kByte % 4 * 4 + kByte / 4 % 4)...);
+}
+
+#if defined(__x86_64__)
+
+#if defined(__AVX512F__)
+using Register = __m512i;
+#define X86(name) _mm512_##name
+#elif defined(__AVX2__)
+using Register = __m256i;
+#define X86(name) _mm256_##name
+#else
+using Register = __m128i;
+#define X86(name) _mm_##name
+#endif
+#define X86_OF(name, a, b) X86(name)((Register)(a), (Register)(b))
+
+constexpr int kOperandOffset = 0;
+ALWAYS_INLINE Bytes operand(Bytes x) { return x; }
+
+// sum + the four products of each lane's activations (`operand`s) and weights.
+template <bool kPaired = false>
+ALWAYS_INLINE IntVec dot(IntVec sum, Bytes x, Bytes weights) {
+#if defined(__AVX512VNNI__)
+  // With the intrinsic, GCC copies every sum to another register and back.
+  __asm__("vpdpbusd %2, %1, %0" : "+v"(sum) : "v"(x), "v"(weights));
+  return sum;
+#else
+#if defined(__AVX2__)
+  // vpmaddubsw saturates at 16 bits, which 255 times a pair of 128 stays under.
+  if constexpr (kPaired)
+    return sum + (IntVec)X86_OF(madd_epi16, X86_OF(maddubs_epi16, x, weights), Shorts{} + 1);
+#endif
+  const Shorts even = (Shorts)x & 255, odd = (Shorts)X86(srli_epi16)((Register)x, 8);
+  const Shorts even_weights = (Shorts)X86(slli_epi16)((Register)weights, 8) >> 8;
+  return sum + (IntVec)X86_OF(madd_epi16, even, even_weights) +
+         (IntVec)X86_OF(madd_epi16, odd, (Shorts)weights >> 8);
+#endif
+}
+
+ALWAYS_INLINE IntVec nearest(Vec x) { return (IntVec)X86(cvtps_epi32)(x); }
+ALWAYS_INLINE Shorts to_shorts(IntVec a, IntVec b) { return (Shorts)X86_OF(packs_epi32, a, b); }
+ALWAYS_INLINE Bytes to_bytes(Shorts a, Shorts b) { return (Bytes)X86_OF(packus_epi16, a, b); }
+ALWAYS_INLINE Shorts first_half(Bytes x) { return (Shorts)X86_OF(unpacklo_epi8, x, Bytes{}); }
+ALWAYS_INLINE Shorts second_half(Bytes x) { return (Shorts)X86_OF(unpackhi_epi8, x, Bytes{}); }
+
+#if defined(__AVX2__)
+// (a * b + 2^14) >> 15
+ALWAYS_INLINE Shorts times(Shorts a, Shorts b) { return (Shorts)X86_OF(mulhrs_epi16, a, b); }
+ALWAYS_INLINE Bytes swap_axes(Bytes x) {
+  return swap_bytes(x, std::make_integer_sequence<int, kVectorBytes>());
+}
+#else
+ALWAYS_INLINE Shorts times(Shorts a, Shorts b) {
+  const Shorts top_bits = (Shorts)_mm_srli_epi16((Register)(a * b), 14);
+  return (Shorts)X86_OF(mulhi_epi16, a, b) * 2 + ((top_bits + 1) >> 1);
+}
+ALWAYS_INLINE Bytes swap_axes(Bytes x) {
+  const Bytes once = (Bytes)X86_OF(unpacklo_epi8, x, _mm_srli_si128((Register)x, 8));
+  return (Bytes)X86_OF(unpacklo_epi8, once, _mm_srli_si128((Register)once, 8));
+}
+#endif
+
+#else
+
+// NEON multiplies signed bytes only. Whoever folds the inputs' zeros into a bias makes up for it.
+constexpr int kOperandOffset = 128;
+ALWAYS_INLINE Bytes operand(Bytes x) { return (Bytes)((Words)x ^ 0x80808080); }
+
+template <bool kPaired = false>
+ALWAYS_INLINE IntVec dot(IntVec sum, Bytes x, Bytes weights) {
+  const int8x16_t a = (int8x16_t)x, b = (int8x16_t)weights;
+#if defined(__ARM_FEATURE_DOTPROD)
+  return (IntVec)vdotq_s32((int32x4_t)sum, a, b);
+#else
+  return sum + (IntVec)vpaddq_s32(vpaddlq_s16(vmull_s8(vget_low_s8(a), vget_low_s8(b))),
+                                  vpaddlq_s16(vmull_high_s8(a, b)));
+#endif
+}
+
+ALWAYS_INLINE IntVec nearest(Vec x) { return (IntVec)vcvtnq_s32_f32((float32x4_t)x); }
+ALWAYS_INLINE Shorts to_shorts(IntVec a, IntVec b) {
+  return (Shorts)vqmovn_high_s32(vqmovn_s32((int32x4_t)a), (int32x4_t)b);
+}
+ALWAYS_INLINE Bytes to_bytes(Shorts a, Shorts b) {
+  return (Bytes)vqmovun_high_s16(vqmovun_s16((int16x8_t)a), (int16x8_t)b);
+}
+ALWAYS_INLINE Shorts first_half(Bytes x) { return (Shorts)vmovl_u8(vget_low_u8((uint8x16_t)x)); }
+ALWAYS_INLINE Shorts second_half(Bytes x) { return (Shorts)vmovl_high_u8((uint8x16_t)x); }
+ALWAYS_INLINE Shorts times(Shorts a, Shorts b) {
+  return (Shorts)vqrdmulhq_s16((int16x8_t)a, (int16x8_t)b);
+}
+ALWAYS_INLINE Bytes swap_axes(Bytes x) {
+  return swap_bytes(x, std::make_integer_sequence<int, kVectorBytes>());
+}
+
+#endif
+
+// One value for each channel, laid out as half of a quad.
+ALWAYS_INLINE Shorts for_two_pixels(const int32_t* values) {
+  return to_shorts(load_ints(values), load_ints(values));
+}
+
+// Pixel p of a quad whose axes are swapped, with a channel in each lane.
+ALWAYS_INLINE IntVec byte_of(Bytes x, int p) { return (IntVec)((Words)x >> 8 * p) & 255; }
+
+// SiLU in 256ths, as relu(x) - |x| * sigmoid(-|x|). The sigmoid is the square of a cubic,
+// fitted so that the result is within 0.005 before rounding.
+ALWAYS_INLINE Shorts silu(Shorts x) {
+  const Shorts zero{}, size = x < 0 ? -x : x, left = 2047 - size;
+  const Shorts u = (left > 0 ? left : zero) * 16;
+  const Shorts root = times(u, times(u, times(u, zero + 22184) - 2516) + 4544);
+  return (x > 0 ? x : zero) - times(size, times(root, root));
+}
+
+// Turns the sums of a quad, for one vector of channels, into its bytes.
+template <bool kSilu>
+class Requantiser {
+ public:
+  ALWAYS_INLINE Requantiser(const Finish& finish, Index c) : scale_(load(finish.scale + c)) {
+    if (kSilu) gain_ = for_two_pixels(finish.gain + c), offset_ = for_two_pixels(finish.offset + c);
+  }
+  ALWAYS_INLINE Bytes operator()(const IntVec (&sums)[4]) const {
+    return to_bytes(half(sums[0], sums[1]), half(sums[2], sums[3]));
+  }
+
+ private:
+  ALWAYS_INLINE Shorts half(IntVec a, IntVec b) const {
+    const Shorts x = to_shorts(nearest(to_floats(a) * scale_), nearest(to_floats(b) * scale_));
+    return kSilu ? times(silu(x), gain_) + offset_ : x;
+  }
+  Vec scale_;
+  Shorts gain_{}, offset_{};
+};
+
+}  // namespace hyperseg::HYPERSEG_ISA

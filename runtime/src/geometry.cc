@@ -1,0 +1,150 @@
+#include "geometry.h"
+
+#include <cmath>
+
+namespace hyperseg {
+namespace {
+
+// Halves go to the even neighbour, as in Python.
+Index rounded(double x) { return static_cast<Index>(std::nearbyint(x)); }
+
+Size scaled(Size size, double factor) {
+  return {std::max<Index>(1, rounded(size.height * factor)),
+          std::max<Index>(1, rounded(size.width * factor))};
+}
+
+// Rounds up to 1..8, 10, 12, 14, 16, 20, 24, ... strides.
+Index rung(Index side, Index stride) {
+  const Index cells = ceil_div(side, stride);
+  Index step = 1;
+  while (8 * step < cells) step *= 2;
+  return round_up(cells, step) * stride;
+}
+
+// The pixel at or before a position, and the distance from it.
+struct Neighbour {
+  Index low;
+  double fraction;
+  Neighbour(double position, Index size) {
+    const double clamped = std::clamp(position, 0.0, size - 1.0);
+    low = static_cast<Index>(clamped), fraction = clamped - low;
+  }
+};
+
+}  // namespace
+
+Preprocessing::Preprocessing(const Json& json)
+    : stride(json["stride"].integer(1, 32768)),
+      size{json["size"].items(2, 2)[0].integer(1, HYPERSEG_MAX_SIDE),
+           json["size"].items(2, 2)[1].integer(1, HYPERSEG_MAX_SIDE)},
+      overlap(json["window_overlap"].number(0, 0.5)),
+      kind_(static_cast<Kind>(json["fit"].choice({"resize", "pad", "native"}))),
+      scale_(json["scale"].number(1e-9, 16)),
+      windows_above_(json["windows_above"].integer(1, kMostInputPixels)),
+      window_side_(json["window_side"].integer(32, 4096)) {
+  require(
+      size.height % stride == 0 && size.width % stride == 0 && size.pixels() <= kMostInputPixels,
+      "its input size is impossible");
+}
+
+Fit Preprocessing::sizes(Size picture) const {
+  Fit fit{size, size, kind_ != kPad, {}, {}};
+  if (kind_ == kPad) {
+    fit.content = scaled(picture, std::min({1.0, 1.0 * size.height / picture.height,
+                                            1.0 * size.width / picture.width}));
+  } else if (kind_ == kNative) {
+    fit.content = scaled(picture, scale_);
+    fit.canvas = {rung(fit.content.height, stride), rung(fit.content.width, stride)};
+  }
+  if (fit.canvas.pixels() > kMostInputPixels) {
+    throw Error(HYPERSEG_TOO_LARGE, "the network's input would be " + describe(fit.canvas) +
+                                        ", over the limit of " + std::to_string(kMostInputPixels) +
+                                        " pixels. Cut the image into tiles.");
+  }
+  return fit;
+}
+
+Fit Preprocessing::as_it_is(Size picture) const {
+  if (picture.height % stride || picture.width % stride || picture.pixels() > kMostInputPixels) {
+    throw Error(HYPERSEG_BAD_ARGUMENT,
+                "the input is " + describe(picture) + ", but needs sides that are multiples of " +
+                    std::to_string(stride) + ", and at most " + std::to_string(kMostInputPixels) +
+                    " pixels. Let predict fit it.");
+  }
+  return {picture, picture, false, {}, {}};
+}
+
+Size Preprocessing::window(Size picture) const {
+  if (kind_ != kNative || scaled(picture, scale_).pixels() <= windows_above_) return picture;
+  const Index side = std::max<Index>(1, static_cast<Index>(window_side_ / scale_));
+  return {std::min(side, picture.height), std::min(side, picture.width)};
+}
+
+ByteTaps PictureAxis::taps(Index from, Index to) {
+  if (from != to && (from != from_ || to != to_)) {
+    const double scale = 1.0 * from / to, reach = std::max(scale, 1.0), slope = 1 / reach;
+    const auto inputs = [&](Index i) {
+      return Range{std::max<Index>(0, static_cast<Index>((i + 0.5) * scale - reach + 0.5)),
+                   std::min(from, static_cast<Index>((i + 0.5) * scale + reach + 0.5))};
+    };
+    from_ = 0, width_ = 1;
+    for (Index i = 0; i < to; ++i) width_ = std::max(width_, inputs(i).size());
+    first_.resize(to), weights_.assign(to * width_, 0);
+    for (Index i = 0; i < to; ++i) {
+      const Range own = inputs(i);
+      const auto tent = [&](Index x) {
+        return std::max(0.0, 1 - std::abs((x - (i + 0.5) * scale + 0.5) * slope));
+      };
+      double total = 0;
+      for (Index x = own.begin; x < own.end; ++x) total += tent(x);
+      first_[i] = static_cast<int32_t>(std::min(own.begin, from - width_));
+      for (Index x = own.begin; x < own.end; ++x) {
+        weights_[i * width_ + x - first_[i]] =
+            static_cast<int32_t>(0.5 + tent(x) / total * (1 << ByteTaps::kBits));
+      }
+    }
+    from_ = from, to_ = to;
+  }
+  return {first_.data(), weights_.data(), width_};
+}
+
+Taps LogitAxis::taps(Index size, Index factor, Index content, Index target) {
+  if (from_ != Size{size, factor} || to_ != Size{content, target}) {
+    from_ = {0, 0};
+    first_.resize(target), weights_.resize(3 * target);
+    for (Index i = 0; i < target; ++i) {
+      const Neighbour near((i + 0.5) * content / target - 0.5, content);
+      const Index first = Neighbour((near.low + 0.5) / factor - 0.5, size).low;
+      double weights[3] = {};
+      const auto add = [&](Index pixel, double share) {
+        const Neighbour source((pixel + 0.5) / factor - 0.5, size);
+        weights[source.low - first] += share * (1 - source.fraction);
+        weights[source.low - first + 1] += share * source.fraction;
+      };
+      add(near.low, 1 - near.fraction);
+      add(std::min(near.low + 1, content - 1), near.fraction);
+      first_[i] = static_cast<int32_t>(first);
+      for (int t = 0; t < 3; ++t) weights_[3 * i + t] = static_cast<float>(weights[t]);
+    }
+    from_ = {size, factor}, to_ = {content, target};
+  }
+  return {first_.data(), weights_.data(), target};
+}
+
+void WindowAxis::lay_out(Index length, Index side, double overlap) {
+  const Index step = std::max<Index>(1, static_cast<Index>(side * (1 - overlap)));
+  const Index gaps = ceil_div(length - side, step);
+  starts_.clear(), totals_.assign(length, 0), weights_.resize(side);
+  for (Index i = 0; i <= gaps; ++i) {
+    starts_.push_back(i == gaps ? length - side : rounded(i * (1.0 * (length - side) / gaps)));
+    for (Index x = 0; x < side; ++x) totals_[starts_.back() + x] += tent(x);
+  }
+  starts_.push_back(length);
+}
+
+const float* WindowAxis::weights(Index i) {
+  for (size_t x = 0; x < weights_.size(); ++x) weights_[x] = tent(x) / totals_[starts_[i] + x];
+  return weights_.data();
+}
+
+}  // namespace hyperseg

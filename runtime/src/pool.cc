@@ -1,0 +1,110 @@
+#include "pool.h"
+
+#include <thread>
+#include <vector>
+
+#include "kernels/crew.h"
+#include "kernels/scratch.h"
+
+#if defined(__x86_64__)
+#include <xmmintrin.h>
+#endif
+#if !defined(_WIN32)
+#include <pthread.h>
+#endif
+
+namespace hyperseg {
+namespace {
+
+#if defined(__x86_64__)
+constexpr uint64_t kFlushBits = 0x8040;
+uint64_t float_mode() { return _mm_getcsr(); }
+void set_float_mode(uint64_t mode) { _mm_setcsr(static_cast<unsigned>(mode)); }
+#elif defined(__aarch64__)
+constexpr uint64_t kFlushBits = 1 << 24;
+uint64_t float_mode() {
+  uint64_t mode;
+  __asm__ volatile("mrs %0, fpcr" : "=r"(mode));
+  return mode;
+}
+void set_float_mode(uint64_t mode) { __asm__ volatile("msr fpcr, %0" : : "r"(mode)); }
+#else
+constexpr uint64_t kFlushBits = 0;
+uint64_t float_mode() { return 0; }
+void set_float_mode(uint64_t) {}
+#endif
+
+// Changes in the child of a fork, which has none of its parent's threads.
+int generation() {
+  static int forks = 0;
+#if !defined(_WIN32)
+  [[maybe_unused]] static const int watching = pthread_atfork(nullptr, nullptr, [] { ++forks; });
+#endif
+  return forks;
+}
+
+}  // namespace
+
+struct Pool::Helpers {
+  const int born = generation();
+  Crew crew;
+  std::mutex mutex;
+  std::condition_variable wake;
+  Index summoned = 0;
+  bool closing = false;
+  std::vector<std::thread> threads;
+
+  void serve() {
+    const FlushSubnormals flush;
+    try {
+      const Scratch first_use(0);      // So that no later prediction has to allocate this stack.
+    } catch (const std::bad_alloc&) {  // The first task that needs it will report that.
+    }
+    for (std::unique_lock lock(mutex);;) {
+      wake.wait(lock, [&] { return summoned || closing; });
+      if (closing) return;
+      --summoned;
+      lock.unlock(), crew.help(), lock.lock();
+    }
+  }
+
+  void summon() {
+    std::unique_lock lock(mutex);
+    ++summoned;
+    lock.unlock(), wake.notify_one();
+  }
+
+  ~Helpers() {
+    std::unique_lock lock(mutex);
+    closing = true;
+    lock.unlock(), wake.notify_all();
+    for (std::thread& thread : threads) thread.join();
+  }
+};
+
+Pool::Pool(Index threads) : Workers(threads), helpers_(std::make_unique<Helpers>()) {
+  for (Index i = 1; i < threads; ++i)
+    helpers_->threads.emplace_back([own = helpers_.get()] { own->serve(); });
+}
+
+Pool::~Pool() {
+  if (helpers_->born != generation()) static_cast<void>(helpers_.release());  // None to join.
+}
+
+void Pool::share(Index count, Call call, const void* task) const {
+  helpers_->crew.run(helpers_->born == generation() ? threads() : 1, count, call, task,
+                     [&] { helpers_->summon(); });
+}
+
+Index usable_cpus() {
+#if defined(__linux__)
+  cpu_set_t allowed;
+  if (sched_getaffinity(0, sizeof allowed, &allowed) == 0) return CPU_COUNT(&allowed);
+#endif
+  return std::max(1u, std::thread::hardware_concurrency());
+}
+
+FlushSubnormals::FlushSubnormals() : saved_(float_mode()) { set_float_mode(saved_ | kFlushBits); }
+FlushSubnormals::~FlushSubnormals() { set_float_mode(saved_); }
+
+}  // namespace hyperseg

@@ -35,8 +35,8 @@ def add_model_flags(parser: argparse.ArgumentParser, *, required: bool = True) -
         "--model",
         required=required,
         metavar="M",
-        help="a work directory, an Orbax export, a .pth of the authors' release, or one of "
-        "voc_l, cityscapes_m, cityscapes_s and camvid_s",
+        help="a work directory, an Orbax export, a .hsg export, a .pth of the authors' release, "
+        "or one of voc_l, cityscapes_m, cityscapes_s and camvid_s",
     )
     parser.add_argument(
         "--checkpoint", default="best", help="of a work directory: best (default), last or a step"

@@ -8,7 +8,7 @@ import numpy as np
 from hyperseg_jax.data.opened import Samples
 from hyperseg_jax.data.sample import Sample
 from hyperseg_jax.evaluation.confusion import Scores, count_confusion
-from hyperseg_jax.inference.batching import Request, check_batch_size, start_ahead
+from hyperseg_jax.inference.batching import Request, check_batch_size
 from hyperseg_jax.inference.prefetch import map_ahead
 from hyperseg_jax.inference.segmenter import Segmenter, Strategy
 from hyperseg_jax.inference.stages import Stages
@@ -45,9 +45,7 @@ def evaluate(
     threads = 1 if devices[0].platform == "cpu" else 4 * len(devices)
     jobs = map_ahead(prepare, indices, threads=threads, ahead=2 * max(threads, batch_size or 1))
     matrix = np.zeros((classes, classes), np.int64)
-    for (index, sample), wait in start_ahead(
-        model.network, model.spec.output_stride, jobs, batch_size
-    ):
+    for (index, sample), wait in model.start_ahead(jobs, batch_size):
         prediction = wait() if callable(wait) else model.predict(sample.image, **vars(strategy))
         own = count_confusion(sample.label, prediction, classes)
         matrix += own

@@ -27,7 +27,9 @@ def fit_image(image: np.ndarray, card: ModelCard, zoom: float = 1.0) -> Fitted:
             f"{MAX_INPUT_PIXELS:,} pixels. Use smaller scales, or windows (--window)."
         )
     if content != image.shape[:2]:
-        image = np.asarray(Image.fromarray(image).resize(content[::-1], Image.Resampling.BILINEAR))
+        # The width first. Left to itself, each release of Pillow rounds in an order of its own.
+        picture = Image.fromarray(image).resize((content[1], len(image)), Image.Resampling.BILINEAR)
+        image = np.asarray(picture.resize(content[::-1], Image.Resampling.BILINEAR))
     if content != canvas:
         margins = (0, canvas[0] - content[0]), (0, canvas[1] - content[1]), (0, 0)
         # Black is the VOC protocol. Elsewhere a mirror image disturbs the global pooling less.

@@ -1,7 +1,10 @@
 """Opens a model of any kind, ready to predict."""
 
-from hyperseg_jax.files import PathLike
+from hyperseg_jax.errors import HyperSegError
+from hyperseg_jax.files import PathLike, user_path
+from hyperseg_jax.formats.native_file import is_native
 from hyperseg_jax.formats.sources import read_any
+from hyperseg_jax.inference.native import NativeSegmenter
 from hyperseg_jax.inference.precision import Precision
 from hyperseg_jax.inference.segmenter import Segmenter
 
@@ -12,10 +15,16 @@ def load(
     """Opens a model.
 
     Args:
-        model: A work directory, an Orbax export, a `.pth` of the authors' release, or the name of
-            a published checkpoint.
+        model: A work directory, an Orbax export, a native `.hsg` export, a `.pth` of the authors'
+            release, or the name of a published checkpoint.
         checkpoint: For a work directory: "best", "last" or a step.
         precision: Of the products' operands. "tf32", "bfloat16" and "float16" are for GPUs, and
             "bfloat16" also for CPUs with AVX512-BF16.
     """
-    return Segmenter(*read_any(model, checkpoint), precision)
+    if not is_native(path := user_path(model)):
+        return Segmenter(*read_any(model, checkpoint), precision)
+    if checkpoint != "best":
+        raise HyperSegError(f"{model} is not a work directory, so leave out --checkpoint.")
+    if precision != "float32":
+        raise HyperSegError(f"The precision of {model} was fixed by export. Leave out --precision.")
+    return NativeSegmenter(path)

@@ -15,8 +15,8 @@ from PIL import Image
 from hyperseg_jax.data.labels import LabelSet
 from hyperseg_jax.errors import HyperSegError
 from hyperseg_jax.formats.card import ModelCard
-from hyperseg_jax.inference import windows
-from hyperseg_jax.inference.batching import Request, check_batch_size, start_ahead
+from hyperseg_jax.inference import batching, windows
+from hyperseg_jax.inference.batching import Answer, Request, Tag, check_batch_size
 from hyperseg_jax.inference.fitting import Fitted, Size, fit_image, scaled
 from hyperseg_jax.inference.network import Network
 from hyperseg_jax.inference.precision import Precision
@@ -70,6 +70,8 @@ class Segmenter:
         variables: The `params` and `batch_stats` of `HyperSeg(card.spec)`, as NumPy arrays.
         precision: Of the operands of its products.
     """
+
+    usual_batch_size: int | None = None  # None leaves it to the device and the input's size.
 
     def __init__(
         self, card: ModelCard, variables: Variables, precision: Precision = "float32"
@@ -161,7 +163,7 @@ class Segmenter:
         loaded = (self._read(x) if isinstance(x, Image.Image) else x for x in images)
         held = (x.copy() if isinstance(x, np.ndarray) else x for x in loaded)
         jobs = map_ahead(prepare, held, threads=threads, ahead=2 * threads)
-        started = start_ahead(self.network, self.spec.output_stride, jobs, batch_size)
+        started = self.start_ahead(jobs, batch_size)
         return (wait() if callable(wait) else self._labels(x, strategy) for x, wait in started)
 
     def probabilities(
@@ -202,6 +204,13 @@ class Segmenter:
         card = dataclasses.replace(self.card, preprocessing=native)
         of_window = functools.partial(self._averaged, card, strategy)
         return windows.slide(image, window, self.spec.num_classes, of_window)
+
+    def start_ahead(
+        self, jobs: Iterable[tuple[Tag, Request | None]], batch_size: int | None
+    ) -> Iterator[tuple[Tag, Answer]]:
+        """`batching.start_ahead` on this model's network."""
+        batch_size = batch_size or self.usual_batch_size
+        return batching.start_ahead(self.network, self.spec.output_stride, jobs, batch_size)
 
     def is_single_pass(self, size: Size, strategy: Strategy) -> bool:
         """Whether an image of `size` takes one run of the network, as `predict_fitted` makes."""

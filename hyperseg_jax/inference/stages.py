@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hyperseg_jax.inference.batching import Answer, Request, Tag, start_ahead
+from hyperseg_jax.inference.batching import Answer, Request, Tag
 from hyperseg_jax.inference.fitting import Fitted, fit_image
 from hyperseg_jax.inference.rendering import Tiles, View, decide, render_probabilities
 from hyperseg_jax.inference.segmenter import Segmenter, Strategy
@@ -52,10 +52,7 @@ class Stages(NamedTuple):
             return Request(prepared.fitted, size)
 
         requests = (((tag, p and p.image), request(p)) for tag, p in jobs)
-        stride = self.model.spec.output_stride
-        for (tag, image), answer in start_ahead(
-            self.model.network, stride, requests, self.batch_size
-        ):
+        for (tag, image), answer in self.model.start_ahead(requests, self.batch_size):
             yield tag, None if image is None else functools.partial(self._finish, image, answer)
 
     def infer(self, prepared: Prepared) -> Prediction:

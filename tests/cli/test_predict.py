@@ -114,3 +114,19 @@ def test_masks_in_the_datasets_own_values(labels, mode, stored, tmp_path):
     Painter(labels, dataset_values=True).save_mask(tmp_path / "m.png", np.array([[0, 1]], np.uint8))
     mask = Image.open(tmp_path / "m.png")
     assert (mask.mode, np.asarray(mask)[0].tolist()) == (mode, stored)
+
+
+def test_a_native_export_stands_in_for_its_model(trained_run, tmp_path, cli):
+    file, source = tmp_path / "m.hsg", make(tmp_path / "in", "a.png", "b.png")
+    assert cli("export", f"--model={trained_run}", "--format=native", f"--output={file}")[0] == 0
+    flags = f"--model={file}", f"--output={tmp_path}/out", source
+    assert cli("predict", *flags, "--save=mask,probabilities", "--batch-size=2")[0] == 0
+    want = hyperseg_jax.load(trained_run).probabilities(source / "b.png")
+    np.testing.assert_allclose(np.load(tmp_path / "out/b_probabilities.npy"), want, 0, 1e-4)
+    (labels,) = hyperseg_jax.load(file).predict_many([source / "b.png"])
+    assert (labels == want.argmax(-1)).mean() > 0.999
+    status, text = cli("eval", f"--model={file}", "--data=scenes")
+    assert status == 0 and "32 images" in text
+    for flag in ("--precision=float16", "--checkpoint=last"):
+        status, text = cli("predict", *flags, flag)
+        assert status == 1 and flag.partition("=")[0] in text

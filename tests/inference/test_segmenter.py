@@ -22,7 +22,8 @@ def picture(size):
 
 def logits_by_hand(model, image, size):
     """Pillow's bilinear resize, the network, and PyTorch's bilinear resize back."""
-    small = np.asarray(Image.fromarray(image).resize(size[::-1], Image.Resampling.BILINEAR))
+    narrow = Image.fromarray(image).resize((size[1], len(image)), Image.Resampling.BILINEAR)
+    small = np.asarray(narrow.resize(size[::-1], Image.Resampling.BILINEAR))
     logits = torch.tensor(np.asarray(model.logits(model.card.preprocessing.normalise(small[None]))))
     return F.interpolate(logits.permute(0, 3, 1, 2), image.shape[:2], mode="bilinear")[0]
 

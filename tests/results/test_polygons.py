@@ -128,6 +128,6 @@ def test_our_own_readers_close_the_loop(layout, names, predict, tmp_path):
     assert predict(f"--save={kind}", f"--output={tmp_path}", tmp_path, names=names)[0] == 0
     dataset, _ = open_checked(DataOptions(str(tmp_path)), None, ["all"])
     indices = np.array([*(names.index(n) if n in names else -1 for n in dataset.labels.names), -1])
-    assert len(samples := dataset.split("all")) == 3
-    for sample in samples:
+    assert len(dataset.split("all")) == 3
+    for sample in dataset.split("all"):
         assert lowest_iou(MAPS[Path(sample.name).stem], indices[sample.label]) >= 0.95

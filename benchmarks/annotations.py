@@ -102,7 +102,8 @@ def _measure(folder: str, with_check: bool) -> list[float]:
     """Seconds to open, MiB that the peak grew by, and seconds to check."""
     unit = 2**20 if sys.platform == "darwin" else 2**10
     before, start = _peak(), time.process_time()
-    dataset = open_dataset(DataOptions(folder, value_range="0,255"))  # So nothing is decoded yet.
+    # With a range given and nothing to hold out, opening decodes no picture.
+    dataset = open_dataset(DataOptions(folder, val_split="train", value_range="0,255"))
     opened = time.process_time()
     if with_check and (problems := check_dataset(dataset).problems):
         raise RuntimeError(problems)

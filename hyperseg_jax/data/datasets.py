@@ -41,7 +41,15 @@ def open_dataset(
             + (f"{strays[0]} " if strays else "")
             + "To disregard the lists, use --split-lists=none."
         )
-    labelling = choose_labelling(source, options, labels)
+    offers = [
+        f"--layout={name} reads the {name} annotations instead of the masks."
+        for name in source.other_layouts
+    ]
+    source.notes += offers
+    try:
+        labelling = choose_labelling(source, options, labels)
+    except HyperSegError as error:
+        raise HyperSegError(" ".join([str(error), *offers])) from None
     if not source.reading.applied:
         _settle_range(source, may_choose=bands is None)
     elif wanted.describe() not in ("", source.reading.applied.describe()):

@@ -3,6 +3,7 @@
 import os
 import pickle
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -54,9 +55,11 @@ def test_any_path_to_the_dataset(tmp_path, monkeypatch, kind, path):
 
 
 @every_format
-def test_workers_need_no_annotation_file(tmp_path, kind):
-    files = make(tmp_path, kind)
+def test_each_file_is_read_once_and_workers_need_none(tmp_path, monkeypatch, kind):
+    files, read, read_bytes = make(tmp_path, kind), [], Path.read_bytes
+    monkeypatch.setattr(Path, "read_bytes", lambda path: read.append(path) or read_bytes(path))
     samples = pickle.dumps(opened(tmp_path).split("all"))
+    assert sorted(read) == sorted(files)
     for path in files:
         path.unlink()
     np.testing.assert_array_equal(pickle.loads(samples)[2].label, expected(kind))
@@ -225,3 +228,12 @@ def test_masks_come_first_and_each_other_format_is_mentioned(tmp_path):
     assert_scene(opened(tmp_path, layout="coco"), "coco")
     assert_scene(opened(tmp_path, masks="annotations.json"), "coco")
     assert "no via annotations" in refusal(tmp_path, layout="via")
+
+
+@pytest.mark.parametrize("missing", ["refuse", "background"])
+@pytest.mark.parametrize("copies", [["images/0_mask.png"], [f"labels/{i}.jpg" for i in range(3)]])
+def test_pictures_that_pair_up_by_chance_do_not_hide_annotations(tmp_path, missing, copies):
+    make(tmp_path, "coco")
+    for name in copies:
+        save(tmp_path / name, photo(7))
+    assert opened(tmp_path, missing_masks=missing).layout == "coco"

@@ -34,6 +34,7 @@ def assert_all(dataset, names, mask, count=3):
     [
         "masks/{c}/{n}.png",
         "masks/{n}_{c}.png",
+        "task_2_truth/000{n}_{c}.png",
         "{c}_masks/{n}.png",
         "masks/{n}/{c}_1.png",
         "masks/{c}/{n}_x.jpg",
@@ -68,6 +69,17 @@ def test_a_mask_per_object(tmp_path, image, mask):
     assert not labels_of(opened(tmp_path, missing_masks="background"))[3].any()
 
 
+def test_class_folders_that_share_no_image_are_offered_as_classes(tmp_path):
+    for value, name in ((1, "crop"), (2, "weed")):
+        save(tmp_path / f"images/{value}.png", photo(value))
+        save(tmp_path / f"masks/{name}/{value}.png", white(label() == value))
+    assert "--classes=background,crop,weed" in checked(tmp_path).warnings[0]
+    assert [mask.max() for mask in labels_of(opened(tmp_path, classes="background,crop,weed"))] == [
+        1,
+        2,
+    ]
+
+
 def test_the_smaller_of_two_class_masks_wins(tmp_path):
     save(tmp_path / "images/a.png", photo())
     save(tmp_path / "masks/cup/a.png", white(label() == 2))
@@ -81,6 +93,7 @@ def test_the_smaller_of_two_class_masks_wins(tmp_path):
         (("ann", "bob"), (white(label() > 0), white(label() == 1))),
         (("rater_a", "rater_b"), (white(label() == 1), white(label() == 2))),
         (("fine", "coarse"), (label(), label(4))),
+        (("x", "y"), (np.uint8([0, 1, 255])[label()], np.uint8([255, 1, 0])[label()])),
     ],
 )
 def test_opinions_are_not_merged(tmp_path, folders, masks):

@@ -5,10 +5,16 @@ import shlex
 from pathlib import Path
 
 from hyperseg_jax.data.labels.class_files import is_class_file
-from hyperseg_jax.data.labels.named import UNNAMED, name_classes
+from hyperseg_jax.data.labels.decoder import listed_words
+from hyperseg_jax.data.labels.named import BACKGROUND, UNNAMED, name_classes
 from hyperseg_jax.data.options import DataOptions
 from hyperseg_jax.data.readers import naming
-from hyperseg_jax.data.readers.folder_faults import no_pairs, refuse_other_labels, rivalry
+from hyperseg_jax.data.readers.folder_faults import (
+    add_strays,
+    describe,
+    no_pairs,
+    refuse_other_labels,
+)
 from hyperseg_jax.data.readers.mask_pairs import BlankPair, MaskSetPair
 from hyperseg_jax.data.readers.mask_sets import MaskSets, find_mask_sets
 from hyperseg_jax.data.readers.own_lists import renumber_by_own_lists
@@ -16,10 +22,8 @@ from hyperseg_jax.data.readers.pairing import Matching, match, match_pictures
 from hyperseg_jax.data.readers.picture_tree import PictureTree, is_array
 from hyperseg_jax.data.readers.source import FilePair, Source
 from hyperseg_jax.data.readers.split_lists import settle_splits
-from hyperseg_jax.data.readers.tree import Listing, normal
+from hyperseg_jax.data.readers.tree import Listing
 from hyperseg_jax.errors import HyperSegError, summarise
-
-_NEGATIVES = "--missing-masks=background"
 
 
 def read_folder(root: Path, options: DataOptions, listing: Listing | None = None) -> Source:
@@ -27,7 +31,7 @@ def read_folder(root: Path, options: DataOptions, listing: Listing | None = None
     source, listing = Source("folder", str(root), {}), listing or Listing(root)
     source.class_files = [path for path in listing.files() if is_class_file(path)]
     tree, matching = _best_match(listing, options)
-    if not matching.is_complete and not options.mask_suffix and (sets := find_mask_sets(matching)):
+    if sets := _mask_sets(source, matching, options):
         matching = _add_sets(source, sets, options)
         used = _used_folders(matching) | _bare_cases(matching)
     else:
@@ -35,8 +39,8 @@ def read_folder(root: Path, options: DataOptions, listing: Listing | None = None
         used = _used_folders(matching)
     if options.missing_masks == "background":
         used |= _add_negatives(source, matching, used)
-    _describe(source, matching, tree, used, options)
-    _add_strays(source, matching, used)
+    describe(source, matching, tree, used, options)
+    add_strays(source, matching, used)
     settle_splits(source, listing, options)
     renumber_by_own_lists(source, options)
     return source
@@ -79,6 +83,28 @@ def _match(tree: PictureTree, options: DataOptions) -> Matching:
     if not options.masks:
         return match_pictures(images + rest, suffix)
     return match(images or [p for p in rest if p.place.role != "mask"], masks, suffix)
+
+
+def _mask_sets(source: Source, matching: Matching, options: DataOptions) -> MaskSets | None:
+    """Where each image has one mask, the masks' folders are classes only if `--classes` says so."""
+    if options.mask_suffix:
+        return None
+    if not matching.is_complete and (sets := find_mask_sets(matching)):
+        return sets
+    images, masks = (
+        {os.path.dirname(pair[side].path) for pair in matching.pairs} for side in (0, 1)
+    )
+    if len(masks) <= len(images) or not (sets := find_mask_sets(matching, is_wanted=True)):
+        return None
+    names = sorted({name for masks in sets.sets.values() for _, name in masks})
+    if set(names) <= set(listed_words(options.classes)):
+        return sets
+    if len(names) > 1:
+        flag = f"--classes={shlex.quote(','.join([BACKGROUND, *names]))}"
+        source.warnings.append(
+            f"The masks' folders are read alike. If each is a class, use {flag}."
+        )
+    return None
 
 
 def _add_pairs(source: Source, tree: PictureTree, matching: Matching, options: DataOptions) -> None:
@@ -139,52 +165,3 @@ def _add_negatives(source: Source, matching: Matching, used: set[str]) -> set[st
     if negatives:
         source.notes.append(f"{len(negatives):,} images have no mask, and are all background.")
     return {os.path.dirname(image.path) for image in negatives}
-
-
-def _describe(
-    source: Source, matching: Matching, tree: PictureTree, used: set[str], options: DataOptions
-) -> None:
-    """Notes an example pair, and warns of the folders that have none."""
-    image, mask = (os.path.relpath(picture.path, tree.root) for picture in matching.pairs[0])
-    source.notes.insert(0, f"Images and masks are paired like '{image}' and '{mask}'.")
-    if tree.predictions:
-        found = summarise(sorted(map(str, tree.predictions)), 3)
-        source.notes.append(f"Results of predict are left out: {found}.")
-    stems = {image.stem for image, _ in matching.pairs}
-    for folder, names in tree.folders:
-        if str(folder) not in used and len(source.warnings) < 20:
-            is_expected, why = _why_left_out(folder.relative_to(tree.root), names, stems, options)
-            (source.notes if is_expected else source.warnings).append(
-                f"The {len(names):,} pictures in {folder} are left out: {why}"
-            )
-
-
-def _why_left_out(
-    folder: Path, names: list[str], stems: set[str], options: DataOptions
-) -> tuple[bool, str]:
-    roles = [naming.parse_folder(part).role for part in folder.parts]
-    if "other" in roles:
-        return True, "they are not class masks."
-    if options.masks if "mask" in roles else options.images:
-        return True, f"--{'masks' if 'mask' in roles else 'images'} does not name them."
-    is_negative = naming.is_negative(f"{folder.as_posix()}/")
-    if not is_negative and any(normal(Path(name).stem) in stems for name in names):
-        flag = f"--{'masks' if 'mask' in roles else 'images'}={shlex.quote(folder.as_posix())}"
-        return False, f"other pictures of the same names are paired. To use these, give {flag}."
-    offer = "" if "mask" in roles else f" If they show only background, use {_NEGATIVES}."
-    return False, f"none has a partner.{offer}"
-
-
-def _add_strays(source: Source, matching: Matching, used: set[str]) -> None:
-    faults = (
-        (
-            matching.lone_images,
-            f"has no mask. Add it or, if it shows only background, use {_NEGATIVES}.",
-        ),
-        (matching.lone_masks, "has no image. Add it, or remove this file."),
-    )
-    for lone, fault in faults:
-        for picture in (picture for picture in lone if os.path.dirname(picture.path) in used):
-            source.strays.setdefault(picture.place.split, []).append(f"{picture.path} {fault}")
-    for images, masks in matching.rivals:
-        source.strays.setdefault(images[0].place.split, []).append(rivalry(images, masks))

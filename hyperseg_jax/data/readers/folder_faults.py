@@ -1,17 +1,23 @@
-"""Words why the pictures of a folder cannot be paired, and the way on."""
+"""Words which pictures of a folder are left over or cannot be paired, and the way on."""
 
 import collections
+import os
 import re
 import shlex
 from pathlib import Path
 
 from hyperseg_jax.data.labels.class_files import is_class_file
+from hyperseg_jax.data.options import DataOptions
+from hyperseg_jax.data.readers import naming
 from hyperseg_jax.data.readers.documents import syntax_fault
 from hyperseg_jax.data.readers.pairing import Matching, Picture, cores
 from hyperseg_jax.data.readers.picture_tree import PictureTree
+from hyperseg_jax.data.readers.source import Source
+from hyperseg_jax.data.readers.tree import normal
 from hyperseg_jax.errors import HyperSegError, summarise
 from hyperseg_jax.media.picture_files import file_bytes
 
+_NEGATIVES = "--missing-masks=background"
 _COPIES = re.compile("colou?r|rgb|vis|old|backup|npy|png|edge|boundar", re.IGNORECASE)
 _NOT_READ = (".dcm", ".nii", ".nii.gz", ".nrrd", ".mha", ".exr", ".h5", ".svs", ".czi", ".jxl")
 
@@ -50,39 +56,92 @@ def refuse_other_labels(matching: Matching) -> None:
         )
 
 
+class NoPairsError(HyperSegError):
+    """Nothing could be paired. Its two arguments are the fault and the likeliest fix."""
+
+    def __str__(self) -> str:
+        return " ".join(self.args)
+
+    def explained(self, files: list[Path]) -> HyperSegError:
+        """Adds what the other files are. It parses some, so rule out annotations first."""
+        fault, fix = self.args
+        documents = [path for path in files if path.suffix.lower() in (".json", ".xml")][:20]
+        for path in documents:
+            if text := syntax_fault(path):
+                return HyperSegError(f"{fault} {text}")
+            if b"<bndbox>" in file_bytes(path, 8192):
+                fix = f"{path} has bounding boxes alone, and segmentation needs polygons or masks."
+                return HyperSegError(f"{fault} {fix}")
+        if other := next((path for path in files if path.name.lower().endswith(_NOT_READ)), None):
+            fix = f"Files such as {other} are not read: convert them to PNG or TIFF."
+        elif other := next((path for path in documents if not is_class_file(path)), None):
+            fix += f" {other} has no annotations of COCO, labelme, VIA 1 or 2, or CVAT."
+        return HyperSegError(f"{fault} {fix}")
+
+
 def no_pairs(tree: PictureTree, matching: Matching) -> HyperSegError:
     """The error for a folder in which nothing could be paired."""
     if matching.rivals:
         return HyperSegError(rivalry(*matching.rivals[0]))
-    hint = _other_files(tree.listing.files())
     if not tree.folders:
-        usual = "Point --data at a folder of images and their labels; unpack archives first."
-        return HyperSegError(f"{tree.root} holds no pictures. {hint or usual}")
+        fix = "Point --data at a folder of images and their labels; unpack archives first."
+        return NoPairsError(f"{tree.root} holds no pictures.", fix)
     if suffix := _likely_suffix(tree.pictures()):
         fix = f"If masks end in '{suffix}', use --mask-suffix={shlex.quote(suffix)}."
     else:
         fix = "Name the folders with --images=FOLDER --masks=FOLDER; a mask needs its image's name."
-    unknown = (p for p in tree.listing.files() if p.suffix.lower() in (".json", ".xml"))
-    if other := next((path for path in unknown if not is_class_file(path)), None):
-        fix += f" {other} has no annotations of COCO, labelme, VIA 1 or 2, or CVAT."
-    return HyperSegError(
-        f"Found no image with a mask or annotations in {tree.root}. "
-        f"Pictures are in: {tree.overview()}. {hint or fix}"
+    fault = f"Found no image with a mask in {tree.root}. Pictures are in: {tree.overview()}."
+    return NoPairsError(fault, fix)
+
+
+def describe(
+    source: Source, matching: Matching, tree: PictureTree, used: set[str], options: DataOptions
+) -> None:
+    """Notes an example pair, and warns of the folders that have none."""
+    image, mask = (os.path.relpath(picture.path, tree.root) for picture in matching.pairs[0])
+    source.notes.insert(0, f"Images and masks are paired like '{image}' and '{mask}'.")
+    if tree.predictions:
+        found = summarise(sorted(map(str, tree.predictions)), 3)
+        source.notes.append(f"Results of predict are left out: {found}.")
+    stems = {image.stem for image, _ in matching.pairs}
+    for folder, names in tree.folders:
+        if str(folder) not in used and len(source.warnings) < 20:
+            is_expected, why = _why_left_out(folder.relative_to(tree.root), names, stems, options)
+            (source.notes if is_expected else source.warnings).append(
+                f"The {len(names):,} pictures in {folder} are left out: {why}"
+            )
+
+
+def _why_left_out(
+    folder: Path, names: list[str], stems: set[str], options: DataOptions
+) -> tuple[bool, str]:
+    roles = [naming.parse_folder(part).role for part in folder.parts]
+    if "other" in roles:
+        return True, "they are not class masks."
+    if options.masks if "mask" in roles else options.images:
+        return True, f"--{'masks' if 'mask' in roles else 'images'} does not name them."
+    is_negative = naming.is_negative(f"{folder.as_posix()}/")
+    if not is_negative and any(normal(Path(name).stem) in stems for name in names):
+        flag = f"--{'masks' if 'mask' in roles else 'images'}={shlex.quote(folder.as_posix())}"
+        return False, f"other pictures of the same names are paired. To use these, give {flag}."
+    offer = "" if "mask" in roles else f" If they show only background, use {_NEGATIVES}."
+    return False, f"none has a partner.{offer}"
+
+
+def add_strays(source: Source, matching: Matching, used: set[str]) -> None:
+    """Gives the source a problem for each file in the `used` folders that has no partner."""
+    faults = (
+        (
+            matching.lone_images,
+            f"has no mask. Add it or, if it shows only background, use {_NEGATIVES}.",
+        ),
+        (matching.lone_masks, "has no image. Add it, or remove this file."),
     )
-
-
-def _other_files(files: list[Path]) -> str:
-    """What the first few files that might have been labels or images are instead."""
-    documents = [path for path in files if path.suffix.lower() in (".json", ".xml")][:20]
-    for path in documents:
-        if text := syntax_fault(path):
-            return text
-        if b"<bndbox>" in file_bytes(path, 8192):
-            return f"{path} has bounding boxes alone, and segmentation needs polygons or masks."
-    for path in files:
-        if path.name.lower().endswith(_NOT_READ):
-            return f"Files such as {path} are not read: convert them to PNG or TIFF."
-    return ""
+    for lone, fault in faults:
+        for picture in (picture for picture in lone if os.path.dirname(picture.path) in used):
+            source.strays.setdefault(picture.place.split, []).append(f"{picture.path} {fault}")
+    for images, masks in matching.rivals:
+        source.strays.setdefault(images[0].place.split, []).append(rivalry(images, masks))
 
 
 def _likely_suffix(pictures: list[Picture]) -> str:

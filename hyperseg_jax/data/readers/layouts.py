@@ -9,6 +9,8 @@ from hyperseg_jax.data.options import ANNOTATION_LAYOUTS, DataOptions
 from hyperseg_jax.data.readers import camvid, cityscapes, voc
 from hyperseg_jax.data.readers.annotations.finding import annotation_files, read_annotations
 from hyperseg_jax.data.readers.folder import read_folder
+from hyperseg_jax.data.readers.folder_faults import NoPairsError
+from hyperseg_jax.data.readers.mask_pairs import BlankPair
 from hyperseg_jax.data.readers.mvtec import find_mvtec, read_mvtec
 from hyperseg_jax.data.readers.nnunet import find_nnunet, read_nnunet
 from hyperseg_jax.data.readers.scenes import read_scenes
@@ -41,7 +43,13 @@ def read_source(options: DataOptions, wanted: LabelSet | None) -> Source:
         return voc.read_voc(root, options)
     if layout == "cityscapes":
         return cityscapes.read_cityscapes(root)
-    listing = Listing(root)
+    return _read_listed(Listing(root), layout, options, wanted)
+
+
+def _read_listed(
+    listing: Listing, layout: str, options: DataOptions, wanted: LabelSet | None
+) -> Source:
+    """The layouts that are told apart by their files."""
     if layout == "auto" and not _has_folder_options(options):
         layout = _by_folders(listing, options, wanted)
     if layout in ("nnunet", "mvtec"):
@@ -50,12 +58,12 @@ def read_source(options: DataOptions, wanted: LabelSet | None) -> Source:
     if layout in ANNOTATION_LAYOUTS:
         if source := read_annotations(listing, options):
             return source
-        raise HyperSegError(f"{root} holds no {layout} annotations. Try --layout=auto.")
+        raise HyperSegError(f"{listing.root} holds no {layout} annotations. Try --layout=auto.")
     try:
         if layout == "auto":
             source = _masks_or_annotations(listing, options)
         else:
-            source = read_folder(root, options, listing)
+            source = read_folder(listing.root, options, listing)
     except HyperSegError as error:
         if layout != "camvid":
             raise
@@ -74,25 +82,35 @@ def _by_folders(listing: Listing, options: DataOptions, wanted: LabelSet | None)
 
 
 def _masks_or_annotations(listing: Listing, options: DataOptions) -> Source:
-    """Masks come first, unless they are predictions or pair up with few of the images."""
+    """Masks come first, unless they are doubtful."""
     try:
         source = read_folder(listing.root, options, listing)
-    except HyperSegError:
+    except HyperSegError as error:
         if annotated := read_annotations(listing, options):
             return annotated
+        if isinstance(error, NoPairsError):
+            raise error.explained(listing.files()) from None
         raise
-    pairs, strays = source.pairs(), sum(map(len, source.strays.values()))
-    if len(pairs) <= strays or is_our_output(Path(pairs[0].mask_name)):
+    if _are_doubtful(source):
         try:
             return read_annotations(listing, options) or source
         except HyperSegError as error:
             source.warnings.append(f"The annotations are not used: {error}")
     elif not options.masks:
-        source.notes += [
-            f"The masks are read, and not the {layout} annotations; --layout={layout} reads those."
-            for layout in annotation_files(listing.files()[:_MOST_SNIFFED])
-        ]
+        source.other_layouts = list(annotation_files(listing.files()[:_MOST_SNIFFED]))
     return source
+
+
+def _are_doubtful(source: Source) -> bool:
+    """Whether the masks are predictions, JPEGs, or pair up with few of the images."""
+    pairs = source.pairs()
+    masks = [Path(pair.mask_name) for pair in pairs if not isinstance(pair, BlankPair)]
+    lone = sum(map(len, source.strays.values())) + len(pairs) - len(masks)
+    return (
+        len(masks) <= lone
+        or masks[0].suffix.lower() in (".jpg", ".jpeg")
+        or is_our_output(masks[0])
+    )
 
 
 def _has_folder_options(options: DataOptions) -> bool:
@@ -151,11 +169,8 @@ def _wants_camvid(source: Source, options: DataOptions, wanted: LabelSet | None)
 
 
 def _refuse_folder_options(options: DataOptions, layout: str) -> None:
-    for key in (
-        _FOLDER_OPTIONS
-        if layout in ("tfds", "nnunet", "mvtec")
-        else (*_FOLDER_OPTIONS, "mask_frame")
-    ):
+    has_frames = layout in ("tfds", "nnunet", "mvtec")
+    for key in _FOLDER_OPTIONS if has_frames else (*_FOLDER_OPTIONS, "mask_frame"):
         if getattr(options, key) != getattr(DataOptions, key):
             raise HyperSegError(
                 f"data.{key} has no meaning in the layout '{layout}'. "

@@ -109,9 +109,9 @@ def read_shape_mask(path: Path) -> StoredMask:
     if mask.kind in ("colour", "palette") and levels.dtype != np.uint8:
         levels = np.maximum(np.maximum(levels >> 16, levels >> 8 & 255), levels & 255)
     top = int(levels.max())
-    lit = levels[levels > 0]
-    between = np.count_nonzero((lit > top // 8) & (lit < top - top // 8))
-    if between and (top < 128 or _fill_regions((levels > top // 8) & (levels < top - top // 8))):
+    noise = top // 8 if mask.lossy else 0
+    between = (levels > noise) & (levels < top - noise)
+    if between.any() and ((top < 128 and not mask.lossy) or _fill_regions(between)):
         raise HyperSegError(
             f"{path} holds several classes or shades, but each of an image's mask files must show "
             "one thing on black. Save it with two values."

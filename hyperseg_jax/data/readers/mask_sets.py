@@ -20,6 +20,7 @@ _NO_CLASS = re.compile(r"objects?|obj|instances?|inst|id|\d+")
 _SAMPLED = 6
 _SAME_OBJECT = 0.6
 """Masks with a greater IoU are two opinions on one object."""
+_Sets = dict[Picture, list[tuple[Picture, str]]]
 _Claim = tuple[Picture, str]
 """A mask's image, and what is left of the mask's stem."""
 
@@ -28,12 +29,15 @@ _Claim = tuple[Picture, str]
 class MaskSets:
     """Each image's masks with their classes ("" if they have none), and the files left over."""
 
-    sets: dict[Picture, list[tuple[Picture, str]]]
+    sets: _Sets
     rest: Matching
 
 
-def find_mask_sets(matching: Matching) -> MaskSets | None:
-    """Regroups the pictures of a matching that left some over, if names and contents agree."""
+def find_mask_sets(matching: Matching, is_wanted: bool = False) -> MaskSets | None:
+    """Regroups the pictures of a matching, if names and contents agree.
+
+    Unless it `is_wanted`, a matching with pairs stays if no image has several masks.
+    """
     images, masks = matching.sides()
     numbered = {p for p in matching.lone_images if re.search(r"mask[ _.-]*\d+$", p.stem.casefold())}
     images, masks = [p for p in images if p not in numbered], masks + sorted(numbered)
@@ -41,16 +45,28 @@ def find_mask_sets(matching: Matching) -> MaskSets | None:
     ways: tuple[Callable[[Picture], _Claim | None], ...] = (index.by_folder, index.by_name)
     tried = [{mask: claim for mask in masks if (claim := way(mask))} for way in ways]
     claims = max(tried, key=lambda claims: len({image for image, _ in claims.values()}))
-    sets = collections.defaultdict(list)
-    for mask, (image, remainder) in claims.items():
-        sets[image].append((mask, _folder_class(mask, image) or _word_class(remainder)))
-    is_needed = len(claims) > len(sets) or not matching.pairs
+    sets = _with_classes(claims)
+    is_needed = is_wanted or len(claims) > len(sets) or not matching.pairs
     if not (sets and is_needed and 10 * len(claims) >= 8 * len(masks)):
         return None
     if not (_are_named_alike(sets) and _look_like_parts(sets)):
         return None
     lone_images = [image for image in images if image not in sets]
-    return MaskSets(dict(sets), Matching([], lone_images, [m for m in masks if m not in claims]))
+    return MaskSets(sets, Matching([], lone_images, [m for m in masks if m not in claims]))
+
+
+def _with_classes(claims: dict[Picture, _Claim]) -> _Sets:
+    """Folders name the classes, unless only the endings tell an image's masks apart."""
+    by_folder: _Sets = {}
+    by_word: _Sets = {}
+    for mask, (image, remainder) in claims.items():
+        by_folder.setdefault(image, []).append((mask, _folder_class(mask, image)))
+        by_word.setdefault(image, []).append((mask, _word_class(remainder)))
+    folders, words = (
+        [{name for _, name in masks} for masks in sets.values()] for sets in (by_folder, by_word)
+    )
+    words_tell = max(map(len, words), default=0) > max(map(len, folders), default=0)
+    return by_word if words_tell or all(names == {""} for names in folders) else by_folder
 
 
 class _Images:
@@ -58,7 +74,7 @@ class _Images:
         self.by_stem = collections.defaultdict(list)
         self.under = collections.defaultdict(list)
         for image in images:
-            self.by_stem[naming.bare_stem(image.stem, False, "")].append(image)
+            self.by_stem[_key(image.stem, False)].append(image)
             folders = image.name.split("/")[:-1]
             for depth in range(max(1, len(folders) - 1), len(folders) + 1):
                 self.under["/".join(folders[:depth])].append(image)
@@ -79,20 +95,26 @@ class _Images:
 
     def by_name(self, mask: Picture) -> _Claim | None:
         """For masks/crop/a.png, a_crop.png and a_1.png."""
-        for start, remainder in _starts(mask.stem):
-            if self.stems_nest and not re.search(r"[^\W\d_]|^$", remainder):
-                continue
-            if image := self._named(start, mask):
-                return image, remainder
-        return None
+        claims = [
+            (image, remainder)
+            for start, remainder in _starts(mask.stem)
+            if not self.stems_nest or re.search(r"[^\W\d_]|^$", remainder)
+            if (image := self._named(start, mask))
+        ]
+        # The longest start finds the image, and the shortest keeps all of the class's name.
+        return next((claim for claim in reversed(claims) if claim[0] == claims[0][0]), None)
 
     def _named(self, stem: str, mask: Picture) -> Picture | None:
-        found = self.by_stem.get(naming.bare_stem(stem, True, ""), [])
+        found = self.by_stem.get(_key(stem, True), [])
         if len(found) > 1:
             found = [image for image in found if image.place.split == mask.place.split]
         if len(found) > 1:
             found = [image for image in found if set(image.place.rest) <= set(mask.place.rest)]
         return found[0] if len(found) == 1 else None
+
+
+def _key(stem: str, is_mask: bool) -> str:
+    return re.sub(r"^0+(?=\d+$)", "", naming.bare_stem(stem, is_mask, ""))
 
 
 def _starts(stem: str) -> list[tuple[str, str]]:
@@ -129,7 +151,7 @@ def _word_class(remainder: str) -> str:
     return "_".join(kept)
 
 
-def _are_named_alike(sets: dict[Picture, list[tuple[Picture, str]]]) -> bool:
+def _are_named_alike(sets: _Sets) -> bool:
     """All masks have a class; or none has, and those of one image lie together."""
     names = {name for masks in sets.values() for _, name in masks}
     if names != {""}:
@@ -138,7 +160,7 @@ def _are_named_alike(sets: dict[Picture, list[tuple[Picture, str]]]) -> bool:
     return all(len(own) == 1 for own in folders)
 
 
-def _look_like_parts(sets: dict[Picture, list[tuple[Picture, str]]]) -> bool:
+def _look_like_parts(sets: _Sets) -> bool:
     """Whether a few images' masks are black and white, and show different things."""
     overlaps, failures = [], []
     for masks in sorted(sets.values(), key=lambda masks: len(masks) == 1)[:_SAMPLED]:

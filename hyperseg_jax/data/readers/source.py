@@ -116,6 +116,7 @@ class Source:
         table: With `labels`, the table of these masks, if it is not the one in `labels`.
         by_name: With `labels`, whether the reader has applied `data.classes` to them, by name.
         codes_in_use: With `labels`, the codes that the masks can hold, if not all.
+        other_layouts: The formats of annotations that were passed over for the masks.
         class_files: Files that seem to list the classes.
         strays: By split, a sentence for each file or list entry that has no partner.
         absent: For splits that the layout has and this copy lacks, how to get them.
@@ -138,6 +139,7 @@ class Source:
     warnings: list[str] = dataclasses.field(default_factory=list)
     stray_share: float = 0.01
     reading: Reading = dataclasses.field(default_factory=Reading)
+    other_layouts: list[str] = dataclasses.field(default_factory=list)
     by_name: bool = False
     codes_in_use: set[int] | None = None
 

@@ -12,13 +12,14 @@ from hyperseg_jax.data.labels.choosing import choose_labelling
 from hyperseg_jax.data.labels.decoder import KEEP_ALL, listed_words
 from hyperseg_jax.data.opened import Dataset, Samples
 from hyperseg_jax.data.options import DataOptions
+from hyperseg_jax.data.readers.folder_faults import NoLabels
 from hyperseg_jax.data.readers.layouts import read_source
 from hyperseg_jax.data.readers.source import Source
 from hyperseg_jax.data.readers.splits import hold_out
 from hyperseg_jax.errors import HyperSegError, summarise
 from hyperseg_jax.media.bands import Bands, Range, common_range
 
-__all__ = ["Dataset", "Samples", "open_checked", "open_dataset"]
+__all__ = ["Dataset", "NoLabels", "Samples", "open_checked", "open_dataset"]
 _EIGHT_BIT_LAYOUTS = ("voc", "cityscapes", "camvid", "scenes")
 
 

@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pytest
 
+from hyperseg_jax.data.datasets import NoLabels
 from hyperseg_jax.errors import HyperSegError
 from tests.data.helpers import (
     COLOURS,
@@ -214,3 +215,14 @@ def test_masks_classes_can_be_renamed_and_merged(tmp_path):
     dataset = opened(tmp_path, rename="class_0=soil,class_1=plant,class_2=plant")
     assert_all(dataset, ("soil", "plant"), label() > 0)
     assert_all(opened(tmp_path, dataset.labels), ("soil", "plant"), label() > 0)
+
+
+@pytest.mark.parametrize("other", ["", "masks/b.png", "images/a_x.png", "notes.json"])
+def test_unlabelled_pictures_are_told_from_a_faulty_dataset(tmp_path, other):
+    save(tmp_path / "images/a.jpg", photo())
+    save(tmp_path / "images/c.jpeg", photo())
+    if other:
+        write(tmp_path / other, "{}")
+    with pytest.raises(HyperSegError) as error:
+        opened(tmp_path)
+    assert isinstance(error.value, NoLabels) == (not other)

@@ -56,8 +56,14 @@ def refuse_other_labels(matching: Matching) -> None:
         )
 
 
+class NoLabels(HyperSegError):
+    """The folder holds pictures, and nothing that could be meant as their labels."""
+
+
 class NoPairsError(HyperSegError):
     """Nothing could be paired. Its two arguments are the fault and the likeliest fix."""
+
+    has_only_images = False
 
     def __str__(self) -> str:
         return " ".join(self.args)
@@ -76,6 +82,8 @@ class NoPairsError(HyperSegError):
             fix = f"Files such as {other} are not read: convert them to PNG or TIFF."
         elif other := next((path for path in documents if not is_class_file(path)), None):
             fix += f" {other} has no annotations of COCO, labelme, VIA 1 or 2, or CVAT."
+        elif self.has_only_images:
+            return NoLabels(f"{fault} {fix}")
         return HyperSegError(f"{fault} {fix}")
 
 
@@ -91,7 +99,11 @@ def no_pairs(tree: PictureTree, matching: Matching) -> HyperSegError:
     else:
         fix = "Name the folders with --images=FOLDER --masks=FOLDER; a mask needs its image's name."
     fault = f"Found no image with a mask in {tree.root}. Pictures are in: {tree.overview()}."
-    return NoPairsError(fault, fix)
+    error = NoPairsError(fault, fix)
+    error.has_only_images = not suffix and all(
+        mask.place.role != "mask" for mask in matching.lone_masks
+    )
+    return error
 
 
 def describe(

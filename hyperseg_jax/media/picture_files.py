@@ -166,6 +166,8 @@ def _unidentified(name: str, head: bytes) -> HyperSegError:
             if kind.startswith("Git"):
                 return HyperSegError(f"{name} is only a {kind}. Fetch it with `git lfs pull`.")
             return not_read(name, f"is in the format {kind}, which is not read")
+    if re.match(_TIFF, head):  # Had its header been damaged, tifffile would have said so.
+        return not_read(name, "is a kind of TIFF that is not read")
     if re.match(_READ + b"|" + _HEIF, head, re.DOTALL):
         return HyperSegError(f"{name} is truncated or damaged. Copy it again.")
     return not_read(name, "is not a picture in a known format")

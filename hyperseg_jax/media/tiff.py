@@ -16,7 +16,7 @@ from hyperseg_jax.media.picture_files import Encoded, PictureFile, check_size, n
 MAX_BYTES = 4 * 2**30
 """Of all the bands of one picture, once decoded."""
 _WHITE_IS_ZERO, _GREY, _RGB, _PALETTE, _CMYK, _YCBCR, _LAB = 0, 1, 2, 3, 5, 6, 8
-_JPEG = 7
+_JPEG, _PLANAR = 7, 2
 _ORIENTATION, _GDAL_NODATA = 274, 42113
 
 _reading = contextvars.ContextVar("reading", default=False)
@@ -29,7 +29,7 @@ class Tiff(NamedTuple):
 
     Attributes:
         values: HxWxB, not yet turned upright; None for the kinds that Pillow is to decode:
-            palettes, CMYK and the like, and fewer than 8 bits.
+            palettes, CMYK and the like, and 1, 2 or 4 bits.
         colours: 1 or 3 if the file says that its first bands are grey or RGB, and otherwise 0.
         is_stack: Whether the bands are pages, which could as well be slices or frames.
         is_inverted: Whether 0 is white.
@@ -47,16 +47,21 @@ class Tiff(NamedTuple):
     tag: int = 1
 
 
+class _Undecodable(Exception):
+    """A codec failed on a whole file, which may be damaged or only unusual."""
+
+
 def read_tiff(source: PictureFile) -> Tiff:
     """Decodes the picture at its full size. Overviews and thumbnails are passed over."""
     with _opened(source) as file:
         first = file.pages.first
         check_size(first.imagelength, first.imagewidth, str(source))
+        _check_whole(first)
         if _is_for_pillow(first, str(source)):
             return Tiff(None, nodata=_nodata(first))
         whole = [page for page in file.pages if _size(page) == _size(first)]
         pages = [first, *(page for page in whole[1:] if not (page.is_mask or page.is_reduced))]
-        _check(pages, file.filehandle.size, str(source))
+        _check(pages, str(source))
         values = _bands(first) if len(pages) == 1 else _stacked(pages, file.is_shaped)
         masks = (_bands(page)[..., 0] != 0 for page in whole[1:] if page.is_mask)
         tag = first.tags.valueof(_ORIENTATION)
@@ -88,7 +93,12 @@ def _opened(source: PictureFile) -> Iterator[Any]:
             yield file
     except HyperSegError:
         raise
-    except Exception as error:  # Each codec has errors of its own.
+    except _Undecodable as error:
+        raise HyperSegError(
+            f"The pixels of {source} cannot be decoded ({error}). If other programs show it, "
+            "convert it to a plain TIFF; otherwise copy it again."
+        ) from None
+    except Exception as error:  # tifffile has no common type for what a bad header raises.
         raise unreadable(str(source), error) from None
     finally:
         _reading.reset(token)
@@ -104,20 +114,22 @@ def _is_for_pillow(page: Any, name: str) -> bool:
     is_jpeg_colour = page.photometric == _YCBCR and page.compression == _JPEG
     if page.photometric not in (_WHITE_IS_ZERO, _GREY, _RGB) and not is_jpeg_colour:
         is_deep = page.bitspersample != 8 and page.samplesperpixel > 1
-        is_plain_cmyk = page.photometric == _CMYK and page.planarconfig == 1
+        is_plain_cmyk = page.photometric == _CMYK and page.planarconfig != _PLANAR
         if page.photometric > _LAB or (is_deep and not is_plain_cmyk):
             kind = getattr(page.photometric, "name", page.photometric)
             raise not_read(name, f"is a TIFF of the colour model {kind}, which is not read")
         return page.photometric != _PALETTE or page.bitspersample <= 8
-    if page.samplesperpixel == 1 and page.bitspersample < 8:
+    if page.samplesperpixel == 1 and page.bitspersample in (1, 2, 4):
         return True
+    if (page.photometric, page.compression, page.planarconfig) == (_RGB, _JPEG, _PLANAR):
+        return True  # tifffile takes each plane for a colour JPEG.
     if page.compression not in tifffile.TIFF.DECOMPRESSORS:
         kind = getattr(page.compression, "name", page.compression)
         raise not_read(name, f"is a TIFF with the compression {kind}, which is not read")
     return False
 
 
-def _check(pages: list[Any], file_size: int, name: str) -> None:
+def _check(pages: list[Any], name: str) -> None:
     first = pages[0]
     if first.dtype is None or first.dtype.kind not in "uif":
         raise not_read(name, "holds complex numbers, or other samples that are not read")
@@ -128,15 +140,21 @@ def _check(pages: list[Any], file_size: int, name: str) -> None:
             f"{name} is past the limit of {MAX_BYTES >> 30} GiB for a decoded picture. "
             "Cut it into tiles, or keep fewer bands."
         )
-    for page in pages:
-        ends = np.add(page.dataoffsets, page.databytecounts)
-        if not len(ends) or ends.max() > file_size:
-            raise EOFError("the file ends before its pixels do")
+
+
+def _check_whole(page: Any) -> None:
+    ends = np.add(page.dataoffsets, page.databytecounts)
+    if not len(ends) or ends.max() > page.parent.filehandle.size:
+        raise EOFError("the file ends before its pixels do")
 
 
 def _bands(page: Any) -> np.ndarray:
     planes, _, height, width, samples = page.shaped
-    values = page.asarray(squeeze=False, maxworkers=1).reshape(planes, height, width, samples)
+    _check_whole(page)
+    try:
+        values = page.asarray(squeeze=False, maxworkers=1).reshape(planes, height, width, samples)
+    except (RuntimeError, ValueError) as error:
+        raise _Undecodable(error) from None
     return values[0] if planes == 1 else np.moveaxis(values[..., 0], 0, 2)
 
 

@@ -85,6 +85,28 @@ def test_twelve_bit_colour_is_not_dark(tmp_path, kind):
     np.testing.assert_array_equal(read_image(path), photo())
 
 
+@pytest.mark.parametrize(
+    ("dtype", "options"),
+    [
+        ("uint8", {"compress": "jpeg", "interleave": "band"}),
+        ("uint8", {"compress": "webp"}),
+        ("uint8", {"nbits": 3, "count": 1}),
+        ("uint16", {"nbits": 12}),
+        ("int16", {"driver": "COG", "blocksize": 16}),
+        ("float32", {"compress": "lzw", "predictor": 3}),
+        ("float32", {"compress": "lerc_zstd"}),
+    ],
+)
+@pytest.mark.filterwarnings("ignore")
+def test_gdals_files_are_read_as_gdal_reads_them(tmp_path, dtype, options):
+    rasterio, path = pytest.importorskip("rasterio"), tmp_path / "a.tif"
+    profile = {"driver": "GTiff", "height": 40, "width": 48, "count": 3, "dtype": dtype} | options
+    with rasterio.open(path, "w", **profile) as file:
+        file.write(np.moveaxis(photo() // 32, 2, 0)[: file.count].astype(dtype))
+    with rasterio.open(path) as file:
+        np.testing.assert_array_equal(read_raster(path).values, np.moveaxis(file.read(), 0, 2))
+
+
 def test_jpeg_in_tiff_with_overviews_and_a_mask(tmp_path):
     smooth = np.asarray(Image.fromarray(photo(size=(2, 2))).resize(SIZE[::-1]))
     with tifffile.TiffWriter(tmp_path / "a.tif") as file:

@@ -3,14 +3,12 @@
 import dataclasses
 
 import numpy as np
-import torch
 
 from hyperseg_jax import ModelSpec, Segmenter
 from hyperseg_jax.data.labels import LabelSet
 from hyperseg_jax.formats.card import ModelCard, Preprocessing
 from hyperseg_jax.formats.torch_names import torch_layout, torch_names
 from hyperseg_jax.models.variables import flatten, initial_variables, unflatten
-from tests import torch_spec
 from tests.reference import weights
 
 TINY = ModelSpec(
@@ -67,6 +65,8 @@ def lively_variables(spec, seed=0):
 
     flat = {k: vary(k, x) for k, x in flatten(initial_variables(spec, seed)).items()}
     if deep:  # Without true statistics its activations grow until rounding decides the result.
+        import torch
+
         twin = torch_twin(spec, unflatten(flat))
         for module in twin.modules():
             module.momentum = 1.0
@@ -111,6 +111,10 @@ def torch_state(spec, variables):
 
 
 def torch_twin(spec, variables):
+    import torch  # Here, so that tests without it can use the other helpers.
+
+    from tests import torch_spec
+
     dynamic = spec.decoder == "dynamic"
     config = torch_spec.Config(
         family=family_of(spec),

@@ -6,7 +6,7 @@ import importlib.util
 import itertools
 import logging
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from hyperseg_jax.errors import HyperSegError, needs_extra
@@ -25,6 +25,8 @@ from hyperseg_jax.results.wanted import Wanted
 _log = logging.getLogger(__name__)
 
 HUGE_PIXELS = 20_000_000  # Such images are not overlapped, so that only one is in memory.
+
+_Outcome = tuple[Input, Findings | str]
 
 
 def segment_images(
@@ -45,40 +47,39 @@ def segment_images(
             yield outcome if isinstance(outcome, str) else None
 
 
+class _Read(NamedTuple):
+    item: Input
+    picture: Raster | str  # Or why it could not be read.
+
+
 class _Work(NamedTuple):
     stages: Stages
     painter: Painter
     wanted: Wanted
 
-    def overlapped(self, items: Iterator[Input]) -> Iterator[tuple[Input, Findings | str]]:
+    def overlapped(self, items: Iterator[Input]) -> Iterator[_Outcome]:
         """Threads read the next images and write the last ones, while the devices run batches."""
-        ahead = functools.partial(map_ahead, threads=helper_threads(), ahead=2 * helper_threads())
-        started = self._start(ahead(self._read, items))
-        return ahead(lambda job: self._write(*job), started)
+        threads = helper_threads()
+        started = self._start(map_ahead(self._read, items, threads=threads, ahead=2 * threads))
+        return map_ahead(self._write, started, threads=threads, ahead=2 * threads)
 
-    def alone(self, item: Input) -> tuple[Input, Findings | str]:
-        outcome = _guarded(item, self._in_strips)
-        return (item, outcome) if outcome else self._write(*next(self._start([self._read(item)])))
+    def alone(self, item: Input) -> _Outcome:
+        if outcome := _guarded(item, self._in_strips):
+            return item, outcome
+        return self._write(next(self._start([self._read(item)])))
 
-    def _read(self, item: Input) -> tuple[tuple[Input, Raster | str], Prepared | None]:
-        def read(_: Input) -> tuple[Raster, Prepared]:
+    def _read(self, item: Input) -> tuple[_Read, Prepared | None]:
+        try:
             picture = read_raster(item.source, bands := self.stages.model.card.preprocessing.bands)
-            return picture, self.stages.prepare(picture.rgb(bands))
+            return _Read(item, picture), self.stages.prepare(picture.rgb(bands))
+        except HyperSegError as error:
+            return _Read(item, _reason(item, error)), None
 
-        outcome = _guarded(item, read)
-        return (
-            ((item, outcome), None)
-            if isinstance(outcome, str)
-            else ((item, outcome[0]), outcome[1])
-        )
-
-    def _start(self, jobs: Any) -> Iterator[Any]:
+    def _start(self, jobs: Iterable[tuple[_Read, Prepared | None]]) -> Iterator[Any]:
         return self.stages.start(jobs, probabilities="probabilities" in self.wanted)
 
-    def _write(
-        self, job: tuple[Input, Raster | str], finish: Finish
-    ) -> tuple[Input, Findings | str]:
-        item, picture = job
+    def _write(self, job: tuple[_Read, Finish]) -> _Outcome:
+        (item, picture), finish = job
         if isinstance(picture, str):
             return item, picture
         return item, _guarded(item, functools.partial(self._save, picture, finish))
@@ -112,7 +113,11 @@ def _guarded(item: Input, stage: Callable[[Input], Any]) -> Any:
     try:
         return stage(item)
     except HyperSegError as error:
-        return str(error) if item.source in str(error) else f"{item.source}: {error}"
+        return _reason(item, error)
+
+
+def _reason(item: Input, error: HyperSegError) -> str:
+    return str(error) if item.source in str(error) else f"{item.source}: {error}"
 
 
 def _pixels(item: Input) -> int:

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Literal, NamedTuple
 
+from hyperseg_jax.files import user_path
 from hyperseg_jax.media.picture_files import is_image_file
 from hyperseg_jax.media.provenance import (
     CONFIDENCE,
@@ -36,6 +37,7 @@ class Input(NamedTuple):
     stem: Path
 
     def output(self, ending: str) -> Path:
+        """A result's path. A GeoTIFF mask gets a longer name where it would be its own input."""
         path = self.stem.with_name(self.stem.name + ending)
         if ending == GEOTIFF and os.path.exists(path) and os.path.exists(self.source):
             return self.output("_mask" + ending) if path.samefile(self.source) else path
@@ -59,7 +61,7 @@ def find_inputs(
     """
     found: dict[object, Input] = {}
     problems: list[str] = []
-    paths = [Path(os.path.expanduser(name)) for name in names]
+    paths = [user_path(name) for name in names]
     several = sum(map(os.path.isdir, paths)) > 1
     for name, path in zip(names, paths, strict=True):
         if os.path.isdir(path):

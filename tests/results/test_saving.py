@@ -146,13 +146,9 @@ def test_awkward_paths(name, predict, tmp_path, monkeypatch):
     (tmp_path / "link").symlink_to(tmp_path / "real" / name)
     status, text = predict(ALL, f"--output=~/link/../{name} out/", f"link/../{name}/", f"~/{name}")
     assert status == 0 and "2 of 2" in text
-    masks = sorted((tmp_path / f"real/{name} out" / name).glob("*png*"))
-    found = [
-        np.asarray(Image.open(path)).max()
-        for path in masks
-        if "_" not in path.name[-16:] and path.suffix == ".png"
-    ]
-    assert sorted(found) == [0, 3]
+    masks = (tmp_path / f"real/{name} out" / name).glob("*.png*.png")
+    found = (path for path in masks if not path.stem.endswith(("_cutout", "_confidence")))
+    assert sorted(np.asarray(Image.open(path)).max() for path in found) == [0, 3]
 
 
 def test_only_files_that_may_be_labels_are_opened_beforehand(predict, tmp_path, monkeypatch):

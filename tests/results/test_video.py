@@ -24,7 +24,7 @@ def write_clip(path, images=None, times=TIMES, codec="libx264", options=None, **
     images = [painted.COLOURS[TRUTH]] * len(times) if images is None else images
     with av.open(f"file:{path}", "w", options=options) as container:
         container.metadata["title"] = "cafe!"
-        stream = container.add_stream(codec, 25, {"crf": "10", "x265-params": "log-level=none"})
+        stream = container.add_stream(codec, 25, {"crf": "10"} if "lib" in codec else {})
         context = stream.codec_context
         context.height, context.width, context.pix_fmt = *images[0].shape[:2], "yuv444p"
         if times is TIMES:

@@ -52,8 +52,7 @@ def _placed(polygons: list[Any], place: Place) -> list[Any]:
     crs = "EPSG:4326" if place.is_on_earth else None
     bendable = shapely.segmentize(polygons, _LONGEST_EDGE)
     located = shapely.transform(bendable, lambda xy: place.locate(xy, crs).round(_DECIMALS))
-    is_cut = crs and np.abs(located_x := shapely.total_bounds(located)[::2]).max() > 179
-    if is_cut and (np.ptp(located_x) > 180 or located_x[1] > 180):
+    if crs and np.abs(shapely.total_bounds(located)[::2]).max() > 179:
         located = [_cut_at_the_date_line(polygon) for polygon in located]
     return list(shapely.orient_polygons(located))
 

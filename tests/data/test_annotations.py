@@ -10,6 +10,7 @@ import pytest
 
 from hyperseg_jax.data.datasets import open_dataset
 from hyperseg_jax.data.labels import LabelSet
+from hyperseg_jax.data.labels.standard import CITYSCAPES
 from hyperseg_jax.data.options import DataOptions
 from hyperseg_jax.data.readers import documents
 from hyperseg_jax.errors import HyperSegError
@@ -237,3 +238,11 @@ def test_pictures_that_pair_up_by_chance_do_not_hide_annotations(tmp_path, missi
     for name in copies:
         save(tmp_path / name, photo(7))
     assert opened(tmp_path, missing_masks=missing).layout == "coco"
+
+
+def test_a_class_that_the_model_lacks_is_not_ignored_for_its_number(tmp_path):
+    make(tmp_path, "coco")
+    with pytest.raises(HyperSegError, match="the model lacks: background, wéed"):
+        opened(tmp_path, CITYSCAPES, rename="crop=car")
+    kept = opened(tmp_path, classes="soil,wéed,crop", ignore="background").labels
+    assert kept.names == ("soil", "wéed", "crop")

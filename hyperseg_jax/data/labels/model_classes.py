@@ -1,5 +1,6 @@
 """Reads a dataset's masks as the classes of a model that is already trained."""
 
+import dataclasses
 import re
 import shlex
 
@@ -51,7 +52,10 @@ def translate(own: Labelling, model: LabelSet, source: Source, found: set[int] |
     """Renumbers the dataset's classes as the model's. `found` are the codes in use, if known."""
     if model.is_numbered:
         return _fit_count(own, model, source, found)
-    targets = _matching_classes(own.labels, model) | {IGNORE: IGNORE}
+    labels = own.labels
+    if source.by_name and model.named:  # The codes are our own, and meant nothing in training.
+        labels = dataclasses.replace(labels, values=())
+    targets = _matching_classes(labels, model) | {IGNORE: IGNORE}
     table = own.decoder.table
     used = {index for code, index in table if found is None or code in found}
     if unmatched := [own.labels.names[index] for index in sorted(used - targets.keys())]:

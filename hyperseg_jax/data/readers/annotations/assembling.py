@@ -100,7 +100,8 @@ def _is_photo(path: str, locator: Locator) -> bool:
 def _fills_boxes(
     source: Source, found: Annotations, entries: list[Entry], options: DataOptions
 ) -> bool:
-    counts = collections.Counter(shape.is_box for entry in entries for shape in entry.shapes)
+    shapes = (shape for entry in entries for shape in entry.shapes)
+    counts = collections.Counter(s.is_box and s.label != IGNORED_NAME for s in shapes)
     if not counts:
         raise _nothing_usable(source, found)
     if options.boxes == "fill" or not counts[True]:

@@ -109,6 +109,9 @@ class _Block:
 
     def _kernel(self, name: str, *shape: int) -> str:
         layer = self.shape.layers[name]
+        if name == "dw":  # OpenVINO makes a Split of three Slices, which it then cannot quantise.
+            columns = np.arange(layer.start, layer.stop, dtype=np.int32)
+            return self.g.reshape(self.g.op("Gather", self.weights, columns, axis=1), *shape)
         return self.g.reshape(self.g.slice(self.weights, layer.start, layer.stop, axis=1), *shape)
 
     def _pointwise(self, name: str, patches: str) -> str:

@@ -35,8 +35,11 @@ function(add_part name)
   set(objects ${objects} $<TARGET_OBJECTS:${name}> PARENT_SCOPE)
 endfunction()
 
-set(float32_flags -ffp-contract=fast -fno-strict-aliasing)
+set(float32_flags -ffp-contract=fast)
 set(int8_flags -ffp-contract=off -fno-strict-aliasing -fwrapv)
+if(CMAKE_CXX_COMPILER_ID STREQUAL GNU)  # Otherwise it keeps two copies of each sum, and spills them.
+  list(APPEND int8_flags -fno-tree-coalesce-vars)
+endif()
 macro(add_kernels precision isa)
   add_part(hyperseg_${precision}_${isa} SOURCES kernels/${precision}/table.cc
            FLAGS -DHYPERSEG_ISA=${isa} ${HYPERSEG_KERNEL_OPTIMISATION} ${${precision}_flags} ${ARGN})

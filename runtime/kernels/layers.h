@@ -77,8 +77,11 @@ struct MBConv {
   Index hidden, squeezed, outputs;
   bool residual;
 
+  ALWAYS_INLINE bool is_fused(Size out) const {
+    return !squeezed && hidden <= 192 && out.pixels() >= 16384;
+  }
   ALWAYS_INLINE Index workspace(Size out) const {
-    return (out.pixels() + strip_count(out.width) * out.height) * hidden;
+    return is_fused(out) ? 0 : (out.pixels() + strip_count(out.width) * out.height) * hidden;
   }
 };
 

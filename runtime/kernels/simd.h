@@ -53,8 +53,8 @@ ALWAYS_INLINE IntVec lane_numbers() {
   return numbers;
 }
 
-// Loads and stores need no alignment.
-using UnalignedVec = float __attribute__((vector_size(4 * kLanes), aligned(4)));
+// Loads and stores need no alignment. In a `using`, Clang would disregard that.
+typedef float UnalignedVec __attribute__((vector_size(4 * kLanes), aligned(4)));
 ALWAYS_INLINE Vec load(const float* p) { return *reinterpret_cast<const UnalignedVec*>(p); }
 ALWAYS_INLINE void store(float* p, Vec v) { *reinterpret_cast<UnalignedVec*>(p) = v; }
 

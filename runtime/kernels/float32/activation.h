@@ -13,7 +13,7 @@ struct Activate {
   ALWAYS_INLINE Vec operator()(Vec x) const {
     if constexpr (kKind == Activation::kRelu) return at_least(x, Vec{});
     if constexpr (kKind == Activation::kRelu6) return at_most(at_least(x, Vec{}), splat(6));
-    if constexpr (kKind == Activation::kSilu) return x * sigmoid(x);
+    if constexpr (kKind == Activation::kSilu) return x / (1.0f + exp2(x * -kLog2E));
     return x;
   }
 

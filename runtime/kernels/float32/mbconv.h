@@ -1,8 +1,8 @@
 // EfficientNet's block for inference.
 //
-// The expanded tensor exists only as a ring of rows. The depth-wise output is stored, for one image
-// at a time, since the gate depends on all of it. The gate is then folded into the projection's
-// weights.
+// The expanded tensor exists only as a ring of rows. Without a gate, a large image is cut into
+// bands, and each row is projected as soon as it is filtered. Otherwise the depth-wise output is
+// stored, for one image at a time, and any gate is folded into the projection's weights.
 #pragma once
 
 #include "parallel_product.h"
@@ -14,10 +14,10 @@ namespace hyperseg::HYPERSEG_ISA {
 struct MBConvPass : MBConv {
   Index height, width;  // The output's.
 
-  // Expands and filters one chunk of channels over one band and strip. If `totals` is given, the
-  // sum of output row y goes to totals[y][hidden].
-  void filter(const Image& x, Range channels, Range band, Range strip, float* filtered,
-              float* totals) const {
+  // Expands and filters some channels over one band and strip. `use(y, rows, filter)` is to apply
+  // the filter for output row y.
+  template <typename Use>
+  void for_each_row(const Image& x, Range channels, Range band, Range strip, const Use& use) const {
     const Index count = channels.size(), first = channels.begin;
     const Index depth = expand.kernel ? stem.size * stem.size * x.channels : 0;
     const Scratch taps(window.size * window.size * padded(count)), bias(padded(count));
@@ -38,13 +38,29 @@ struct MBConvPass : MBConv {
       if (stem.size > 1) return convolve_row(x, stem, y, columns, weights, row);
       multiply({x.at(y, columns.begin), x.channels}, columns.size(), weights, row);
     };
-    for (Index y = band.begin; y < band.end; ++y) {
-      float* total = totals ? totals + y * hidden + first : nullptr;
-      if (total) std::fill_n(total, count, 0.0f);
-      filter_row(expand.kernel ? ring.advance(y, expand_row) : ring.advance(y, x, channels), filter,
-                 strip.size(), filtered + (y * width + strip.begin) * hidden + first, hidden,
-                 total);
-    }
+    for (Index y = band.begin; y < band.end; ++y)
+      use(y, expand.kernel ? ring.advance(y, expand_row) : ring.advance(y, x, channels), filter);
+  }
+
+  // If `totals` is given, the sum of output row y goes to totals[y][hidden].
+  void filter(const Image& x, Range channels, Range band, Range strip, float* filtered,
+              float* totals) const {
+    for_each_row(x, channels, band, strip, [&](Index y, const FilterRows& rows, const Filter& own) {
+      float* total = totals ? totals + y * hidden + channels.begin : nullptr;
+      if (total) std::fill_n(total, channels.size(), 0.0f);
+      filter_row(rows, own, strip.size(),
+                 filtered + (y * width + strip.begin) * hidden + channels.begin, hidden, total);
+    });
+  }
+
+  void filter_and_project(const Image& x, Range band, Range strip, const Output& out) const {
+    const Scratch storage(Packed::size(hidden, outputs)), row(strip.size() * hidden);
+    const Packed weights = pack({project.kernel, outputs}, hidden, outputs, storage, kBfloat16);
+    for_each_row(
+        x, {0, hidden}, band, strip, [&](Index y, const FilterRows& rows, const Filter& own) {
+          filter_row(rows, own, strip.size(), row, hidden);
+          multiply({row, hidden}, strip.size(), weights, out.from(y * width + strip.begin, 0));
+        });
   }
 
   // Squeeze-excite, from `rows` partial sums of the depth-wise output.
@@ -87,6 +103,19 @@ inline void mbconv(const Workers& workers, const MBConv& layer, const Images& x,
   float *between = workspace, *totals = workspace + pixels * hidden;
   const Scratch gate(padded(hidden));
   for (Index i = 0; i < x.count; ++i) {
+    const Output output{out + i * pixels * outputs,
+                        outputs,
+                        layer.project.bias,
+                        Activation::kNone,
+                        {layer.residual ? x[i].data : nullptr, outputs}};
+    if (layer.is_fused(size)) {
+      const Index narrow = ceil_div(size.width, 64), tall = workers.parts(narrow, size.height / 32);
+      workers.run(tall * narrow, [&](Index task) {
+        block.filter_and_project(x[i], part(size.height, tall, task / narrow),
+                                 part(size.width, narrow, task % narrow, 8), output);
+      });
+      continue;
+    }
     workers.run(bands * strips * chunks, [&](Index task) {
       const Index strip = task / chunks % strips;
       block.filter(x[i], panel_columns(hidden, task % chunks),
@@ -95,11 +124,6 @@ inline void mbconv(const Workers& workers, const MBConv& layer, const Images& x,
                    layer.squeezed ? totals + strip * size.height * hidden : nullptr);
     });
     if (layer.squeezed) block.make_gate(totals, strips * size.height, gate);
-    const Output output{out + i * pixels * outputs,
-                        outputs,
-                        layer.project.bias,
-                        Activation::kNone,
-                        {layer.residual ? x[i].data : nullptr, outputs}};
     multiply_all(workers, {1, pixels, hidden, outputs, kBfloat16}, [&](Index) {
       return Product{{between, hidden},
                      {layer.project.kernel, outputs},

@@ -39,14 +39,18 @@ inline void make_gate(const ByteGate& gate, const float* means, Index channels, 
 
 inline void apply_gate(const ByteGate& gate, const int32_t* factors, Index channels, const Quads x,
                        uint8_t* out) {
-  for (Index c = 0; c < channels; c += kLanes) {
-    const Shorts zero = for_two_pixels(gate.zeros + c), factor = for_two_pixels(factors + c);
-    const Shorts new_zero = for_two_pixels(gate.new_zeros + c);
-    const auto gated = [&](Shorts v)
-                           INLINE_LAMBDA { return times((v - zero) * 128, factor) + new_zero; };
-    for (Index at = 4 * c; at < x.count * x.stride; at += x.stride) {
-      const Bytes v = load_ints(x.data + at);
-      store_ints(out + at, to_bytes(gated(first_half(v)), gated(second_half(v))));
+  const int32_t *zeros = gate.zeros, *new_zeros = gate.new_zeros;
+  for (Index first = 0; first < x.count; first += 4) {  // Few enough streams to be prefetched.
+    const Index end = std::min(first + 4, x.count) * x.stride;
+    for (Index c = 0; c < channels; c += kLanes) {
+      const Shorts zero = for_two_pixels(zeros + c), factor = for_two_pixels(factors + c);
+      const Shorts new_zero = for_two_pixels(new_zeros + c);
+      const auto gated = [&](Shorts v)
+                             INLINE_LAMBDA { return times((v - zero) * 128, factor) + new_zero; };
+      for (Index at = first * x.stride + 4 * c; at < end; at += x.stride) {
+        const Bytes v = load_ints(x.data + at);
+        store_ints(out + at, to_bytes(gated(first_half(v)), gated(second_half(v))));
+      }
     }
   }
 }

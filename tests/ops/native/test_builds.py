@@ -11,12 +11,19 @@ import jax
 import pytest
 
 from hyperseg_jax.ops.native import library
-from hyperseg_jax.ops.native.builds import BUILD_FLAGS, COMMON_FLAGS
+from hyperseg_jax.ops.native.builds import BUILD_FLAGS, COMMON_FLAGS, macos_target
 from tests import runs
 
 
 def compile_library(compiler, output, *flags):
-    headers = ["-isystem", jax.ffi.include_dir()]
+    headers = [
+        "-isystem",
+        jax.ffi.include_dir(),
+        f"-I{runs.ROOT}/runtime",
+        "-Wall",
+        "-Wextra",
+        "-Werror",
+    ]
     source = library.FOLDER / "src/library.cc"
     command = [compiler, *COMMON_FLAGS, *flags, *headers, "-shared", "-fPIC", source, "-o", output]
     subprocess.run(command, check=True)
@@ -50,3 +57,8 @@ def test_the_property_tests_pass_under_address_sanitizer(tmp_path, builds):
 def test_the_baseline_builds_for_aarch64(tmp_path):
     compile_library("aarch64-linux-gnu-g++", tmp_path / "library.so", "-O1")
     assert (tmp_path / "library.so").read_bytes()[18] == 183  # The ELF code of the machine.
+
+
+def test_macos_is_new_enough_for_aligned_allocation():
+    configured = None, "", 10.9, "10.15", "11", "14.2"
+    assert [macos_target(version) for version in configured] == ["11.0"] * 4 + ["11", "14.2"]

@@ -97,6 +97,21 @@ def mbconv_case(draw):
     )
 
 
+def large_ungated_mbconv_case(draw):
+    """Large enough for each row to be projected as soon as it is filtered."""
+    (size, stride, padding), inputs = draw.cycle(*FILTERS), draw.cycle(7, 19)
+    shapes = {
+        "expand": (1, 1, inputs, 6 * inputs),
+        "depthwise": (size, size, 1, 6 * inputs),
+        "project": (1, 1, 6 * inputs, inputs),
+    }
+    kernels = {name: draw.kernel(*shape) for name, shape in shapes.items()}
+    biases = {name: draw.normal(shape[-1]) for name, shape in shapes.items()}
+    options = {"stride": stride, "padding": padding, "activation": "relu6", "residual": stride == 1}
+    x = draw.normal(2, 111 * stride, 149 * stride, inputs)
+    return functools.partial(folded_mbconv, **options), (x, kernels, biases)
+
+
 def stem_and_mbconv_case(draw):
     hidden, outputs, x = draw.channels(), draw.channels(), draw.image(3).repeat(2, 1).repeat(2, 2)
     shapes = {
@@ -206,6 +221,7 @@ def overlap_case(draw):
 CASES = {
     conv_case: 8,
     mbconv_case: 12,
+    large_ungated_mbconv_case: 3,
     stem_and_mbconv_case: 4,
     meta_block_case: 12,
     pointwise_case: 6,

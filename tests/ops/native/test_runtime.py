@@ -1,7 +1,9 @@
 """How the kernels are chosen, and how they behave around threads and wrong shapes."""
 
+import ctypes
 import subprocess
 import sys
+import types
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -45,9 +47,9 @@ SIGNATURES = {
 @pytest.mark.parametrize("kernel", SIGNATURES)
 @pytest.mark.parametrize("shape", [(2, 3), (2, 3, 4), (2, 3, 4, 5)])
 def test_wrong_shapes_are_refused(kernel, shape, builds):
-    types, results, attributes = SIGNATURES[kernel]
+    kinds, results, attributes = SIGNATURES[kernel]
     args, outputs = (
-        [np.ones(shape, kind) for kind in types],
+        [np.ones(shape, kind) for kind in kinds],
         [floats(*(n + 5 for n in shape))] * results,
     )
     with pytest.raises(jax.errors.JaxRuntimeError, match=f"{kernel} needs"):
@@ -71,7 +73,9 @@ def test_the_switch_reaches_a_function_that_was_compiled_before(builds, monkeypa
     monkeypatch.setenv("HYPERSEG_KERNELS", "off")
     assert library.active_build() is None
     monkeypatch.setenv("HYPERSEG_KERNELS", "sse9")
-    with pytest.raises(HyperSegError, match="sse9.*baseline"):
+    with pytest.raises(
+        HyperSegError, match="HYPERSEG_KERNELS is 'sse9', but that is no choice.*baseline"
+    ):
         library.active_build()
 
 
@@ -124,3 +128,15 @@ def test_without_usable_kernels_it_works_and_says_so_once(state, tmp_path, build
     )
     assert done.stdout == "16.0\n", done.stderr
     assert done.stderr.count("The CPU kernels are not in use") == 1
+
+
+@pytest.mark.parametrize(
+    ("system", "advice"), [("linux", "g++"), ("darwin", "xcode-select"), ("win32", "WSL 2")]
+)
+def test_the_advice_suits_the_system(system, advice, tmp_path, monkeypatch):
+    said = []
+    monkeypatch.setattr(library, "sys", types.SimpleNamespace(platform=system))
+    monkeypatch.setattr(library, "_open", lambda _: ctypes.CDLL(tmp_path / "missing"))
+    monkeypatch.setattr(library._log, "warning", lambda text, *parts: said.append(text % parts))
+    assert library._available_builds.__wrapped__() == ()
+    assert advice in said[0] and ("pip install" in said[0]) == (system != "win32")

@@ -14,7 +14,7 @@ def trace_plan(model: Segmenter) -> list[Step]:
     """From an 8-bit picture to the last block's logits. It holds for any size."""
     how = model.card.preprocessing
     mean, std = (255 * np.array(values, np.float32) for values in (how.mean, how.std))
-    weights = {"mean": mean, "gain": 1 / std}
+    weights: Any = {"mean": mean, "gain": 1 / std}
     steps = [Step("normalise", (0,), {}, weights, (*how.size, 3), how.normalise)]
     images: Any = Value(steps, 1, (1, *how.size, 3))
     HyperSeg(model.spec, folded=True).apply(

@@ -79,6 +79,8 @@ class NativeNetwork:
 class NativeSegmenter(Segmenter):
     """A native model, from its file or the file's bytes. It has no `variables` and no `logits`."""
 
+    usual_batch_size = 1
+
     def __init__(self, source: PathLike | bytes) -> None:
         network: Any = NativeNetwork(source)
         self.network = self.native = network

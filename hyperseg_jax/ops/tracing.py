@@ -71,7 +71,8 @@ def _record(name: str, function: Callable[..., Any], args: Any, kwargs: Any) -> 
         given = iter(inputs)
         return function(*(next(given) if isinstance(a, Value) else a for a in args), **kwargs)
 
-    options, weights = {}, {}
+    options: dict[str, Any] = {}
+    weights: dict[str, np.ndarray] = {}
     for key, arg in inspect.signature(function).bind(*args, **kwargs).arguments.items():
         if isinstance(arg, Mapping):
             weights |= {f"{key}.{part}": np.asarray(array) for part, array in arg.items()}

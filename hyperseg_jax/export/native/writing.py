@@ -45,11 +45,16 @@ def native_bytes(card: ModelCard, steps: Sequence[Step], precision: str = "float
 def export_native(model: Segmenter, path: Path) -> list[str]:
     """Writes a float32 file, and returns the name of what has checked it."""
     path.write_bytes(native_bytes(model.card, trace_plan(model)))
-    network = NativeNetwork(path)
-    verify(model, lambda images: _labels_and_logits(network, images), Signature(), "the runtime")
+    checked(model, NativeNetwork(path))
     return ["the runtime"]
 
 
-def _labels_and_logits(network: NativeNetwork, images: np.ndarray) -> list[Any]:
-    scores, halved = network("scores", images), network.card.spec.output_stride == 2
-    return [network("labels", images), upsample_bilinear(scores) if halved else scores]
+def checked(model: Segmenter, network: NativeNetwork) -> NativeNetwork:
+    """`network`, once it has given the model's results."""
+
+    def run(images: np.ndarray) -> list[Any]:
+        scores, halved = network("scores", images), model.spec.output_stride == 2
+        return [network("labels", images), upsample_bilinear(scores) if halved else scores]
+
+    verify(model, run, Signature(), "the runtime")
+    return network

@@ -12,6 +12,7 @@ import hyperseg_jax
 from hyperseg_jax import PRESETS, HyperSegError, Segmenter
 from hyperseg_jax.export import onnx_export
 from hyperseg_jax.export.exporting import export_model
+from hyperseg_jax.export.native import writing
 from hyperseg_jax.export.verification import probe_images
 from hyperseg_jax.formats.release import import_release
 from tests import reference_cases, small_models
@@ -26,7 +27,7 @@ def assert_agrees(model, images, labels, logits):
 
 
 @pytest.mark.parametrize("name", [*small_models.VARIANTS, *PRESETS])
-def test_onnx_in_both_runtimes(name, tmp_path):
+def test_native_and_onnx_in_their_runtimes(name, tmp_path):
     if name in PRESETS:
         case = reference_cases.case(name)
         model = Segmenter(*import_release(case.arch, case.state, name)).with_preprocessing(
@@ -39,6 +40,10 @@ def test_onnx_in_both_runtimes(name, tmp_path):
     assert checked == ["ONNX Runtime", "OpenVINO"] and sys.modules["openvino_telemetry"] is None
     images = probe_images(3, model.card.preprocessing.size)[::-1]
     assert_agrees(model, images, *onnx_export.onnxruntime_runner(tmp_path / "m.onnx")(images))
+    assert export_model(model, "native", tmp_path / "m.hsg") == ["the runtime"]
+    native = hyperseg_jax.load(tmp_path / "m.hsg")
+    assert native.card == model.card
+    assert (native.predict(images[0]) == model.predict(images[0])).mean() > 0.999
 
 
 def test_onnx_signature_and_metadata(trained_run, tmp_path, cli):
@@ -103,6 +108,15 @@ def test_a_wrong_export_is_not_kept(logits, tmp_path, monkeypatch):
     with pytest.raises(HyperSegError, match="not kept"):
         export_model(model, "onnx", tmp_path / "m.onnx", logits=logits)
     assert [path.read_text() for path in tmp_path.iterdir()] == ["earlier"]
+
+
+def test_a_wrong_native_export_is_not_kept(tmp_path, monkeypatch):
+    model = small_models.segmenter()
+    steps = writing.trace_plan(model.with_preprocessing(mean=(0.9, 0.1, 0.9)))
+    monkeypatch.setattr(writing, "trace_plan", lambda _: steps)
+    with pytest.raises(HyperSegError, match="not kept"):
+        export_model(model, "native", tmp_path / "m.hsg")
+    assert not list(tmp_path.iterdir())
 
 
 def test_torch_refuses_with_the_reason(tmp_path):

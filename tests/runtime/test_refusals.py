@@ -1,0 +1,141 @@
+"""A file and an image are input from outside."""
+
+import os
+import struct
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from PIL import Image
+
+import hyperseg_jax
+from tests.runs import ROOT
+from tests.runtime.mutants import with_checksum
+from tests.runtime.plans import put_together, take_apart
+
+STORED = Path(__file__).with_name("version_1")
+
+
+@pytest.fixture
+def content():
+    return (STORED / "int8.hsg").read_bytes()
+
+
+@pytest.mark.parametrize("name", ["float32", "int8"])
+def test_files_of_version_1_give_what_they_gave(name, runtime):
+    stored = np.load(STORED / "results.npz")
+    scores = runtime.load(STORED / f"{name}.hsg").scores(stored["image"])
+    np.testing.assert_allclose(scores, stored[name], 0, 1e-4)
+    assert hyperseg_jax.load(STORED / f"{name}.hsg").precision == name
+
+
+def test_every_cut_and_changed_byte_is_noticed(content, runtime):
+    for at in [*range(100), *range(100, len(content), 997), len(content) - 1]:
+        changed = content[:at] + bytes([content[at] ^ 1]) + content[at + 1 :]
+        for damaged in (content[:at], changed):
+            with pytest.raises(runtime.Error, match="damaged|not a native model"):
+                runtime.load(damaged)
+    with pytest.raises(runtime.Error, match="cut short"):
+        runtime.load(content[:-1])
+    with pytest.raises(runtime.Error, match="after its end"):
+        runtime.load(content + b"\0")
+
+
+def test_a_newer_file_asks_for_an_upgrade(content, runtime):
+    with pytest.raises(runtime.Error, match="version 2, and this runtime reads up to 1. Upgrade"):
+        runtime.load(content.replace(b'format":"1"', b'format":"2"', 1))
+    tensors, plan = take_apart(content)
+    plan["steps"][2]["op"] = "attention\x1b"
+    with pytest.raises(runtime.Error, match=r"'attention\?' that this runtime does not know"):
+        runtime.load(put_together(tensors, plan))
+
+
+def test_a_weight_of_a_wrong_shape_is_named(content, runtime):
+    tensors, plan = take_apart(content)
+    name = next(s for s in plan["steps"] if s["op"] == "int8_mbconv")["weights"]["project.scale"]
+    with pytest.raises(runtime.Error, match="'project.scale' does not fit its step"):
+        runtime.load(put_together(tensors | {name: tensors[name][:-1]}, plan))
+
+
+def test_paths(content, runtime, tmp_path, monkeypatch):
+    (tmp_path / "mödel [1].hsg").write_bytes(content)
+    monkeypatch.setenv("HOME", str(tmp_path))
+    assert runtime.load("~/mödel [1].hsg").class_names
+    os.mkfifo(tmp_path / "pipe")
+    for name in ("missing.hsg", "pipe", ""):
+        with pytest.raises(runtime.Error, match=f"{tmp_path / name}: cannot read it"):
+            runtime.load(tmp_path / name)
+
+
+@pytest.mark.parametrize(
+    ("image", "message"),
+    [
+        (np.zeros((0, 5, 3), np.uint8), "empty"),
+        (np.zeros((5, 0), np.uint8), "empty"),
+        (np.zeros((5, 5, 4), np.uint8), "HxWx3"),
+        (np.zeros((5, 5, 3)), "float64"),
+        ("street.jpg", "Decode"),
+        (None, "NoneType"),
+        (Image.new("P", (4, 4)), "mode is P"),
+        (np.broadcast_to(np.uint8(0), (2**20, 2**20, 3)), "limit is 150,000,000"),
+        (np.zeros((1, 1_000_001), np.uint8), "1,000,000 a side"),
+    ],
+)
+def test_bad_images(image, message, content, runtime):
+    with pytest.raises(runtime.Error, match=message):
+        runtime.load(content).predict(image)
+
+
+def test_bad_arguments(content, runtime, monkeypatch):
+    for threads in (-1, 257, 2**32 + 1):
+        with pytest.raises(runtime.Error, match="threads must be"):
+            runtime.load(content, threads)
+    with pytest.raises(runtime.Error, match="multiples of 32"):
+        runtime.load(content).scores(np.zeros((33, 64), np.uint8))
+    monkeypatch.setenv("HYPERSEG_KERNELS", "sse9")
+    with pytest.raises(runtime.Error, match="HYPERSEG_KERNELS is 'sse9'.*baseline"):
+        runtime.load(content)
+
+
+CAPPED = """
+import os, resource, sys, numpy, hyperseg_runtime as r
+used = int(open("/proc/self/statm").read().split()[0]) * os.sysconf("SC_PAGE_SIZE")
+resource.setrlimit(resource.RLIMIT_AS, (used + (200 << 20),) * 2)
+image = numpy.zeros((40, 50), numpy.uint8)
+for path, threads in [*((path, 1) for path in sys.argv[1:]), (sys.argv[1], 256)]:
+    try:
+        print(r.load(path, threads).predict(image).shape)
+    except r.Error as error:
+        print(error.status)
+model = r.load(sys.argv[1], 2)
+labels = model.predict(image)
+if not os.fork():
+    print((model.predict(image) == labels).all(), flush=True)
+    del model
+    os._exit(0)
+os.wait()
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs Linux")
+def test_under_a_cap_on_memory_and_after_a_fork(content, tmp_path):
+    tensors, plan = take_apart(content)
+    plan["input"] |= {"size": [4096, 8192], "fit": "resize"}
+    bomb = content[8:72] + b'","x":[' + b"0," * 3_000_000
+    files = {
+        "good": content,
+        "long header": struct.pack("<Q", 2**62) + content[8:],
+        "many values": with_checksum(struct.pack("<Q", len(bomb)) + bomb),
+        "900 MiB": content,
+        "2 GiB": content,
+        "large input": put_together(tensors, plan),
+    }
+    for name, data in files.items():
+        (tmp_path / name).write_bytes(data)
+    os.truncate(tmp_path / "900 MiB", 900 << 20), os.truncate(tmp_path / "2 GiB", 2 << 30)
+    command = [sys.executable, "-uc", CAPPED, *(tmp_path / name for name in files)]
+    env = os.environ | {"PYTHONPATH": str(ROOT / "runtime/python")}
+    done = subprocess.run(command, env=env, capture_output=True, text=True, timeout=300)
+    assert done.stdout.splitlines() == ["(40, 50)", *"333566", "True"], done.stderr

@@ -9,6 +9,8 @@ import numpy as np
 from benchmarks.harness import THREADS
 
 PRESETS = ("cityscapes_m", "cityscapes_s", "camvid_s", "camvid_l", "voc_l")
+DEPLOYED = {"camvid_fast": (512, 1024), "cityscapes_m": (512, 1024), "cityscapes_s": (768, 1536)}
+EXPORTS = Path("build/benchmarks")  # Quantising takes the peers minutes, so their files are kept.
 
 
 def our_model(preset: str, precision: Any = "float32") -> Any:
@@ -20,6 +22,30 @@ def our_model(preset: str, precision: Any = "float32") -> Any:
     card, variables = import_release(case(preset).arch, case(preset).state, preset)
     paper = dataclasses.replace(card.spec, wiring="paper")
     return Segmenter(dataclasses.replace(card, spec=paper), variables, precision)
+
+
+def deployed_model(subject: str) -> Any:
+    """One of `DEPLOYED`, at its size. No engine's time depends on the weights, which are random."""
+    from hyperseg_jax import Segmenter
+    from hyperseg_jax.config.loading import load_config
+    from hyperseg_jax.training.planning import without_dataset
+    from tests.small_models import lively_variables
+
+    if subject in PRESETS:
+        return our_model(subject)
+    card = without_dataset(load_config(subject))[1]
+    model = Segmenter(card, lively_variables(card.spec))
+    return model.with_preprocessing(size=DEPLOYED[subject], fit="resize")
+
+
+def exports(subject: str, root: Path) -> Path:
+    """The folder of every engine's file for one of `DEPLOYED`."""
+    from benchmarks import engines
+
+    folder = root / subject
+    if not all((folder / file).exists() for _, file in engines.ENGINES.values()):
+        engines.export_all(deployed_model(subject), [picture(DEPLOYED[subject])], folder)
+    return folder
 
 
 def torch_model(preset: str, state: dict[str, Any]) -> Any:

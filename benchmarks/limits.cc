@@ -1,0 +1,69 @@
+// Prints what all threads together reach: float32 and int8 multiply-adds a second with operands in
+// registers, and bytes a second when they read a buffer that no core's own cache holds.
+#define HYPERSEG_ISA here
+
+#include <chrono>
+#include <cstdio>
+#include <cstdlib>
+#include <thread>
+#include <vector>
+
+#include "kernels/int8/bytes.h"
+
+using namespace hyperseg::here;
+
+template <typename T>
+ALWAYS_INLINE void keep(T& value) {
+#if defined(__x86_64__)
+  __asm__ volatile("" : "+v"(value));
+#else
+  __asm__ volatile("" : "+w"(value));
+#endif
+}
+
+// The best rate of a few runs. `work` returns how much it did.
+template <typename Work>
+double rate(int threads, const Work& work) {
+  double best = 0;
+  for (int run = 0; run < 7; ++run) {
+    std::vector<std::thread> crew;
+    const auto start = std::chrono::steady_clock::now();
+    for (int i = 1; i < threads; ++i) crew.emplace_back([&, i] { work(i); });
+    const double amount = threads * work(0);
+    for (std::thread& thread : crew) thread.join();
+    const std::chrono::duration<double> seconds = std::chrono::steady_clock::now() - start;
+    best = std::max(best, amount / seconds.count());
+  }
+  return best;
+}
+
+template <typename T, typename Step>
+double repeat(const Step& step) {
+  constexpr int kSums = 12, kRounds = 10'000'000;
+  T sums[kSums] = {}, a{}, b{};
+  for (int round = 0; round < kRounds; ++round) {
+    UNROLL for (int i = 0; i < kSums; ++i) keep(a), keep(b), sums[i] = step(sums[i], a, b);
+  }
+  UNROLL for (int i = 0; i < kSums; ++i) keep(sums[i]);
+  return 1.0 * kSums * kRounds * kLanes;
+}
+
+int main(int count, char** arguments) {
+  const int threads = count > 1 ? std::atoi(arguments[1]) : 1;
+  const size_t floats = (64 << 20) / threads;
+  const std::vector<float> buffer(threads * floats, 1.0f);
+  const auto float32 = [](int) {
+    return repeat<Vec>([](Vec sum, Vec a, Vec b) { return sum + a * b; });
+  };
+  const auto int8 = [](int) {
+    return 4 * repeat<IntVec>([](IntVec sum, Bytes a, Bytes b) { return dot<true>(sum, a, b); });
+  };
+  const auto memory = [&](int thread) {
+    for (size_t i = 0; i + kLanes <= floats; i += kLanes) {
+      Vec value = load(buffer.data() + thread * floats + i);
+      keep(value);
+    }
+    return 4.0 * floats;
+  };
+  std::printf("%g %g %g\n", rate(threads, float32), rate(threads, int8), rate(threads, memory));
+}

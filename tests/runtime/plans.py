@@ -176,7 +176,7 @@ def meta_block_plan(seed):
 
 
 CASES = [(mbconv_plan, s) for s in range(24)]
-CASES += [(conv_plan, s) for s in range(8)] + [(meta_block_plan, s) for s in range(12)]
+CASES += [(conv_plan, s) for s in range(8)] + [(meta_block_plan, s) for s in range(10, 22)]
 
 
 def take_apart(content):

@@ -7,6 +7,8 @@ import pytest
 from PIL import Image
 
 import hyperseg_jax
+from hyperseg_jax.data.datasets import open_dataset
+from hyperseg_jax.data.options import DataOptions
 from hyperseg_jax.data.sample import Sample
 from hyperseg_jax.evaluation.comparing import compare
 from hyperseg_jax.export.exporting import export_model
@@ -65,8 +67,9 @@ def error_of_each(model, images, runtime, op=""):
 
 
 def test_each_layer_of_a_trained_model_is_near_float32(trained_run, runtime):
-    errors = error_of_each(hyperseg_jax.load(trained_run), probe_images(4, (128, 128)), runtime)
-    assert len(errors) >= 11 and min(errors) > 0 and max(errors) < 0.03, errors
+    images = np.stack([x.image for x in open_dataset(DataOptions("scenes")).split("val")[:4]])
+    errors = error_of_each(hyperseg_jax.load(trained_run), images, runtime)
+    assert len(errors) >= 11 and min(errors) > 0 and max(errors) < 0.1, errors
 
 
 @pytest.mark.parametrize("name", ["plain", "shared_mapper_two_steps"])

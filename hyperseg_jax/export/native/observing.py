@@ -71,7 +71,8 @@ def observe(steps: Sequence[Step], batches: Iterable[np.ndarray]) -> Observation
 
 def _finish(step: Step, watch: Watch, name: str, activation: Activation) -> Finish:
     finish = add_bias(jax.numpy.asarray(step.weights[f"biases.{name}"]), activation)
-    return finish if activation == "none" else lambda x: watch(name, finish(x))
+    is_rounded = activation != "none" and name != "squeeze"
+    return (lambda x: watch(name, finish(x))) if is_rounded else finish
 
 
 def _inside_mbconv(step: Step, watch: Watch, x: Array) -> Array:

@@ -82,7 +82,7 @@ def report(subject: str, folder: Path, limits: list[float], runs: int) -> None:
         (adds, values), int8, own = work[stage], stage in in_int8, seconds[stage]
         shares = adds / limits[int8] / own, values * (1 if int8 else 4) / limits[2] / own
         cells = [f"{share:.0%}" if adds else "" for share in shares]
-        rows.append([stage + ", float32" * (not int8 and adds > 0), f"{1000 * own:.1f}", *cells])
+        rows.append([stage + ", float32" * bool(adds and not int8), f"{1000 * own:.1f}", *cells])
     print_table([subject, "ms", "of the arithmetic limit", "of the memory limit"], rows)
 
 

@@ -1,4 +1,4 @@
-"""The runtime and its peers on one model's exports. Nothing here imports JAX until it exports."""
+"""The runtime and its peers on one model's exports."""
 
 import functools
 import os
@@ -99,13 +99,10 @@ def ours(path: Path, threads: int) -> Predict:
 
 
 def onnxruntime(path: Path, threads: int) -> Predict:
-    import onnxruntime
+    from hyperseg_jax.export.onnx_export import onnxruntime_runner
 
-    onnxruntime.disable_telemetry_events()
-    options = onnxruntime.SessionOptions()
-    options.intra_op_num_threads = threads
-    session = onnxruntime.InferenceSession(path, options, providers=["CPUExecutionProvider"])
-    return lambda image: session.run(None, {"image": image[None]})[0][0]
+    run = onnxruntime_runner(path, threads)
+    return lambda image: run(image[None])[0][0]
 
 
 def openvino(path: Path, threads: int, precision: str = "f32") -> Predict:

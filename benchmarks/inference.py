@@ -1,16 +1,14 @@
-"""Image in, labels out, at batch 1: us against PyTorch, ONNX Runtime and OpenVINO."""
+"""Image in, labels out, at batch 1: the model in JAX against PyTorch."""
 
 import argparse
 import functools
-import tempfile
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from benchmarks import subjects
-from benchmarks.harness import THREADS, Result, Setup, describe_machine, interleave, print_table
+from benchmarks.harness import Result, Setup, describe_machine, interleave, print_table
 
 Work = Callable[[], Any]
 _MATRIX_SIDE = 1536
@@ -48,13 +46,6 @@ def pytorch(preset: str, image: np.ndarray, colours: Any, mode: str) -> Work:
     return lambda: run(torch.from_numpy(image)).numpy()
 
 
-def runtime(name: str, path: Path, image: np.ndarray, **options: Any) -> Work:
-    from hyperseg_jax.export import onnx_export
-
-    run = getattr(onnx_export, f"{name}_runner")(path, THREADS, **options)
-    return lambda: run(image[None])[0][0]
-
-
 def matrix_product() -> Work:
     """The limit: XLA's large float32 product."""
     import jax
@@ -63,7 +54,7 @@ def matrix_product() -> Work:
     return lambda: bool(product(square).block_until_ready().size)
 
 
-def engines_for(model: Any, preset: str, path: Path, bfloat16: bool) -> dict[str, Setup]:
+def engines_for(model: Any, preset: str, bfloat16: bool) -> dict[str, Setup]:
     how, bind = model.card.preprocessing, functools.partial
     image = subjects.picture(how.size)
     torch = bind(pytorch, preset, image, (how.mean, how.std))
@@ -73,31 +64,21 @@ def engines_for(model: Any, preset: str, path: Path, bfloat16: bool) -> dict[str
         "PyTorch eager": bind(torch, "eager"),
         "PyTorch channels-last": bind(torch, "channels-last"),
         "torch.compile": bind(torch, "compile"),
-        "ONNX Runtime": bind(runtime, "onnxruntime", path, image),
-        "OpenVINO": bind(runtime, "openvino", path, image),
     }
     if bfloat16:
         engines["hyperseg-jax, bfloat16"] = bind(ours, preset, image, precision="bfloat16")
-        engines["OpenVINO, bfloat16"] = bind(runtime, "openvino", path, image, precision="bf16")
     return engines
 
 
 def compare(preset: str, rounds: int, skip: list[str]) -> None:
-    import onnx
-
-    from hyperseg_jax.export.onnx_export import build_onnx
-    from hyperseg_jax.export.verification import Signature
     from hyperseg_jax.inference.network import has_bfloat16
     from hyperseg_jax.models.cost import model_cost
 
     model = subjects.our_model(preset)
     size = model.card.preprocessing.size
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "model.onnx")
-        onnx.save_model(build_onnx(model, Signature(batch_size=1)), path)
-        engines = engines_for(model, preset, path, has_bfloat16())
-        engines = {k: v for k, v in engines.items() if not any(word in k for word in skip)}
-        results = interleave(engines | {"limit": matrix_product}, rounds)
+    engines = engines_for(model, preset, has_bfloat16())
+    engines = {k: v for k, v in engines.items() if not any(word in k for word in skip)}
+    results = interleave(engines | {"limit": matrix_product}, rounds)
     rate = 2 * _MATRIX_SIDE**3 / results.pop("limit").median
     flops = 2 * model_cost(model.spec, size)["total"].multiply_adds
     print(f"{preset}, {size[0]}x{size[1]}: {flops / 1e9:.1f} GFLOP at {rate / 1e9:.0f} GFLOP/s\n")

@@ -9,15 +9,7 @@ import safetensors.numpy
 from hyperseg_jax.formats import native_file
 from hyperseg_jax.ops import integer
 from hyperseg_jax.ops.tracing import Step
-
-FILTERS = [
-    (3, 1, (1, 1)),
-    (3, 2, (0, 1)),
-    (5, 1, (2, 2)),
-    (5, 2, (1, 2)),
-    (5, 2, (2, 2)),
-    (3, 2, (1, 1)),
-]
+from tests.ops.native.test_kernels import FILTERS
 
 
 class Builder:

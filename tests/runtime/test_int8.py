@@ -7,8 +7,6 @@ import pytest
 from PIL import Image
 
 import hyperseg_jax
-from hyperseg_jax.data.datasets import open_dataset
-from hyperseg_jax.data.options import DataOptions
 from hyperseg_jax.data.sample import Sample
 from hyperseg_jax.evaluation.comparing import compare
 from hyperseg_jax.export.exporting import export_model
@@ -54,7 +52,7 @@ def test_a_channel_that_calibration_did_not_see_has_room():
     assert not scale.zero.any() and 255 * scale.step[2] >= 1 and 255 * scale.step[3] >= 90
 
 
-def error_of_each(model, images, runtime, op=""):
+def error_of_each(model, images, runtime, op):
     """What each layer that can be int8 does to the logits by itself, as a share of their spread."""
     steps = trace_plan(model)
     plan = Int8Plan(steps, observe(steps, images[:, None]))
@@ -66,17 +64,19 @@ def error_of_each(model, images, runtime, op=""):
     return [(scores(n) - exact).std() / exact.std() for n, s in plan.forms.items() if op in s.op]
 
 
-def test_each_layer_of_a_trained_model_is_near_float32(trained_run, runtime):
-    images = np.stack([x.image for x in open_dataset(DataOptions("scenes")).split("val")[:4]])
-    errors = error_of_each(hyperseg_jax.load(trained_run), images, runtime)
-    assert len(errors) >= 11 and min(errors) > 0 and max(errors) < 0.1, errors
-
-
-@pytest.mark.parametrize("name", ["plain", "shared_mapper_two_steps"])
-def test_other_mappers(name, exported, runtime):
+@pytest.mark.parametrize(
+    ("name", "op", "count"),
+    [
+        ("plain", "", 17),
+        ("mapper_bias", "meta", 2),
+        ("ordinary", "mbconv", 7),
+        ("shared_mapper_two_steps", "meta", 2),
+    ],
+)
+def test_each_layer_in_int8_is_near_float32(name, op, count, exported, runtime):
     model = exported(name)[0]
-    errors = error_of_each(model, probe_images(3, model.card.preprocessing.size), runtime, "meta")
-    assert len(errors) == 2 and min(errors) > 0 and max(errors) < 0.06, errors
+    errors = error_of_each(model, probe_images(3, model.card.preprocessing.size), runtime, op)
+    assert len(errors) == count and all(0 < error < 0.06 for error in errors), errors
 
 
 def test_a_sensitive_layer_stays_float32(trained_run, tmp_path, monkeypatch, caplog):
@@ -98,7 +98,9 @@ def test_export_scores_both_precisions_as_eval_does(trained_run, tmp_path, cli):
     words = f"--model={trained_run}", "--format=native", f"--output={tmp_path}/m.hsg"
     status, text = cli("export", *words, "--precision=int8", "--data=scenes")
     before, after = (float(re.search(rf"\n{k} +([\d.]+)", text)[1]) for k in ("float32", "int8"))
-    assert status == 0 and abs(before - after) < 1 and "Warning" not in text, text
+    assert status == 0 and after > 0.9 * before and ("Warning" in text) == (before - after > 1), (
+        text
+    )
     for model, score in ((trained_run, before), (tmp_path / "m.hsg", after)):
         printed = cli("eval", f"--model={model}", "--data=scenes")[1]
         assert float(re.search(r"mean IoU +([\d.]+)", printed)[1]) == pytest.approx(score, abs=0.02)

@@ -6,12 +6,10 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from hyperseg_jax.cli.data_flags import data_overrides
+from hyperseg_jax.cli.data_flags import options_for_model
 from hyperseg_jax.data.datasets import NoLabels, open_checked
-from hyperseg_jax.data.options import DataOptions
 from hyperseg_jax.errors import HyperSegError
 from hyperseg_jax.export.native.calibrating import spread_over
-from hyperseg_jax.formats import workdir
 from hyperseg_jax.inference.segmenter import Segmenter
 from hyperseg_jax.results.inputs import find_inputs
 
@@ -26,8 +24,7 @@ class Pictures(NamedTuple):
 
 def pictures_from(args: argparse.Namespace, model: Segmenter) -> Pictures:
     """The training and validation splits. Without --data, those of the model's own run."""
-    stored = (workdir.hold_out_options if args.data else workdir.data_options)(Path(args.model))
-    options = DataOptions(**stored | data_overrides(args))
+    options = options_for_model(args)
     if not options.path:
         raise HyperSegError(
             "int8 needs --data=DIR: a dataset or a folder of pictures, to calibrate."

@@ -1,9 +1,10 @@
 """The flags that say where a dataset is and how to read it."""
 
 import argparse
+from pathlib import Path
 from typing import Any
 
-from hyperseg_jax.data.options import CHOICES, FROM_MASKS
+from hyperseg_jax.data.options import CHOICES, FROM_MASKS, DataOptions
 
 # The field of DataOptions, its placeholder and its help. The flag is the field with dashes.
 _FLAGS = (
@@ -62,3 +63,11 @@ def data_overrides(args: argparse.Namespace) -> dict[str, Any]:
     given = {"path": args.data, "skip_bad": args.skip_bad}
     given |= {field: getattr(args, field) for field, _, _ in _FLAGS}
     return {field: value for field, value in given.items() if value is not None}
+
+
+def options_for_model(args: argparse.Namespace) -> DataOptions:
+    """The flags over what --model's run stored: all of it, or with --data only its hold-out."""
+    from hyperseg_jax.formats import workdir
+
+    stored = (workdir.hold_out_options if args.data else workdir.data_options)(Path(args.model))
+    return DataOptions(**stored | data_overrides(args))

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from hyperseg_jax.cli import model_flags
-from hyperseg_jax.cli.data_flags import add_data_flags, data_overrides
+from hyperseg_jax.cli.data_flags import add_data_flags, options_for_model
 from hyperseg_jax.cli.outputs import refuse_overwriting_model
 from hyperseg_jax.errors import HyperSegError
 from hyperseg_jax.files import write_json, write_text
@@ -68,11 +68,7 @@ def run(args: argparse.Namespace) -> int:
 
 def _data_options(args: argparse.Namespace) -> "DataOptions":
     """Without --data, the dataset of the model's run, read as it was in training."""
-    from hyperseg_jax.data.options import DataOptions
-    from hyperseg_jax.formats import workdir
-
-    stored = (workdir.hold_out_options if args.data else workdir.data_options)(Path(args.model))
-    options = DataOptions(**stored | data_overrides(args))
+    options = options_for_model(args)
     if not options.path:
         raise HyperSegError(
             f"eval needs --data=DIR, the dataset to score {args.model} on. "

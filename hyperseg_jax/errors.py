@@ -19,6 +19,11 @@ def suggest(word: str, choices: Iterable[str]) -> str:
     return f"Did you mean '{near[0]}'?" if near else f"Choose from: {', '.join(options)}."
 
 
+def counted(count: int, noun: str) -> str:
+    """Such as "1 picture" and "1,200 pictures"."""
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
 def summarise(items: Sequence[str], most: int = 5) -> str:
     """The first few of `items` on one line, with a count of the rest."""
     rest = f" and {len(items) - most} more" if len(items) > most else ""

@@ -18,6 +18,8 @@ import platformdirs
 from hyperseg_jax.errors import HyperSegError
 
 PathLike = str | os.PathLike[str]
+RUN_MARKER = ".hyperseg-run"
+"""The file that marks a work directory, whose pictures are nobody's data."""
 
 _log = logging.getLogger(__name__)
 # Patterns, backslashes, URL schemes, TensorStore's lock suffix, and bytes that are not UTF-8.

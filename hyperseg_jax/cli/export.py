@@ -100,5 +100,8 @@ def _say_how_to_feed(args: argparse.Namespace, model: "Segmenter") -> None:
         sides = args.batch_size or "batch", *how.size, 3
         print(f"It takes uint8 RGB images of shape ({', '.join(map(str, sides))}).")
         print(_FEEDING[how.fit].format(scale=how.scale))
+    if args.format == "native":
+        print("predict takes it as --model. Without JAX, it runs in the package hyperseg-runtime:")
+        print("  pip install ./runtime in a clone, or pip install 'git+URL#subdirectory=runtime'")
     if args.format in ("native", "onnx", "stablehlo") and (bands := how.bands.describe()):
         print(f"Outside hyperseg-jax, first make 8-bit RGB of each picture, with {bands}.")

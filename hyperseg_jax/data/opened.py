@@ -10,12 +10,12 @@ from hyperseg_jax.data.labels.decoder import Decoder, Labelling
 from hyperseg_jax.data.options import DataOptions
 from hyperseg_jax.data.readers.source import Pair, Reading, Source
 from hyperseg_jax.data.readers.splits import split_pairs
-from hyperseg_jax.data.sample import Sample
+from hyperseg_jax.data.sample import Sample, Stored
 from hyperseg_jax.errors import HyperSegError
 from hyperseg_jax.media.bands import Bands
 
 
-class Samples(Sequence[Sample]):
+class Samples(Stored):
     """The samples of a split, decoded when they are indexed. It can be pickled."""
 
     def __init__(

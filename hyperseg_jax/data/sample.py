@@ -1,5 +1,6 @@
 """The one form that every dataset is read into."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,3 +15,7 @@ class Sample(NamedTuple):
     image: np.ndarray
     label: np.ndarray
     name: str
+
+
+class Stored(Sequence[Sample]):
+    """Samples that are decoded when they are indexed, the same each time. A loader caches them."""

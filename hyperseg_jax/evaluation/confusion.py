@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from hyperseg_jax.errors import counted
+
 
 def count_confusion(truth: np.ndarray, prediction: np.ndarray, classes: int) -> np.ndarray:
     """Pixels by true class (rows) and predicted class, as int64. Other true labels are ignored."""
@@ -55,7 +57,7 @@ class Scores:
         width = max(len(name) for name, _ in rows)
         lines = [f"{name:<{width}}  {percent(value):>6}" for name, value in rows]
         lines.insert(-2, "-" * (width + 8))
-        footer = f"{self.images:,} image{'s' * (self.images != 1)}, {self.pixels:,} pixels scored"
+        footer = f"{counted(self.images, 'image')}, {self.pixels:,} pixels scored"
         return "\n".join([f"{'class':<{width}}  {'IoU %':>6}", *lines, footer])
 
 

@@ -27,7 +27,7 @@ _PLAIN = {"_depthwise_conv": "conv_dw", "_bn1": "bn1", "_project_conv": "conv_pw
 
 def read_backbone_file(path: Path, spec: ModelSpec) -> dict[str, Any]:
     """The backbone's variables. Only the classifier's tensors may be left over."""
-    tensors = torch_names.weight_tensors(_state_dict(path), str(path))
+    tensors = torch_names.weight_tensors(read_state_dict(path), str(path))
     names = {
         ours: theirs.removeprefix("backbone.")
         for ours, theirs in torch_names.torch_names(spec, "hyperseg_v1_0").items()
@@ -56,7 +56,8 @@ def _timm_layers(encoder: EfficientNetSpec) -> Iterator[tuple[str, str]]:
                 yield f"_blocks.{index}.{theirs}", f"blocks.{stage}.{place}.{timms}"
 
 
-def _state_dict(path: Path) -> dict[Any, Any]:
+def read_state_dict(path: Path) -> dict[Any, Any]:
+    """The tensors of a safetensors or PyTorch file, by name."""
     with path.open("rb") as file:
         is_safetensors = path.suffix == ".safetensors" or file.read(10)[8:] == b'{"'
     if is_safetensors:

@@ -4,7 +4,7 @@ import logging
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from hyperseg_jax.errors import HyperSegError
 from hyperseg_jax.files import cache_dir, can_write
@@ -12,9 +12,39 @@ from hyperseg_jax.files import cache_dir, can_write
 _log = logging.getLogger(__name__)
 WEIGHTS = ("model.safetensors", "pytorch_model.bin")  # In order of preference.
 DESCRIPTION = "config.json"
+PREFIX = "hf:"
 
 
-def fetch_model(name: str, other_ways: Sequence[str] = ()) -> tuple[Path, Path | None]:
+class Use(NamedTuple):
+    """What a model is wanted for, in the words of the errors."""
+
+    key: str
+    role: str
+    example: str
+    last_resort: tuple[str, ...] = ()
+
+
+_BACKBONE = Use(
+    "train.pretrained",
+    "the backbone",
+    "timm/resnet18.a1_in1k",
+    (
+        "give a .pth or .safetensors file that you have: --config.train.pretrained=FILE",
+        "train from scratch, which needs far more steps: --config.train.pretrained=none",
+    ),
+)
+
+
+def files_in(folder: Path) -> tuple[Path | None, Path | None]:
+    """The weights and the config.json in a folder with a repository's files, if it has them."""
+    weights = [folder / name for name in WEIGHTS if (folder / name).is_file()]
+    description = folder / DESCRIPTION
+    return next(iter(weights), None), description if description.is_file() else None
+
+
+def fetch_model(
+    name: str, other_ways: Sequence[str] = (), use: Use = _BACKBONE
+) -> tuple[Path, Path | None]:
     """The weights of OWNER/NAME or OWNER/NAME@REVISION, and its config.json if it has one.
 
     `other_ways` adds to what the error offers if the Hub cannot be reached.
@@ -26,20 +56,20 @@ def fetch_model(name: str, other_ways: Sequence[str] = ()) -> tuple[Path, Path |
         description = _fetch(name, DESCRIPTION) if weights else None
     except errors.HFValidationError as error:
         raise HyperSegError(
-            f"train.pretrained: 'hf:{name}' must have the form hf:OWNER/NAME or "
-            "hf:OWNER/NAME@REVISION, as in hf:timm/resnet18.a1_in1k."
+            f"{use.key}: 'hf:{name}' must have the form hf:OWNER/NAME or "
+            f"hf:OWNER/NAME@REVISION, as in hf:{use.example}."
         ) from error
     except (errors.RepositoryNotFoundError, errors.RevisionNotFoundError) as error:
         raise HyperSegError(
-            f"train.pretrained: the Hugging Face Hub has no '{name}' that you may read. Check the "
+            f"{use.key}: the Hugging Face Hub has no '{name}' that you may read. Check the "
             "name. For a private or gated one, get access and run `hf auth login`."
         ) from error
     except Exception as error:  # The client passes on those of its HTTP and Xet libraries.
-        raise _unreachable(name, error, other_ways) from error
+        raise _unreachable(name, error, other_ways, use) from error
     if not weights:
         raise HyperSegError(
-            f"train.pretrained: '{name}' has neither {' nor '.join(WEIGHTS)}. "
-            "Choose a repository of timm's kind."
+            f"{use.key}: '{name}' has neither {' nor '.join(WEIGHTS)}. "
+            f"Choose a repository like {use.example}."
         )
     return weights, description
 
@@ -68,16 +98,16 @@ def _fetch(name: str, file: str) -> Path | None:
         logging.getLogger("huggingface_hub").setLevel(level)
 
 
-def _unreachable(name: str, error: Exception, other_ways: Sequence[str]) -> HyperSegError:
+def _unreachable(name: str, error: Exception, other_ways: Sequence[str], use: Use) -> HyperSegError:
     cause = " ".join(str(error.__cause__ or error).split())[:200].rstrip(".")
     repository, _, revision = name.partition("@")
     option = f" --revision {revision}" if revision else ""
     ways = [
         "check the network, HTTPS_PROXY, HF_ENDPOINT and HF_HUB_OFFLINE, and run this again",
         f"on another machine, run `hf download {repository}{option} --local-dir DIR`, bring DIR "
-        "here, and add --config.train.pretrained=DIR",
+        f"here, and add --config.{use.key}=DIR",
         *other_ways,
-        "train from scratch, which needs far more steps: --config.train.pretrained=none",
+        *use.last_resort,
     ]
-    title = f"Cannot get the backbone '{name}' from the Hugging Face Hub ({cause}). You can:"
+    title = f"Cannot get {use.role} '{name}' from the Hugging Face Hub ({cause}). You can:"
     return HyperSegError("\n  - ".join([title, *ways]))

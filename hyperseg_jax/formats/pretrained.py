@@ -30,7 +30,6 @@ REPOSITORIES = {
     "pspnet18": "timm/resnet18.a1_in1k",
     "pspnet50": "timm/resnet50.a1_in1k",
 }
-_HUB = "hf:"
 
 
 def normalisation(backbone: str) -> dict[str, Any]:
@@ -57,14 +56,14 @@ def _locate(backbone: str, source: str) -> tuple[Path, Path | None]:
     """The file of the weights, and timm's description of them."""
     if source == "imagenet":
         return _imagenet(backbone)
-    if source.startswith(_HUB):
-        return hub.fetch_model(source.removeprefix(_HUB))
+    if source.startswith(hub.PREFIX):
+        return hub.fetch_model(source.removeprefix(hub.PREFIX))
     path = user_path(source)
     if path.is_file():
         return path, None
-    if weights := [path / name for name in hub.WEIGHTS if (path / name).is_file()]:
-        description = path / hub.DESCRIPTION
-        return weights[0], description if description.is_file() else None
+    weights, description = hub.files_in(path)
+    if weights:
+        return weights, description
     raise HyperSegError(
         f"train.pretrained: there is no file {path / hub.WEIGHTS[0] if path.is_dir() else path}. "
         "Give a .safetensors or .pth file, hf:OWNER/NAME, 'imagenet' or 'none'."

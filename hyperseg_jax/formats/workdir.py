@@ -5,17 +5,26 @@ from pathlib import Path
 from typing import Any
 
 from hyperseg_jax.errors import HyperSegError
+from hyperseg_jax.files import RUN_MARKER
 
-MARKER = ".hyperseg-run"
+MARKER = RUN_MARKER
 CHECKPOINTS = "checkpoints"
 CONFIG = "config.json"
 METRICS = "metrics.csv"
 CURVES = "curves.png"
 SAMPLES = "samples"
 TENSORBOARD = "tensorboard"
-CONTENTS = (CHECKPOINTS, CONFIG, METRICS, CURVES, SAMPLES, TENSORBOARD)
+TAUGHT = "model-labelled"
+CONTENTS = (CHECKPOINTS, CONFIG, METRICS, CURVES, SAMPLES, TENSORBOARD, TAUGHT)
 
-_PATH_KEYS = ("data.path", "data.sbd_path", "data.tfds_dir", "data.classes")
+_PATH_KEYS = (
+    "data.path",
+    "data.sbd_path",
+    "data.tfds_dir",
+    "data.classes",
+    "teacher.unlabelled",
+    "teacher.encoder",
+)
 
 
 def saved_steps(workdir: Path) -> list[int]:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hyperseg_jax.errors import HyperSegError
+from hyperseg_jax.errors import HyperSegError, counted
 
 Range = tuple[float, float]
 _PIXEL_TAIL = 0.001
@@ -76,7 +76,7 @@ class Bands:
         """
         if max(self.chosen, default=0) > count:
             raise HyperSegError(
-                f"{name} has {count} band{'s' * (count != 1)}, so there is no band "
+                f"{name} has {counted(count, 'band')}, so there is no band "
                 f"{max(self.chosen)}. Give pictures with all the bands, or other --bands."
             )
         if self.chosen or (colours or count) in (1, 3):

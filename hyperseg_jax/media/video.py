@@ -1,9 +1,10 @@
 """Decodes a video file or a camera into upright RGB frames. Needs the `video` extra."""
 
 import contextlib
+import itertools
 import struct
 import time
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from fractions import Fraction
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -49,6 +50,14 @@ class Frame(NamedTuple):
     playback: Playback
 
 
+class Still(NamedTuple):
+    """One frame of a video, and when it is shown."""
+
+    number: int
+    seconds: float
+    pixels: np.ndarray
+
+
 class Clip:
     """An open video. `count` is its number of frames, if the file states it."""
 
@@ -79,10 +88,32 @@ class Clip:
         if clock is None:
             raise HyperSegError(f"{self._name} gave no frames. Check that it plays.")
 
-    def _decoded(self) -> Iterator[Any]:
+    def survey(self) -> tuple[int, int, float]:
+        """The frames, the key frames and the seconds, without decoding. It uses the clip up."""
+        frames = keys = 0
+        with reading(self._name):
+            for packet in self._packets():
+                frames, keys = frames + (packet.size > 0), keys + packet.is_keyframe
+        return frames, keys, float(frames / _fraction(self._stream.guessed_rate, 25))
+
+    def stills(self, numbers: Collection[int], only_keys: bool) -> Iterator[Still]:
+        """The frames with these numbers. With `only_keys`, no others are decoded, or counted."""
+        rate, origin = _fraction(self._stream.guessed_rate, 25), self._container.start_time or 0
+        with reading(self._name):
+            decoded = itertools.islice(self._decoded(only_keys), max(numbers, default=-1) + 1)
+            for number, frame in enumerate(decoded):
+                if number in numbers:
+                    check_size(frame.height, frame.width, self._name)
+                    at = number / rate if frame.time is None else frame.time - origin / av.time_base
+                    pixels = upright(frame.to_ndarray(format="rgb24"), _orientation(frame))
+                    yield Still(number, float(at), pixels)
+
+    def _decoded(self, only_keys: bool = False) -> Iterator[Any]:
         packets, begun = 0, False
         for packet in self._packets():
             packets += packet.size > 0
+            if only_keys and packet.size and not packet.is_keyframe:
+                continue
             try:
                 frames = packet.decode()
             except av.InvalidDataError:

@@ -66,7 +66,7 @@ def find_inputs(
     for name, path in zip(names, paths, strict=True):
         if os.path.isdir(path):
             base = output / path.resolve().name if several else output
-            walk = _walk(path, output, problems, [] if left_out is None else left_out)
+            walk = walk_media(path, output, problems, [] if left_out is None else left_out)
             files = [(file, base / file.relative_to(path)) for file in walk]
             if not files:
                 problems.append(f"{name} holds no images or videos. Check the path.")
@@ -82,7 +82,11 @@ def find_inputs(
     return _with_distinct_stems(list(found.values()), output, wanted), problems
 
 
-def _walk(folder: Path, output: Path, problems: list[str], left_out: list[Path]) -> Iterator[Path]:
+def walk_media(
+    folder: Path, output: Path, problems: list[str], left_out: list[Path]
+) -> Iterator[Path]:
+    """The pictures and videos below `folder`, in order, but not those in `output`."""
+
     def unreadable(error: OSError) -> None:
         problems.append(f"Cannot list {error.filename}: {error.strerror}.")
 

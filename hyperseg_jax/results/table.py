@@ -56,7 +56,7 @@ def write_table(
                 counts = int(measures.pixels[i]), round(float(shares[i]), 4)
                 area = None if areas is None else round(float(areas[i]), 4)
                 regions = int(measures.regions.counts[i])
-                writer.writerow([_as_text(name), frame, _as_text(label), *counts, regions, area])
+                writer.writerow([as_text(name), frame, as_text(label), *counts, regions, area])
 
         yield add
 
@@ -68,7 +68,7 @@ def is_our_table(path: Path) -> bool:
     return False
 
 
-def _as_text(name: str) -> str:
+def as_text(name: str) -> str:
     """A spreadsheet would run a name that begins as a formula does."""
     is_formula = name.lstrip().startswith(("=", "+", "-", "@")) or name.startswith(("\t", "\r"))
     return f"'{name}" if is_formula else name

@@ -10,7 +10,7 @@ from hyperseg_jax.data.checking.measuring import STRAY_PIXELS, Facts, is_thin
 from hyperseg_jax.data.labels.decoder import UNKNOWN, Labelling
 from hyperseg_jax.data.options import FROM_MASKS
 from hyperseg_jax.data.readers.source import Pair
-from hyperseg_jax.errors import summarise
+from hyperseg_jax.errors import counted, summarise
 
 _REGION = 64
 """So many unknown pixels inside regions are a class that the table lacks, whatever their share."""
@@ -42,7 +42,7 @@ class _Group:
             self.examples.setdefault(int(keys[at]), mask)
 
     def count(self) -> str:
-        return "1 mask" if len(self.masks) == 1 else f"{len(self.masks):,} masks"
+        return counted(len(self.masks), "mask")
 
 
 class CodeAudit:

@@ -23,7 +23,7 @@ from hyperseg_jax.data.readers.picture_tree import PictureTree, is_array
 from hyperseg_jax.data.readers.source import FilePair, Source
 from hyperseg_jax.data.readers.split_lists import settle_splits
 from hyperseg_jax.data.readers.tree import Listing
-from hyperseg_jax.errors import HyperSegError, summarise
+from hyperseg_jax.errors import HyperSegError, counted, summarise
 
 
 def read_folder(root: Path, options: DataOptions, listing: Listing | None = None) -> Source:
@@ -163,5 +163,7 @@ def _add_negatives(source: Source, matching: Matching, used: set[str]) -> set[st
         source.splits.setdefault(image.place.split, []).append(BlankPair(image.name, image.path))
     matching.lone_images = []
     if negatives:
-        source.notes.append(f"{len(negatives):,} images have no mask, and are all background.")
+        source.notes.append(
+            f"Took {counted(len(negatives), 'image')} with no mask as all background."
+        )
     return {os.path.dirname(image.path) for image in negatives}

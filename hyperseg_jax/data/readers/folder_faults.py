@@ -120,7 +120,7 @@ def describe(
         if str(folder) not in used and len(source.warnings) < 20:
             is_expected, why = _why_left_out(folder.relative_to(tree.root), names, stems, options)
             (source.notes if is_expected else source.warnings).append(
-                f"The {len(names):,} pictures in {folder} are left out: {why}"
+                f"The pictures in {folder} are left out ({len(names):,} in all): {why}"
             )
 
 

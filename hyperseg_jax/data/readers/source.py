@@ -16,6 +16,9 @@ from hyperseg_jax.media.colours import GREY
 from hyperseg_jax.media.masks import StoredMask, read_mask
 from hyperseg_jax.media.pictures import AS_STORED, Raster, read_raster
 
+MODEL_LABELLED = "model-labelled.json"
+"""The file that marks a dataset whose masks a model drew."""
+
 
 class Pair(Protocol):
     """An image and its labels, wherever they are kept. It can be pickled."""

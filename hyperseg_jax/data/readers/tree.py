@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from hyperseg_jax.errors import HyperSegError
+from hyperseg_jax.files import RUN_MARKER
 from hyperseg_jax.media.picture_files import is_image_file
 
 MAX_FILES = 5_000_000
@@ -20,7 +21,8 @@ def walk(root: Path) -> Iterator[tuple[Path, list[str]]]:
     count = 0
     while pending:
         folder, above = pending.pop()
-        if (real := os.path.realpath(folder)) in above:
+        is_run = above and os.path.exists(folder / RUN_MARKER)
+        if (real := os.path.realpath(folder)) in above or is_run:
             continue
         folders, files = _entries(folder)
         if (count := count + len(files) + 1) > MAX_FILES:

@@ -40,14 +40,19 @@ def write_folder(dataset: Dataset, output: PathLike) -> Path:
     are more than 255 classes.
     """
     target = output_folder(output, dataset.source.location)
-    mask_type = np.uint8 if len(dataset.labels.names) <= 255 else np.uint16
+    mask_type = mask_dtype(len(dataset.labels.names))
     with _new_folder(target) as draft:
-        _write_classes(draft / "classes.txt", dataset.labels.names)
+        write_classes(draft / "classes.txt", dataset.labels.names)
         for split in dataset.split_names:
             is_union = split == "trainval" and {"train", "val"} <= set(dataset.split_names)
             if (samples := dataset.split(split)) and not is_union:
                 _write_split(draft / split, samples, mask_type)
     return target
+
+
+def mask_dtype(classes: int) -> type[np.unsignedinteger]:
+    """The type of a written mask. Its largest value is left for ignored pixels."""
+    return np.uint8 if classes <= 255 else np.uint16
 
 
 @contextlib.contextmanager
@@ -64,7 +69,7 @@ def _new_folder(target: Path) -> Iterator[Path]:
         finished.rmdir()
 
 
-def _write_classes(path: Path, names: Sequence[str]) -> None:
+def write_classes(path: Path, names: Sequence[str]) -> None:
     """One name to a line, unless a name such as "a,b" would not be read back from that."""
     path.write_text("".join(f"{name}\n" for name in names), "utf-8", "backslashreplace", "")
     with contextlib.suppress(HyperSegError):

@@ -13,7 +13,7 @@ from hyperseg_jax.data.readers.annotations.matching import match_entries
 from hyperseg_jax.data.readers.annotations.pairs import Painting, ShapesPair
 from hyperseg_jax.data.readers.naming import is_view_name, parse_folder
 from hyperseg_jax.data.readers.source import Source
-from hyperseg_jax.errors import HyperSegError, summarise
+from hyperseg_jax.errors import HyperSegError, counted, summarise
 from hyperseg_jax.media.provenance import is_result
 
 
@@ -86,7 +86,7 @@ def _unlisted(
         ]
     if rest:
         source.warnings.append(
-            f"{len(rest):,} pictures have no annotations and are left out: {summarise(rest, 3)}. "
+            f"Left out {counted(len(rest), 'picture')} with no annotations: {summarise(rest, 3)}. "
             "If they show only background, use --missing-masks=background."
         )
     return []
@@ -138,7 +138,7 @@ def _describe(source: Source, found: Annotations, entries: list[Entry]) -> None:
         *_fewer(found.notes),
     ]
     if empty := sum(not entry.shapes for entry in entries):
-        source.notes.append(f"{empty:,} pictures have no shape, and are all background.")
+        source.notes.append(f"Took {counted(empty, 'picture')} with no shape as all background.")
     source.warnings += found.warnings
     if found.no_area:
         source.warnings.append(f"Shapes with no area are left out: {_no_area(found)}.")

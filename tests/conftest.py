@@ -56,7 +56,7 @@ def kernels(request):
     with use_kernels(
         request.getfixturevalue("builds")[-1] if request.param == "kernels" else "off"
     ):
-        yield
+        yield request.param
 
 
 @pytest.fixture(scope="session")

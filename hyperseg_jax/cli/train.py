@@ -21,6 +21,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="where the run is kept (default: runs/CONFIG); enough by itself to resume",
     )
     parser.add_argument("--init", metavar="M", help="fine-tune this model, also for other classes")
+    parser.add_argument(
+        "--unlabelled",
+        "--unlabeled",
+        metavar="FOLDER|VIDEO",
+        help="learn from these pictures too: a teacher that is fitted to --data labels them",
+    )
     parser.add_argument("--extend", action="store_true", help="resume with a larger train.steps")
     add_data_flags(parser)
     group = parser.add_argument_group("several machines (one process on each)")
@@ -45,6 +51,7 @@ def run(args: argparse.Namespace) -> int:
 
     flags = {f"data.{key}": value for key, value in data_overrides(args).items()}
     flags |= {"train.init": args.init} if args.init else {}
+    flags |= {"teacher.unlabelled": args.unlabelled} if args.unlabelled else {}
     config = config_from(args, flags)
     if args.coordinator or args.processes != 1:
         devices.connect(args.coordinator, args.processes, args.process_id)

@@ -1,4 +1,4 @@
-"""The config sections `train` and `eval`, and a whole config as typed values."""
+"""The config sections `train`, `eval` and `teacher`, and a whole config as typed values."""
 
 import dataclasses
 import math
@@ -88,6 +88,21 @@ class EvalOptions:
     batch_size: int = 1
 
 
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class TeacherOptions:
+    """How to learn from pictures without masks. `docs/unlabelled.md` describes each key."""
+
+    unlabelled: str = ""
+    encoder: str = "hf:facebook/dinov2-small"
+    pictures: int = 0
+    true_share: float = 0.25
+
+    def __post_init__(self) -> None:
+        for key, most in (("pictures", 100_000), ("true_share", 0.9)):
+            if not 0 <= (value := getattr(self, key)) <= most:
+                raise HyperSegError(f"teacher.{key} is {value}, but must be from 0 to {most:,}.")
+
+
 @dataclasses.dataclass(frozen=True)
 class Recipe:
     """A config in which nothing is left to choose."""
@@ -98,11 +113,13 @@ class Recipe:
     augment: Augmentation
     train: TrainOptions
     eval: EvalOptions
+    teacher: TeacherOptions = TeacherOptions()
 
     @classmethod
     def from_dict(cls, config: Mapping[str, Any]) -> "Recipe":
         """Checks every value."""
-        return cls(config["seed"], **{key: kind(**config[key]) for key, kind in SECTIONS.items()})
+        sections = {key: kind(**config.get(key, {})) for key, kind in SECTIONS.items()}
+        return cls(config["seed"], **sections)
 
     def __post_init__(self) -> None:
         if not 0 <= self.seed < 2**31:
@@ -126,4 +143,5 @@ SECTIONS: dict[str, Any] = {
     "augment": Augmentation,
     "train": TrainOptions,
     "eval": EvalOptions,
+    "teacher": TeacherOptions,
 }

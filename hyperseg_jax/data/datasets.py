@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import os
 from collections.abc import Sequence
 
 from hyperseg_jax.data.checking.check import check_dataset, usable_pairs
@@ -14,9 +15,9 @@ from hyperseg_jax.data.opened import Dataset, Samples
 from hyperseg_jax.data.options import DataOptions
 from hyperseg_jax.data.readers.folder_faults import NoLabels
 from hyperseg_jax.data.readers.layouts import read_source
-from hyperseg_jax.data.readers.source import Source
+from hyperseg_jax.data.readers.source import MODEL_LABELLED, Source
 from hyperseg_jax.data.readers.splits import hold_out
-from hyperseg_jax.errors import HyperSegError, summarise
+from hyperseg_jax.errors import HyperSegError, counted, summarise
 from hyperseg_jax.media.bands import Bands, Range, common_range
 
 __all__ = ["Dataset", "NoLabels", "Samples", "open_checked", "open_dataset"]
@@ -47,6 +48,8 @@ def open_dataset(
         for name in source.other_layouts
     ]
     source.notes += offers
+    if os.path.isfile(os.path.join(source.location, MODEL_LABELLED)):
+        source.notes.append("These masks are model-labelled: a score on them is no true score.")
     try:
         labelling = choose_labelling(source, options, labels)
     except HyperSegError as error:
@@ -105,6 +108,6 @@ def _warn_of_flat_images(source: Source, spans: dict[str, Range], chosen: Range)
     ]
     if 10 * len(flat) > len(spans):
         source.warnings.append(
-            f"{len(flat):,} images use under 1% of the value range, and come out nearly flat: "
-            f"{summarise(flat, 3)}. Check that all images have the same units."
+            f"Under 1% of the value range is used by {counted(len(flat), 'image')}, which will be "
+            f"nearly flat: {summarise(flat, 3)}. Check that all images have the same units."
         )

@@ -55,8 +55,12 @@ class Display(contextlib.AbstractContextManager["Display"]):
 
     def say(self, text: str) -> None:
         """Logs a line without tearing the bar."""
-        with tqdm.external_write_mode(sys.stderr):
+        with self.paused():
             _log.info("%s", text)
+
+    def paused(self) -> contextlib.AbstractContextManager[None]:
+        """Takes the bar away while others log."""
+        return tqdm.external_write_mode(sys.stderr)
 
     def __exit__(self, *_: object) -> None:
         if self._bar is not None:

@@ -47,5 +47,6 @@ def feeding(plan: Plan, start: int, *, cached: bool = True) -> Iterator[Feed]:
         workers=recipe.train.workers,
         shard=devices.process_shard(),
         cache_gb=recipe.train.cache_gb if cached else 0,
+        class_pixels=plan.class_pixels,
     ) as batches:
         yield Feed(batches, start)

@@ -90,7 +90,7 @@ def _describe(plan: Plan, folder: Path) -> None:
         recipe.model.backbone,
         f"{count_parameters(recipe.model):,}",
         recipe.model.num_classes,
-        len(plan.train),
+        plan.progress.train_images,
         len(plan.val),
         jax.device_count(),
         jax.default_backend(),
@@ -197,6 +197,9 @@ class _Run:
         scores, pictures = result
         progress.add_scores(scores.miou, scores.pixel_accuracy)
         self.display.say(_summary(scores, progress, final=progress.step == self.options.steps))
+        if self.plan.course and progress.step == self.options.steps and devices.is_leader():
+            with self.display.paused():
+                self.plan.course.compare(model)
         if self.logs:
             self.logs.write_rows(progress.history)
             self.logs.write_curves(progress.history)

@@ -1,10 +1,12 @@
 """Segmentation losses. A label outside `range(classes)` is ignored."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Literal
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Integer
 
 from hyperseg_jax.ops.cross_entropy import pixel_cross_entropy
@@ -15,6 +17,7 @@ Labels = Integer[Array, "n h w"]
 
 HARD_PIXELS = 4096
 HARD_LOSS = 0.3
+_LARGEST_WEIGHT_RATIO = 100
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,6 +70,14 @@ class Loss:
     def _pixel_weights(self, labels: Labels, classes: int) -> Float[Array, "n h w"]:
         table = jnp.asarray(self.class_weights or (1.0,) * classes, jnp.float32)
         return jnp.where((labels >= 0) & (labels < classes), table.take(labels, mode="clip"), 0)
+
+
+def balanced_weights(class_pixels: Sequence[int], balance: float) -> np.ndarray:
+    """Each class's frequency to the power of `-balance`, such that the mean pixel has weight 1."""
+    shares = np.array(class_pixels) / sum(class_pixels)
+    factors = np.maximum(shares / shares.max(), 1e-12) ** -balance
+    factors = np.minimum(factors, _LARGEST_WEIGHT_RATIO)
+    return factors / (factors * shares).sum()
 
 
 def _hard_pixel_shares(losses: Float[Array, "n p"]) -> Float[Array, "n p"]:

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from ml_collections import ConfigDict
 
-from hyperseg_jax.config.choosing import choose, without_data
+from hyperseg_jax.config.choosing import choose, vanishing_classes, without_data
 from hyperseg_jax.config.loading import dotted
 from hyperseg_jax.config.options import Recipe, TrainOptions
 from hyperseg_jax.data.checking.report import Report
@@ -21,7 +21,7 @@ from hyperseg_jax.data.labels import LabelSet
 from hyperseg_jax.data.opened import Dataset
 from hyperseg_jax.data.options import DataOptions
 from hyperseg_jax.data.sample import Sample
-from hyperseg_jax.errors import HyperSegError
+from hyperseg_jax.errors import HyperSegError, summarise
 from hyperseg_jax.formats.card import ModelCard, Preprocessing
 from hyperseg_jax.formats.pretrained import normalisation
 from hyperseg_jax.formats.sources import read_any
@@ -29,12 +29,12 @@ from hyperseg_jax.models.folding import Variables
 from hyperseg_jax.models.variables import unflatten
 from hyperseg_jax.training import devices, first_weights, resuming
 from hyperseg_jax.training.checkpoints import Restored
-from hyperseg_jax.training.losses import Loss
+from hyperseg_jax.training.losses import Loss, balanced_weights
 from hyperseg_jax.training.progress import Progress
 from hyperseg_jax.training.step import State, TrainStep, initial_state
+from hyperseg_jax.training.teaching.course import Course, teach
 
 _log = logging.getLogger(__name__)
-_LARGEST_WEIGHT_RATIO = 100
 
 
 @dataclasses.dataclass
@@ -44,6 +44,8 @@ class Plan:
     train: Sequence[Sample]
     val: Sequence[Sample]
     progress: Progress
+    class_pixels: Sequence[int] = ()
+    course: Course | None = None
 
 
 def nested(config: dict[str, Any]) -> dict[str, Any]:
@@ -85,7 +87,11 @@ def make_plan(
         state = initial_state(variables, recipe.train)
     progress.started_in = os.getcwd()
     step = make_step(recipe, card, report.train_class_pixels)
-    return Plan(recipe, step, train, val, progress), state
+    course = None
+    if recipe.teacher.unlabelled and folder:
+        course = teach(recipe, dataset, report, folder, resumed=bool(restored))
+    samples = course.samples if course else train
+    return Plan(recipe, step, samples, val, progress, report.train_class_pixels, course), state
 
 
 def make_step(recipe: Recipe, card: ModelCard, class_pixels: Sequence[int]) -> TrainStep:
@@ -106,6 +112,13 @@ def _chosen(values: dict[str, Any], report: Report) -> dict[str, Any]:
     if chosen.keys() - {"model.num_classes"}:
         listed = ", ".join(f"{key}={value}" for key, value in chosen.items())
         _log.info("Chosen for this data and device: %s", listed)
+    scale = (values | chosen)["augment.base_scale"]
+    if thin := vanishing_classes(report, scale):
+        _log.warning(
+            "At augment.base_scale=%g these classes are only a few pixels wide, and will mostly "
+            "be missed: %s. Raise it, up to 1.",
+            *(scale, summarise(thin)),
+        )
     return chosen
 
 
@@ -157,9 +170,6 @@ def make_loss(options: TrainOptions, class_pixels: Sequence[int]) -> Loss:
     """`train.balance` weighs each class by its frequency to the power of minus that value."""
     weights = np.array(options.class_weights or np.ones(len(class_pixels)))
     if options.balance:
-        shares = np.array(class_pixels) / sum(class_pixels)
-        factors = np.maximum(shares / shares.max(), 1e-12) ** -options.balance
-        factors = np.minimum(factors, _LARGEST_WEIGHT_RATIO)
-        weights = weights * factors / (factors * shares).sum()  # The mean pixel keeps weight 1.
+        weights = weights * balanced_weights(class_pixels, options.balance)
     weighted = options.balance or options.class_weights
     return Loss(options.loss, tuple(weights.tolist()) if weighted else (), options.dice)

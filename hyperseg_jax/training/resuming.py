@@ -22,12 +22,15 @@ FREE_KEYS = frozenset(
 )
 # How a run behaved before the key existed, where that is not its default.
 _BEFORE_THE_KEY = {"train.warm_statistics": False}
-# Runs of release 0.1.0 do not record their config's origin. Its presets differed in these values.
-_FORMER_PRESETS = _BEFORE_THE_KEY | {
-    "train.backbone_rate": 0.5,
-    "train.warmup_steps": 30,
-    "train.beta1": 0.9,
-    "train.dice": 1.0,
+# Each value that a preset had before `augment.rare` existed, and what stands there today. The
+# origin of such a run may not show that its config is the same one.
+_PRESET_CHANGES: dict[str, list[tuple[Any, Any]]] = {
+    "train.backbone_rate": [(0.5, 1.0)],
+    "train.warmup_steps": [(30, 0), (30, 20), (0, 20)],
+    "train.beta1": [(0.9, 0.5), (0.5, 0.9)],
+    "train.beta2": [(0.999, 0.95)],
+    "train.dice": [(1.0, 0.0)],
+    "train.dropout": [(True, False)],
 }
 
 
@@ -59,7 +62,7 @@ def resumed_config(values: dict[str, Any], progress: Progress, request: Request)
     If the config is the one that the run began with, what differs in it is a changed default.
     Any other config is taken at its word, for `check_resume` to judge.
     """
-    old, defaults = stored_config(progress), dotted(base_config().to_dict())
+    old, is_early = stored_config(progress), "augment.rare" not in progress.config
     is_same = request.origin in (None, progress.origin) and request.origin != "python"
 
     def stays(key: str) -> bool:
@@ -67,10 +70,11 @@ def resumed_config(values: dict[str, Any], progress: Progress, request: Request)
             return True
         if key in request.explicit:
             return False
+        if key not in progress.config:  # The run is older than the key.
+            return True
         if request.extend and request.origin and key == "train.steps":
             return values[key] < old[key] and is_same
-        was_preset = not progress.origin and old[key] == _FORMER_PRESETS.get(key)
-        return is_same or (was_preset and values[key] == defaults[key])
+        return is_same or (is_early and (old[key], values[key]) in _PRESET_CHANGES.get(key, []))
 
     kept = {key: old[key] for key in values if values[key] != old[key] and stays(key)}
     if request.origin and kept.keys() - {"model.num_classes"}:

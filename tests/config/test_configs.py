@@ -4,7 +4,7 @@ import types
 import pytest
 
 from hyperseg_jax import PRESETS, HyperSegError
-from hyperseg_jax.config.choosing import choose, without_data
+from hyperseg_jax.config.choosing import choose, vanishing_classes, without_data
 from hyperseg_jax.config.loading import dotted, load_config, preset_names
 from hyperseg_jax.config.options import Recipe
 
@@ -115,7 +115,37 @@ def test_a_mistake_in_a_config_file(line, message, tmp_path):
 )
 def test_custom_suits_the_data_and_the_device(size, platform, devices, want):
     report = types.SimpleNamespace(classes="abc", median_size=size, pairs=100)
+    report.train_class_pixels, report.thickness = (10**6,) * 3, (12,) * 3
     config = dotted(load_config("custom", {"train.steps": 77}).to_dict())
     chosen = choose(config, report, platform, devices)
     keys = "model.backbone", "augment.base_scale", "augment.crop", "train.batch_size"
     assert tuple(chosen[key] for key in keys) == want and "train.steps" not in chosen
+
+
+def test_custom_needs_no_more_keys_filled_in_than_it_did_in_release_0_1_0():
+    keys = {"model.backbone": "efficientnet-b0", "model.num_classes": 2, "eval.size": "64x64"}
+    keys |= {"augment.crop": "64x64", "augment.base_scale": 1}
+    config = load_config("custom", keys | {"train.steps": 1, "train.batch_size": 1})
+    assert Recipe.from_dict(without_data(config).to_dict()).augment.rare == 0
+
+
+@pytest.mark.parametrize(
+    ("size", "pixels", "thickness", "scale", "rare"),
+    [
+        ((640, 640), 10**8, 53, 0.4, 0),  # Thick regions shrink until a crop shows the picture.
+        ((640, 640), 10**8, 25, 0.8, 0),
+        ((360, 480), 10**5, 2, 1.0, 0),
+        ((3000, 4000), 10**8, 50, 0.22, 0),
+        ((3000, 4000), 10**8, 8, 0.5, 0),
+        ((3000, 4000), 10**5, 3, 1.0, 0.5),  # Tiny objects in large pictures.
+        ((3000, 4000), 50, 1, 0.08, 0),  # A speck.
+    ],
+)
+def test_custom_suits_the_labelled_regions(size, pixels, thickness, scale, rare):
+    report = types.SimpleNamespace(classes="ab", median_size=size, pairs=100)
+    report.train_class_pixels, report.thickness = (10**9, pixels), (240, thickness)
+    chosen = choose(dotted(load_config("custom").to_dict()), report, "cpu", 1)
+    assert chosen["augment.base_scale"] == pytest.approx(scale, abs=0.011)
+    assert chosen["augment.rare"] == rare and max(chosen["eval.size"]) <= 2048
+    assert not vanishing_classes(report, chosen["augment.base_scale"])
+    assert vanishing_classes(report, 0.2) == (["b"] if thickness in (2, 3) else [])

@@ -162,3 +162,13 @@ def test_the_cache_heeds_a_jobs_memory_limit(line, file, tmp_path, monkeypatch):
     monkeypatch.setattr(room, "_OWN_GROUPS", tmp_path / "own")
     monkeypatch.setattr(room, "_GROUPS", tmp_path)
     assert room.usable_memory() == 1_000_000 and not room.memory_has_room(1, 1_000_000)
+
+
+def test_rare_crops_find_tiny_objects():
+    labels = np.zeros((4, 300, 400), np.int16)
+    labels[1, :3, -3:] = labels[2, 150:153, 90:93] = 1
+    samples = [Sample(np.zeros((300, 400, 3), np.uint8), label, "") for label in labels]
+    options = {"batch_size": 200, "seed": 0, "class_pixels": np.bincount(labels.ravel()).tolist()}
+    for rare, low, high in ((0, 0, 0.03), (0.5, 0.4, 0.6)):
+        with training_batches(samples, Augmentation((32, 32), rare=rare), **options) as batches:
+            assert low <= (next(batches)[1] == 1).any((1, 2)).mean() <= high

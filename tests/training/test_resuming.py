@@ -48,14 +48,24 @@ def test_another_config_is_not_taken_for_a_changed_default(unfinished, cli, tmp_
     assert "0.005 -> 0.004" in cli(f"--config={edited}", f"--workdir={unfinished}")[1]
 
 
-@pytest.mark.parametrize("origin", ["custom", "python"])
-def test_a_run_of_release_0_1_0_keeps_the_values_that_its_preset_had(origin):
-    today = loading.dotted(loading.load_config("custom", {"train.steps": 9}).to_dict())
-    former = {"train.dice": 1.0, "train.beta1": 0.9, "train.warmup_steps": 30}
-    former |= {"train.backbone_rate": 0.5}
-    progress = Progress({k: v for k, v in today.items() if "statistics" not in k} | former, 1)
+RELEASE_0_1_0 = {"dice": 1.0, "beta1": 0.9, "warmup_steps": 30, "backbone_rate": 0.5}
+
+
+@pytest.mark.parametrize("preset", ["custom", "camvid_fast"])
+@pytest.mark.parametrize(
+    ("began_as", "changes", "origin"),
+    [("", RELEASE_0_1_0, "preset"), ("", RELEASE_0_1_0, "python"), ("python", {}, "python")],
+)
+def test_an_early_run_keeps_the_values_that_its_preset_had(preset, began_as, changes, origin):
+    today = loading.dotted(loading.load_config(preset, {"train.steps": 9}).to_dict())
+    today["augment.rare"] = 0.5  # As if the preset had taken up a later key.
+    former = {"beta1": 0.5, "beta2": 0.999, "warmup_steps": 0, "dropout": True} | changes
+    former = {f"train.{key}": value for key, value in former.items()}
+    later = {"train.warm_statistics": False, "augment.rare": 0.0}
+    stored = {key: value for key, value in today.items() if key not in later} | former
+    progress = Progress(stored, 1, origin=began_as)
     resumed = resuming.resumed_config(today, progress, resuming.Request(origin))
-    assert resumed == today | former | {"train.warm_statistics": False}
+    assert resumed == today | former | later
     asked = resuming.Request(origin, frozenset({"train.dice"}))
     assert resuming.resumed_config(today, progress, asked)["train.dice"] == 0
 

@@ -64,6 +64,7 @@ class _Check:
         # The last entry, which IGNORE indexes, counts the ignored pixels.
         self.pixels = np.zeros(len(dataset.labels.names) + 1, np.int64)
         self.train_pixels = np.zeros_like(self.pixels)
+        self.train_borders = np.zeros_like(self.pixels)
 
     def read(self, splits: Sequence[str], needed: bool) -> None:
         """Adds the pairs of `splits` that have not been read yet."""
@@ -105,6 +106,7 @@ class _Check:
             self.tagged.add(facts.nodata)
         if is_training:
             np.add.at(self.train_pixels, classes, facts.pixels)
+            np.add.at(self.train_borders, classes, facts.pixels - facts.solid)
         if (classes >= 0).any():
             self.labelled.add(pair)
         if facts.rotated:
@@ -125,6 +127,7 @@ class _Check:
             name: sum(not (skip and pair in self.bad) for pair in split_pairs(self.source, name))
             for name in splits
         }
+        borders = np.where(self.train_borders, self.train_borders, np.inf)
         return Report(
             location=self.source.location,
             layout=self.source.layout,
@@ -141,6 +144,7 @@ class _Check:
             notes=(*self.dataset.notes, *self._nodata_notes()),
             bad_pairs=frozenset(self.bad),
             can_skip=bool(self.faults) and not (self.fatal or empty),
+            thickness=tuple((self.train_pixels / borders)[:-1].tolist()),
         )
 
     def _nodata_notes(self) -> list[str]:

@@ -4,9 +4,11 @@ import dataclasses
 from typing import Any
 
 from hyperseg_jax.data.readers.source import Pair
+from hyperseg_jax.errors import counted
 
 _VERSION = 1
 _MOST_IN_AN_ERROR = 100
+_NOT_IN_JSON = ("bad_pairs", "can_skip", "thickness")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,6 +31,8 @@ class Report:
         notes: What was guessed.
         bad_pairs: The pairs that have a problem.
         can_skip: Whether `skip_bad` would get past the problems.
+        thickness: Each class's pixels over those on its borders, in the training split. That is
+            half a line's width, or half a disc's radius. 0 for a class that has no border there.
     """
 
     location: str
@@ -46,18 +50,19 @@ class Report:
     notes: tuple[str, ...]
     bad_pairs: frozenset[Pair] = dataclasses.field(repr=False)
     can_skip: bool
+    thickness: tuple[float, ...] = ()
 
     def to_json(self) -> dict[str, Any]:
         """The form that `check --json` writes."""
         fields = (field.name for field in dataclasses.fields(self))
-        shown = {key: getattr(self, key) for key in fields if key not in ("bad_pairs", "can_skip")}
+        shown = {key: getattr(self, key) for key in fields if key not in _NOT_IN_JSON}
         lists = {key: list(value) for key, value in shown.items() if isinstance(value, tuple)}
         return {"version": _VERSION, **shown, **lists}
 
     def refusal(self, most: int | None = _MOST_IN_AN_ERROR) -> str:
         """The problems as one message, with the way past them."""
         count = len(self.problems)
-        lines = [f"{self.location} has {count:,} problem{'s' * (count != 1)}:"]
+        lines = [f"{self.location} has {counted(count, 'problem')}:"]
         lines += [f"  - {problem}" for problem in self.problems[:most]]
         if most is not None and count > most:
             lines.append(f"  ... and {count - most:,} more, which `hyperseg-jax check` lists.")

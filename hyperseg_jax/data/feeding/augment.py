@@ -11,6 +11,7 @@ from PIL import Image
 
 from hyperseg_jax.data.feeding.jitter import jitter
 from hyperseg_jax.data.feeding.options import Augmentation
+from hyperseg_jax.data.feeding.rare import Spot, start_around
 from hyperseg_jax.data.sample import IGNORE, Sample
 
 Size = tuple[int, int]
@@ -26,12 +27,14 @@ class Window(NamedTuple):
     width: int
 
 
-def augment(sample: Sample, options: Augmentation, rng: np.random.Generator) -> Sample:
-    """One training crop. Padding is black in the image and `IGNORE` in the label."""
+def augment(
+    sample: Sample, options: Augmentation, rng: np.random.Generator, spot: Spot | None = None
+) -> Sample:
+    """One training crop, over `spot` if given. Padding is black, and `IGNORE` in the label."""
     crop = Sample(
         np.empty((*options.crop, 3), np.uint8), np.empty(options.crop, np.int16), sample.name
     )
-    augment_into(crop.image, crop.label, sample, options, rng)
+    augment_into(crop.image, crop.label, sample, options, rng, spot)
     return crop
 
 
@@ -41,11 +44,16 @@ def augment_into(
     sample: Sample,
     options: Augmentation,
     rng: np.random.Generator,
+    spot: Spot | None = None,
 ) -> None:
     """`augment`, into arrays of the crop's size."""
     size = _scaled_size(sample, options, rng)
     top, height, down = _place(size[0], options.crop[0], options.random_crop, rng)
     left, width, across = _place(size[1], options.crop[1], options.random_crop, rng)
+    if spot:
+        top, left = (
+            start_around(*axis, rng) for axis in zip(spot, size, options.crop, strict=True)
+        )
     window = Window(top, left, height, width)
     angle = math.radians(rng.uniform(-options.rotate, options.rotate))
 

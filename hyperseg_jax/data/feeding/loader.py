@@ -11,11 +11,11 @@ from concurrent import futures
 import grain
 import numpy as np
 
+from hyperseg_jax.data.feeding import rare
 from hyperseg_jax.data.feeding.augment import augment_into
 from hyperseg_jax.data.feeding.cache import SampleCache
 from hyperseg_jax.data.feeding.options import DEFAULT_CACHE_GB, Augmentation
-from hyperseg_jax.data.opened import Samples
-from hyperseg_jax.data.sample import Sample
+from hyperseg_jax.data.sample import Sample, Stored
 from hyperseg_jax.errors import HyperSegError
 
 Batch = tuple[np.ndarray, np.ndarray]
@@ -53,25 +53,34 @@ def training_batches(
     workers: int = 0,
     shard: tuple[int, int] = (0, 1),
     cache_gb: float = DEFAULT_CACHE_GB,
+    class_pixels: Sequence[int] = (),
 ) -> Iterator[Batches]:
     """Gives an endless iterator of BxHxWx3 uint8 images and BxHxW int16 labels.
 
     Batch k depends on `seed` and k alone, and the first is number `start_step`. `batch_size` is
     global: `shard=(index, count)` gives one process its contiguous part of each batch. The
     `workers` (0: one per core) are threads, since Pillow and NumPy release the interpreter's lock.
-    A dataset's split is decoded into a `SampleCache` of `cache_gb`.
+    A dataset's split is decoded into a `SampleCache` of `cache_gb`. `augmentation.rare` needs the
+    `class_pixels` of the samples.
     """
     _check(len(samples), batch_size, seed, start_step, workers, shard)
+    if augmentation.rare and not any(class_pixels):
+        raise HyperSegError("augment.rare needs class_pixels: each class's count in the samples.")
     share, threads = batch_size // shard[1], workers or default_workers()
     # Grain adds the epoch to its seed, so neighbouring seeds would share their orders.
     shuffle_seed = int(np.random.SeedSequence(seed).generate_state(1)[0])
     order = grain.MapDataset.range(len(samples)).shuffle(shuffle_seed).repeat()
-    decoded = SampleCache(samples, cache_gb if isinstance(samples, Samples) else 0)
+    decoded = SampleCache(samples, cache_gb if isinstance(samples, Stored) else 0)
     pool = futures.ThreadPoolExecutor(threads, "loader")
 
     def load(position: int, image: np.ndarray, label: np.ndarray) -> None:
-        rng = np.random.default_rng((seed, position))
-        augment_into(image, label, decoded[order[position]], augmentation, rng)
+        rng, index, spot = np.random.default_rng((seed, position)), order[position], None
+        if augmentation.rare and rng.random() < augmentation.rare:
+            wanted = rare.draw_class(class_pixels, rng)
+            index, spot = rare.find_class(
+                lambda i: decoded[i].label, index, len(samples), wanted, rng
+            )
+        augment_into(image, label, decoded[index], augmentation, rng, spot)
 
     def start(step: int) -> _Started:
         images = np.empty((share, *augmentation.crop, 3), np.uint8)

@@ -6,6 +6,7 @@ from hyperseg_jax.data.options import invalid, within
 
 MAX_CROP = 16_384
 MAX_SCALE = 64
+RARE_LEFT_OPEN = -1.0  # Training chooses it from the data. Anywhere else it means 0.
 DEFAULT_CACHE_GB = 64.0  # Cityscapes' training split takes 25.
 
 
@@ -23,6 +24,7 @@ class Augmentation:
         flip: Mirror half of the samples left to right.
         jitter: The strength of random brightness, contrast, saturation and hue.
         rotate: The largest random rotation, in degrees either way.
+        rare: The share of the crops that are placed on a pixel of a class, most often a rare one.
     """
 
     crop: tuple[int, int] = (512, 512)
@@ -33,16 +35,19 @@ class Augmentation:
     flip: bool = True
     jitter: float = 0.0
     rotate: float = 0.0
+    rare: float = 0.0
 
     def __post_init__(self) -> None:
         crop, scale = self.crop, self.scale
+        if self.rare == RARE_LEFT_OPEN:
+            object.__setattr__(self, "rare", 0.0)
         if not (_is_pair(crop, 1, MAX_CROP) and all(isinstance(side, int) for side in crop)):
             raise invalid("augment.crop", f"(height, width), whole and from 1 to {MAX_CROP}", crop)
         if not (_is_pair(scale, 0, MAX_SCALE) and 0 < scale[0] <= scale[1]):
             raise invalid("augment.scale", f"(low, high), 0 < low <= high <= {MAX_SCALE}", scale)
         if not (within(self.base_scale, 0, MAX_SCALE) and self.base_scale > 0):
             raise invalid("augment.base_scale", f"above 0, up to {MAX_SCALE}", self.base_scale)
-        for key, most in (("scale_probability", 1), ("jitter", 1), ("rotate", 180)):
+        for key, most in (("scale_probability", 1), ("jitter", 1), ("rotate", 180), ("rare", 1)):
             if not within(getattr(self, key), 0, most):
                 raise invalid(f"augment.{key}", f"from 0 to {most}", getattr(self, key))
         object.__setattr__(self, "crop", tuple(crop))

@@ -1,0 +1,127 @@
+"""A run's teaching from start to end: pick pictures, fit a teacher, label them, and compare."""
+
+import dataclasses
+import logging
+import math
+import time
+from collections.abc import Sequence
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from hyperseg_jax.config.options import Recipe
+from hyperseg_jax.data.checking.report import Report
+from hyperseg_jax.data.opened import Dataset
+from hyperseg_jax.data.sample import Sample
+from hyperseg_jax.errors import counted
+from hyperseg_jax.evaluation.confusion import Scores, count_confusion, percent
+from hyperseg_jax.evaluation.evaluate import evaluate
+from hyperseg_jax.files import user_path
+from hyperseg_jax.formats import workdir
+from hyperseg_jax.inference.segmenter import Segmenter
+from hyperseg_jax.training import devices
+from hyperseg_jax.training.teaching import footage, labelled_set, picking
+from hyperseg_jax.training.teaching.encoder import read_encoder
+from hyperseg_jax.training.teaching.sight import Sight
+from hyperseg_jax.training.teaching.stages import shown
+from hyperseg_jax.training.teaching.teacher import Teacher, fit_teacher
+from hyperseg_jax.training.teaching.views import Lessons
+
+_log = logging.getLogger(__name__)
+_PASSES = 12  # How often the student sees each pixel that the teacher labels.
+_FEWEST_PICTURES = 8
+_MOST_SCORED, _LABELLED_PER_SCORED = 40, 6
+
+
+@dataclasses.dataclass(frozen=True)
+class Course:
+    """The student's training samples, and the teacher's score on some validation pictures."""
+
+    folder: Path
+    samples: Sequence[Sample]
+    scored: Sequence[Sample]
+    teacher_miou: float
+    least_sure: Sequence[str]
+
+    def compare(self, student: Segmenter) -> None:
+        """Logs both scores, on the same pictures."""
+        miou = evaluate(student, self.scored).miou
+        _log.info(
+            "On %s, the teacher's mIoU is %s and this model's %s.",
+            counted(len(self.scored), "validation picture"),
+            *(percent(self.teacher_miou), percent(miou)),
+        )
+        if self.teacher_miou < miou:
+            _log.warning(
+                "The teacher is the worse one, so its labels may have held the model back. Train "
+                "once without --unlabelled, in a new --workdir, and keep the better model."
+            )
+        _log.info("Label these next. %s ranks all.", self.folder / labelled_set.LEAST_SURE)
+        for picture in self.least_sure:
+            _log.info("  %s", picture)
+
+
+def teach(recipe: Recipe, dataset: Dataset, report: Report, run: Path, *, resumed: bool) -> Course:
+    """Makes the model-labelled set in the work directory `run`. A resumed run keeps its own."""
+    folder, options = run / workdir.TAUGHT, recipe.data
+    if devices.is_leader() and not resumed and folder.exists():
+        _set_aside(folder)
+    devices.barrier()
+    if devices.is_leader() and not folder.exists():
+        _label(recipe, dataset, report, folder)
+    while not folder.exists():  # A barrier would time out while the leader works.
+        time.sleep(1)
+    record = labelled_set.read_record(folder)
+    true, classes = dataset.split(options.train_split), recipe.model.num_classes
+    samples = labelled_set.Mixture(
+        true, folder, record["stems"], classes, recipe.teacher.true_share
+    )
+    _log.info(
+        "%s holds %s. The teacher's validation mIoU is %s.",
+        folder,
+        counted(len(record["stems"]), "model-labelled picture"),
+        percent(record["validation_miou"]),
+    )
+    scored = dataset.split(options.val_split)[:: record["scored_every"]]
+    return Course(folder, samples, scored, record["validation_miou"], record["least_sure"])
+
+
+def _set_aside(folder: Path) -> None:
+    """The set of a run that never reached a checkpoint. Its user may have corrected masks since."""
+    names = (folder.with_name(f"earlier-{folder.name}-{n}") for n in range(1, 10_000))
+    target = folder.rename(next(name for name in names if not name.exists()))
+    _log.info("The labels of an earlier start are now in %s, which you may delete.", target)
+
+
+def _label(recipe: Recipe, dataset: Dataset, report: Report, folder: Path) -> None:
+    source, size = user_path(recipe.teacher.unlabelled), report.median_size
+    most = recipe.teacher.pictures or _affordable(recipe, size)
+    shots = picking.pick(source, dataset, folder.parent, most, size)
+    true = dataset.split(recipe.data.train_split)
+    most_views = 96 if jax.default_backend() == "cpu" else 512
+    lessons = Lessons(true, report.train_class_pixels, size, recipe.augment.flip, most_views)
+    sight = Sight.choose(size, recipe.augment.base_scale)
+    teacher = fit_teacher(lessons, read_encoder(recipe.teacher.encoder), sight)
+
+    val = dataset.split(recipe.data.val_split)
+    every = math.ceil(len(val) / np.clip(most // _LABELLED_PER_SCORED, 4, _MOST_SCORED))
+    miou = _score(teacher, val[::every], dataset.labels.names)
+    facts = {"encoder": recipe.teacher.encoder, "validation_miou": miou, "scored_every": every}
+    pictures = footage.read(shots, dataset.bands, picking.fault_handler(recipe.data.skip_bad))
+    answers = ((x, teacher(x.pixels)) for x in shown(pictures, "Teacher: labelling", len(shots)))
+    labelled_set.write_set(folder, answers, dataset.labels.names, facts)
+
+
+def _affordable(recipe: Recipe, size: tuple[int, int]) -> int:
+    """As many pictures as keep the teacher's stages shorter than the training."""
+    trained = recipe.train.steps * recipe.train.batch_size * math.prod(recipe.augment.crop)
+    each = math.prod(size) * recipe.augment.base_scale**2
+    return max(_FEWEST_PICTURES, round(trained / each / _PASSES))
+
+
+def _score(teacher: Teacher, samples: Sequence[Sample], names: tuple[str, ...]) -> float:
+    matrix = np.zeros((len(names), len(names)), np.int64)
+    for image, label, _ in shown(samples, "Teacher: scoring", len(samples)):
+        matrix += count_confusion(label, teacher(image).label, len(names))
+    return Scores(names, matrix, len(samples)).miou

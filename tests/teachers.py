@@ -1,0 +1,46 @@
+"""A DINOv2 with random weights, and datasets of generated scenes for it."""
+
+import json
+
+import numpy as np
+import safetensors.numpy
+from PIL import Image
+
+from hyperseg_jax.data.readers.scenes import SCENES, ScenePair
+from hyperseg_jax.training.teaching import encoder
+from hyperseg_jax.training.teaching.dinov2 import Dinov2Spec
+
+
+def tiny_encoder(folder):
+    rng, shapes = np.random.default_rng(0), encoder._shapes(Dinov2Spec(24, 4, 2, 48, 4))
+    tensors = {
+        key: rng.normal("norm" in key and key.endswith("weight"), 0.2, shape).astype("f")
+        for key, shape in (shapes | {"embeddings.mask_token": (1, 24)}).items()
+    }
+    config = {"model_type": "dinov2", "patch_size": 14, "image_size": 56, "hidden_act": "gelu"}
+    config |= {"hidden_size": 24, "num_hidden_layers": 4, "num_attention_heads": 2}
+    folder.mkdir(exist_ok=True)
+    safetensors.numpy.save_file(tensors, folder / "model.safetensors", {"format": "pt"})
+    (folder / "config.json").write_text(
+        json.dumps(config | {"mlp_ratio": 2, "layer_norm_eps": 1e-6})
+    )
+    return folder
+
+
+def scene(seed):
+    image, mask, _ = ScenePair("", seed).read()
+    return image, mask.codes.astype(np.uint8)
+
+
+def save(path, pixels, **options):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    Image.fromarray(pixels).save(path, **options)
+
+
+def few_scenes(folder):
+    """Scenes 0 to 3 train, 4 and 5 validate, and 6 tests."""
+    for seed, split in enumerate(["train"] * 4 + ["val"] * 2 + ["test"]):
+        for part, pixels in zip(("images", "masks"), scene(seed), strict=True):
+            save(folder / split / part / f"{seed}.png", pixels)
+    (folder / "classes.txt").write_text("\n".join(SCENES.names))
+    return folder

@@ -58,19 +58,24 @@ def _static_convolutions(graph: Path) -> tuple[list[str], list[str]]:
 
 
 def quantise_with_nncf(
-    graph: Path, batches: list[np.ndarray], encoder_only: bool, to: Path
+    graph: Path, batches: list[np.ndarray], encoder_only: bool, to: Path, narrow: bool = False
 ) -> None:
-    """With NNCF's defaults. The decoder's generated weights may be quicker left in floats."""
+    """With NNCF's defaults. The decoder's generated weights may be quicker left in floats.
+
+    `narrow` gives the weights 7 bits, since OpenVINO's sums saturate on a CPU without VNNI.
+    """
     _without_usage_statistics()
     import nncf
     import openvino
 
     names = _static_convolutions(graph)[1] if encoder_only else []
+    fix = nncf.AdvancedQuantizationParameters(overflow_fix=nncf.OverflowFix.ENABLE)
     model = nncf.quantize(
         openvino.Core().read_model(graph),
         nncf.Dataset(batches),
         subset_size=len(batches),
         ignored_scope=nncf.IgnoredScope(names=names, validate=False),
+        advanced_parameters=fix if narrow else None,
     )
     openvino.save_model(model, to, compress_to_fp16=False)
 

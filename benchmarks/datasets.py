@@ -1,0 +1,102 @@
+"""Trains `custom` on five kinds of data, so that a change of its defaults is judged by all.
+
+Each run is the command that a user types. Any `--config.KEY=VALUE` is passed on to it.
+"""
+
+import argparse
+import json
+import subprocess
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import hyperseg_jax
+from benchmarks.harness import THREADS, print_table
+from hyperseg_jax.data.datasets import open_checked
+from hyperseg_jax.data.options import DataOptions
+from hyperseg_jax.data.writing.folder import write_folder
+from hyperseg_jax.evaluation.confusion import Scores
+from hyperseg_jax.evaluation.evaluate import evaluate
+
+# Each dataset's folder, and the `data` keys that it needs.
+DATASETS: dict[str, dict[str, Any]] = {
+    "camvid-11": {},
+    "yolo-potholes": {"skip_bad": True},
+    "nuclei": {},
+    "aerial": {"classes": "from-masks"},
+    "drive": {"masks": "1st_manual"},
+}
+
+
+def with_few_masks(data: dict[str, Any], count: int, folder: Path) -> tuple[dict[str, Any], Path]:
+    """A dataset with `count` evenly spaced training pairs, and a folder of the other pictures."""
+    labelled, others = folder / "labelled", folder / "unlabelled"
+    if not labelled.exists():
+        dataset, _ = open_checked(DataOptions(**data))
+        pairs: list[Any] = sorted(dataset.split("train").pairs, key=lambda pair: pair.name)
+        kept = np.linspace(5, len(pairs) - 6, count).astype(int)
+        rest = [pair for i, pair in enumerate(pairs) if i not in kept]
+        others.mkdir(parents=True)
+        for image in (Path(pair.image_name) for pair in rest):
+            (others / image.name).symlink_to(image.absolute())
+        write_folder(dataset.without(rest), labelled)
+    return {"path": str(labelled)}, others
+
+
+def train(data: dict[str, Any], run: Path, flags: list[str]) -> float:
+    """The seconds from the command's start to its end. It is scored only at its last step."""
+    if run.exists():
+        raise SystemExit(f"{run} exists already. Choose another --output.")
+    command = [sys.executable, "-m", "hyperseg_jax.main", "--config=custom", f"--workdir={run}"]
+    keys = [f"--config.data.{key}={value}" for key, value in data.items()]
+    start = time.monotonic()
+    subprocess.run([*command, *keys, "--config.train.eval_every=0", *flags], check=True)
+    return time.monotonic() - start
+
+
+def cells(steps: int, seconds: float, scores: Scores) -> list[Any]:
+    ious = {name: 100 * iou for name, iou in scores.iou.items() if iou is not None}
+    each = ", ".join(f"{name} {iou:.1f}" for name, iou in ious.items())
+    return [steps, f"{seconds:.0f}", f"{100 * scores.miou:.1f}", each]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, allow_abbrev=False)
+    parser.add_argument("folder", type=Path, help=f"holds {', '.join(DATASETS)}")
+    parser.add_argument("--output", type=Path, default=Path("runs/datasets"))
+    parser.add_argument("--only", nargs="+", choices=DATASETS, default=list(DATASETS))
+    parser.add_argument("--seeds", nargs="+", type=int, default=[0])
+    parser.add_argument("--few", type=int, metavar="N", help="keep only N training masks")
+    parser.add_argument("--teach", action="store_true", help="with --few: the rest is unlabelled")
+    parser.add_argument("--unet", action="store_true", help="then train a U-Net for as long")
+    args, flags = parser.parse_known_args()
+    if args.teach and not args.few:
+        parser.error("--teach needs --few")
+
+    rows = []
+    for name in args.only:
+        data, more = {"path": str(args.folder / name), **DATASETS[name]}, flags
+        if args.few:
+            data, others = with_few_masks(data, args.few, args.output / f"{name}-{args.few}")
+            more = [*flags, f"--unlabelled={others}"] if args.teach else flags
+        dataset, report = open_checked(DataOptions(**data))
+        for seed in args.seeds:
+            run = args.output / f"{name}-seed{seed}"
+            seconds = train(data, run, [f"--config.seed={seed}", *more])
+            config = json.loads((run / "config.json").read_text())
+            scores = evaluate(hyperseg_jax.load(run, checkpoint="last"), dataset.split("val"))
+            rows.append([name, "custom", seed, *cells(config["train"]["steps"], seconds, scores)])
+            if args.unet:
+                from benchmarks import unet
+
+                steps, scores = unet.train_and_score(config, dataset, report, seconds)
+                rows.append([name, "U-Net", seed, *cells(steps, seconds, scores)])
+    print(f"{THREADS} threads; {' '.join(flags)}\n")
+    print_table(["data", "model", "seed", "steps", "seconds", "mIoU", "IoU"], rows)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,5 +1,7 @@
 """What other programs need of the ONNX graph."""
 
+from pathlib import Path
+
 import cv2
 import numpy as np
 import onnx
@@ -78,7 +80,9 @@ def graph(request, tmp_path_factory):
 
 def test_nncf_quantises_it_for_openvino(graph):
     path, images, labels = graph
-    engines.quantise_with_nncf(path, list(images[:, None]), False, path.with_suffix(".xml"))
+    flags = Path("/proc/cpuinfo")
+    narrow = not (flags.exists() and "vnni" in flags.read_text())
+    engines.quantise_with_nncf(path, list(images[:, None]), False, path.with_suffix(".xml"), narrow)
     assert "FakeQuantize" in path.with_suffix(".xml").read_text()
     assert (engines.openvino(path.with_suffix(".xml"), 1)(images[0]) == labels).mean() > 0.95
 

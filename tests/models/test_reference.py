@@ -42,6 +42,8 @@ def test_every_stage_folded(imported, kernels):
 
 def test_loss_gradients_and_running_statistics(imported, kernels):
     case, spec, variables = imported
+    if kernels == "plain" and case.name not in ("voc_l", "camvid_s"):
+        pytest.skip("the plain gradients are slow to compile, and two models hold every form")
     criterion = Loss("cross_entropy" if case.name == "voc_l" else "bootstrapped")
 
     def objective(params, stats, images, labels):

@@ -20,6 +20,7 @@ EXACT = {
     "train__steps": 4,
     "train__learning_rate": 1e-6,
     "train__dice": 0.5,
+    "train__checkpoint_every": 2,
 }
 
 
@@ -36,10 +37,14 @@ def assert_close_runs(folder, other):
     assert float(row["miou"]) == pytest.approx(float(other_row["miou"]), abs=1e-4)
 
 
-def test_two_devices_and_two_processes_equal_one(tmp_path):
+def test_two_devices_and_two_processes_equal_one_even_after_a_resume(tmp_path):
     one, two, apart = (tmp_path / name for name in ("one", "two", "apart [1]"))
     assert runs.Process(one, **EXACT).finish() == 0
-    assert runs.Process(two, env=TWO_DEVICES, **EXACT).finish() == 0
+    shutil.rmtree(workdir.checkpoint_path(shutil.copytree(one, two), 4))
+    refused = runs.Process(two, env={"JAX_NUM_CPU_DEVICES": "3"}, **EXACT)
+    assert refused.finish() == 1 and "Use 3 or 6" in refused.output
+    resumed = runs.Process(two, env=TWO_DEVICES, **EXACT)
+    assert resumed.finish() == 0 and "Resuming from step 2" in resumed.output
     assert_close_runs(two, one)
 
     script = [LAUNCH / "several_machines.sh", f"127.0.0.1:{runs.free_port()}", 2]
@@ -47,18 +52,6 @@ def test_two_devices_and_two_processes_equal_one(tmp_path):
     assert [process.finish() for process in processes] == [0, 0]
     assert ["mIoU" in process.output for process in processes] == [True, False]
     assert_close_runs(apart, one)
-
-
-def test_a_run_resumes_on_another_device_count(trained_run, tmp_path):
-    folder = shutil.copytree(trained_run, tmp_path / "run")
-    shutil.rmtree(workdir.checkpoint_path(folder, 60))
-    refused = runs.Process(folder, env={"JAX_NUM_CPU_DEVICES": "3"})
-    assert refused.finish() == 1 and "Use 3 or 6" in refused.output
-    process = runs.Process(folder, env=TWO_DEVICES)
-    assert process.finish() == 0 and "Resuming from step 50" in process.output
-    assert [row["step"] for row in runs.rows(folder)] == [
-        row["step"] for row in runs.rows(trained_run)
-    ]
 
 
 FAKE_SLURM = {

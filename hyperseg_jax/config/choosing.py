@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 from ml_collections import ConfigDict
 
@@ -73,7 +73,7 @@ def choose(
     settle("eval.size", sides(DEFAULT_WINDOW if math.prod(size) > WINDOWS_ABOVE else size))
     crop = settle("augment.crop", sides(tuple(min(side, largest_crop) for side in size)))
     crops_per_picture = max(1.0, math.prod(size) / max(1, math.prod(crop)))
-    rarest = min((share for share, _ in _classes(report)), default=1.0)
+    rarest = min((each.share for each in _classes(report)), default=1.0)
     settle("augment.rare", 0.5 if crops_per_picture > 8 and rarest < 0.002 else 0.0)
 
     unit = devices * max(1, values["train.accumulate"])
@@ -88,24 +88,26 @@ def choose(
 def _scale(report: Report, largest_area: int, largest_crop: int) -> float:
     """Large pictures shrink unless a class would vanish; thick regions, until a crop shows all."""
     scale = math.sqrt(largest_area / math.prod(report.median_size))
-    if thinnest := min((thickness for _, thickness in _classes(report)), default=0):
+    if thinnest := min((each.thickness for each in _classes(report)), default=0):
         whole_in_a_crop = largest_crop / min(report.median_size)
         scale = min(scale, max(_THICK_ENOUGH / thinnest, whole_in_a_crop))
         scale = max(scale, _THINNEST / thinnest)
     return min(1.0, max(0.01, round(scale, 2)))
 
 
-def _classes(report: Report) -> list[tuple[float, float]]:
-    """Each class's share of the training pixels, and its thickness."""
+class _Class(NamedTuple):
+    name: str
+    share: float
+    thickness: float
+
+
+def _classes(report: Report) -> list[_Class]:
+    """The classes that have a say, each with its share of the training pixels."""
     total = sum(report.train_class_pixels)
-    facts = zip(report.train_class_pixels, report.thickness, strict=False)
-    return [(pixels / total, thick) for pixels, thick in facts if pixels >= _SPECKS and thick]
+    facts = zip(report.classes, report.train_class_pixels, report.thickness, strict=False)
+    return [_Class(name, n / total, thick) for name, n, thick in facts if n >= _SPECKS and thick]
 
 
 def vanishing_classes(report: Report, scale: float) -> list[str]:
     """The classes that `scale` shrinks to lines of under 3 pixels, or discs of under 6."""
-    facts = zip(report.classes, report.train_class_pixels, report.thickness, strict=False)
-    is_shrunk = scale < 1
-    return [
-        name for name, pixels, t in facts if is_shrunk and pixels >= _SPECKS and 0 < t * scale < 1.5
-    ]
+    return [each.name for each in _classes(report) if scale < 1 and each.thickness * scale < 1.5]

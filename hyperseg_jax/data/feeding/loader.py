@@ -76,9 +76,8 @@ def training_batches(
     def load(position: int, image: np.ndarray, label: np.ndarray) -> None:
         rng, index, spot = np.random.default_rng((seed, position)), order[position], None
         if augmentation.rare and rng.random() < augmentation.rare:
-            wanted = rare.draw_class(class_pixels, rng)
-            index, spot = rare.find_class(
-                lambda i: decoded[i].label, index, len(samples), wanted, rng
+            index, spot = rare.find_spot(
+                lambda i: decoded[i].label, index, len(samples), class_pixels, rng
             )
         augment_into(image, label, decoded[index], augmentation, rng, spot)
 

@@ -11,24 +11,25 @@ _TRIES = 8
 _PREFERENCE = 0.5  # A class with a hundredth of the pixels is drawn ten times as often.
 
 
-def draw_class(class_pixels: Sequence[int], rng: np.random.Generator) -> int:
+def _draw_class(class_pixels: Sequence[int], rng: np.random.Generator) -> int:
     """One of the classes that have pixels."""
     pixels = np.asarray(class_pixels, float)
     odds = np.where(pixels > 0, np.maximum(pixels, 1) ** -_PREFERENCE, 0)
     return int(rng.choice(len(odds), p=odds / odds.sum()))
 
 
-def find_class(
+def find_spot(
     label_of: Callable[[int], np.ndarray],
     first: int,
     count: int,
-    wanted: int,
+    class_pixels: Sequence[int],
     rng: np.random.Generator,
 ) -> tuple[int, Spot | None]:
-    """A picture's index and a random pixel of the class in it. Failing that, `first` and None.
+    """A picture's index and a pixel of a drawn class in it. Failing that, `first` and None.
 
     After picture `first`, a few others of the `count` are tried.
     """
+    wanted = _draw_class(class_pixels, rng)
     for index in (first, *rng.integers(count, size=_TRIES - 1).tolist()):
         matches = label_of(index) == wanted
         if len(rows := np.flatnonzero(matches.any(axis=1))):

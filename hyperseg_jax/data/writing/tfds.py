@@ -16,6 +16,7 @@ from PIL import Image
 from hyperseg_jax.data.datasets import Dataset, Samples
 from hyperseg_jax.data.readers.source import FilePair, Pair
 from hyperseg_jax.data.readers.tfds import METADATA_KEY, PREPARED_VERSION
+from hyperseg_jax.data.writing.folder import mask_dtype
 from hyperseg_jax.errors import HyperSegError
 from hyperseg_jax.files import PathLike, atomic_path
 from hyperseg_jax.media.picture_files import is_tiff, open_picture, orientation
@@ -47,7 +48,7 @@ def write_tfds(dataset: Dataset, data_dir: PathLike, name: str) -> Path:
     ignored pixels 255, or 65535 if there are more than 255 classes.
     """
     target = target_folder(data_dir, name, dataset.source.location)
-    mask_type = np.uint8 if len(dataset.labels.names) <= 255 else np.uint16
+    mask_type = mask_dtype(len(dataset.labels.names))
     splits = {re.sub(r"\W", "_", s, flags=re.ASCII): dataset.split(s) for s in dataset.split_names}
     splits = {split: samples for split, samples in splits.items() if samples}
     with atomic_path(target) as draft:

@@ -84,8 +84,7 @@ def _batch(views: Sequence[View], class_pixels: Sequence[int], step: int) -> Vie
 def _crop(views: Sequence[View], class_pixels: Sequence[int], rng: np.random.Generator) -> View:
     index, spot = int(rng.integers(len(views))), None
     if rng.random() < _RARE_SHARE:
-        wanted = rare.draw_class(class_pixels, rng)
-        index, spot = rare.find_class(lambda i: views[i].label, index, len(views), wanted, rng)
+        index, spot = rare.find_spot(lambda i: views[i].label, index, len(views), class_pixels, rng)
     view, patches, pixels = views[index], [], []
     for share, side in zip(spot or rng.random(2), view.features.shape[:2], strict=True):
         length = min(side, _CROP_PATCHES)

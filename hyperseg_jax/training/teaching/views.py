@@ -80,8 +80,8 @@ def _window(
     present = np.bincount(sample.label[sample.label >= 0], minlength=len(lessons.class_pixels)) > 0
     spot = None
     if present.any():
-        wanted = rare.draw_class(np.where(present, lessons.class_pixels, 0).tolist(), rng)
-        _, spot = rare.find_class(lambda _: sample.label, 0, 1, wanted, rng)
+        pixels = np.where(present, lessons.class_pixels, 0).tolist()
+        _, spot = rare.find_spot(lambda _: sample.label, 0, 1, pixels, rng)
     crop = sight.window_for((sample.label.shape[0], sample.label.shape[1]))
     options = Augmentation(crop, scale=_ZOOMS, scale_probability=float(zoomed), flip=False)
     return augment(sample, options, rng, spot)

@@ -13,9 +13,10 @@ from hyperseg_jax.errors import HyperSegError, suggest
 from hyperseg_jax.media.bands import Bands
 from hyperseg_jax.models.spec import ModelSpec
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 # The most pixels that the network takes in one pass: four 4K frames.
 MAX_INPUT_PIXELS = 8192 * 4096
+MAX_SCALE = 16
 
 Fit = Literal["resize", "pad", "native"]
 Images = TypeVar("Images", np.ndarray, Array)
@@ -33,6 +34,8 @@ class Preprocessing:
         mean: Subtracted from each channel, on the scale of 0 to 1.
         std: Then divides it.
         bands: How a picture file's bands and values become 8-bit RGB, before all of that.
+        trained_pixels: The pixel counts of the smallest and the largest training picture, if known.
+        auto_scale: For "native", first bring an image outside of that range to its nearer end.
     """
 
     size: tuple[int, int]
@@ -41,6 +44,8 @@ class Preprocessing:
     mean: tuple[float, float, float] = (0.485, 0.456, 0.406)
     std: tuple[float, float, float] = (0.229, 0.224, 0.225)
     bands: Bands = dataclasses.field(default_factory=Bands)
+    trained_pixels: tuple[int, int] | None = None
+    auto_scale: bool = False
 
     def __post_init__(self) -> None:
         for name in ("size", "mean", "std"):
@@ -49,13 +54,29 @@ class Preprocessing:
             object.__setattr__(self, "bands", Bands(**self.bands))
         if self.fit not in (fits := ("resize", "pad", "native")):
             raise HyperSegError(f"eval.fit is {self.fit!r}. {suggest(self.fit, fits)}")
-        if not 0 < self.scale <= 16:
-            raise HyperSegError(f"The input scale is {self.scale}, but must be above 0, up to 16.")
+        if not 0 < self.scale <= MAX_SCALE:
+            raise HyperSegError(
+                f"The input scale is {self.scale}, but must be above 0, up to {MAX_SCALE}."
+            )
+        if self.trained_pixels is not None:
+            object.__setattr__(self, "trained_pixels", tuple(self.trained_pixels))
+            least, most = self.trained_pixels
+            if not 1 <= least <= most:
+                raise HyperSegError(f"trained_pixels is {self.trained_pixels}: give (least, most).")
+        elif self.auto_scale:
+            raise HyperSegError("auto_scale needs trained_pixels, the range to scale images into.")
         if math.prod(self.size) > MAX_INPUT_PIXELS:
             raise HyperSegError(
                 f"The input size {self.size} is over the limit of {MAX_INPUT_PIXELS:,} pixels. "
                 "Choose a smaller one."
             )
+
+    def scale_for(self, size: tuple[int, int]) -> float:
+        """For "native", input pixels per pixel of an image of `size`. The runtime does the same."""
+        if not (self.auto_scale and self.trained_pixels):
+            return self.scale
+        pixels, (least, most) = size[0] * size[1], self.trained_pixels
+        return min(self.scale * math.sqrt(min(max(pixels, least), most) / pixels), MAX_SCALE)
 
     def describe(self) -> str:
         """The same in words."""

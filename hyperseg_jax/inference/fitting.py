@@ -42,7 +42,7 @@ def _sizes(size: Size, card: ModelCard, zoom: float) -> tuple[Size, Size]:
     """The size of the picture in the input, and the input's."""
     how, stride = card.preprocessing, card.spec.stride
     if how.fit == "native":
-        content = scaled(size, how.scale * zoom)
+        content = scaled(size, how.scale_for(size) * zoom)
         return content, (_rung(content[0], stride), _rung(content[1], stride))
     cells = scaled(how.size, zoom / stride)
     canvas = cells[0] * stride, cells[1] * stride

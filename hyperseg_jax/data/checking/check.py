@@ -57,6 +57,7 @@ class _Check:
         self.bad: set[Pair] = set()
         self.digests: dict[Pair, str] = {}
         self.sizes: list[tuple[int, int]] = []
+        self.train_areas: set[int] = set()
         self.rotated: list[str] = []
         self.tagged: set[float] = set()
         self.labelled: set[Pair] = set()
@@ -107,6 +108,7 @@ class _Check:
         if is_training:
             np.add.at(self.train_pixels, classes, facts.pixels)
             np.add.at(self.train_borders, classes, facts.pixels - facts.solid)
+            self.train_areas.add(facts.size[0] * facts.size[1])
         if (classes >= 0).any():
             self.labelled.add(pair)
         if facts.rotated:
@@ -128,6 +130,7 @@ class _Check:
             for name in splits
         }
         borders = np.where(self.train_borders, self.train_borders, np.inf)
+        areas = sorted(self.train_areas)
         return Report(
             location=self.source.location,
             layout=self.source.layout,
@@ -145,6 +148,7 @@ class _Check:
             bad_pairs=frozenset(self.bad),
             can_skip=bool(self.faults) and not (self.fatal or empty),
             thickness=tuple((self.train_pixels / borders)[:-1].tolist()),
+            train_areas=(areas[0], areas[-1]) if areas else None,
         )
 
     def _nodata_notes(self) -> list[str]:

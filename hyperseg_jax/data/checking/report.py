@@ -8,7 +8,7 @@ from hyperseg_jax.errors import counted
 
 _VERSION = 1
 _MOST_IN_AN_ERROR = 100
-_NOT_IN_JSON = ("bad_pairs", "can_skip", "thickness")
+_NOT_IN_JSON = ("bad_pairs", "can_skip", "thickness", "train_areas")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,6 +33,7 @@ class Report:
         can_skip: Whether `skip_bad` would get past the problems.
         thickness: Each class's pixels over those on its borders, in the training split. That is
             half a line's width, or half a disc's radius. 0 for a class that has no border there.
+        train_areas: The pixel counts of the smallest and the largest training picture.
     """
 
     location: str
@@ -51,6 +52,7 @@ class Report:
     bad_pairs: frozenset[Pair] = dataclasses.field(repr=False)
     can_skip: bool
     thickness: tuple[float, ...] = ()
+    train_areas: tuple[int, int] | None = None
 
     def to_json(self) -> dict[str, Any]:
         """The form that `check --json` writes."""

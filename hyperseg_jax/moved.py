@@ -1,12 +1,18 @@
-"""Keeps the import paths of earlier releases working after their modules have moved."""
+"""Keeps the names of earlier releases working after they have moved, with a DeprecationWarning."""
 
 import importlib
 import importlib.util
 import sys
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
+
+
+def deprecated(old: str, new: str) -> None:
+    """Warns the caller of the function that calls this."""
+    warnings.warn(f"{old} is deprecated. Use {new}.", DeprecationWarning, stacklevel=3)
 
 
 def names_from(module: str, homes: Sequence[str]) -> Callable[[str], Any]:
@@ -15,9 +21,10 @@ def names_from(module: str, homes: Sequence[str]) -> Callable[[str], Any]:
     def find(name: str) -> Any:
         if name == "__all__":
             return sorted({n for home in homes for n in vars(_home(home)) if n[0] != "_"})
-        for home in () if name.startswith("__") else homes:
-            if name in vars(_home(home)):
-                return getattr(_home(home), name)
+        for home in map(_home, () if name.startswith("__") else homes):
+            if name in vars(home):
+                deprecated(f"{module}.{name}", f"{home.__name__}.{name}")
+                return getattr(home, name)
         raise AttributeError(f"module {module!r} has no attribute {name!r}")
 
     return find

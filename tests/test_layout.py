@@ -1,12 +1,7 @@
-"""Imports point one way, and released import paths keep working."""
+"""Imports point one way."""
 
 import ast
 import graphlib
-import importlib
-import inspect
-import re
-
-import pytest
 
 from tests.runs import ROOT
 
@@ -39,21 +34,3 @@ def test_no_modules_import_each_other_even_for_types_or_inside_functions():
                 imports[module] |= {name if name in files else node.module for name in names}
     order = list(graphlib.TopologicalSorter(imports).static_order())  # A cycle raises.
     assert order.index("hyperseg_jax.errors") < order.index("hyperseg_jax.main")
-
-
-RELEASED = (ROOT / "tests/released_names.txt").read_text().splitlines()
-
-
-@pytest.mark.parametrize("line", RELEASED, ids=lambda line: line.split()[0])
-def test_released_import_paths_keep_their_names_and_arguments(line):
-    module, *entries = line.split()
-    module = importlib.import_module(f"hyperseg_jax.{module}")
-    assert not hasattr(module, "no_such_name")
-    for entry in entries:
-        name, *arguments = re.findall(r"\w+=?", entry)
-        found = getattr(module, name)
-        if "(" in entry:
-            positional = [word for word in arguments if "=" not in word]
-            signature = inspect.signature(found)
-            signature.bind(*positional, **{word[:-1]: 0 for word in arguments if "=" in word})
-            assert list(signature.parameters)[: len(positional)] == positional

@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from hyperseg_jax import __version__
 from hyperseg_jax.cli import check, evaluate, export, predict, prepare, process, profile, train
 from hyperseg_jax.cli.config_flags import split_overrides
+from hyperseg_jax.cli.idle_gpu import cudnn_advice, memory_advice
 from hyperseg_jax.cli.paths import settle_paths
 from hyperseg_jax.cli.terminal import printing_as_text
 from hyperseg_jax.errors import HyperSegError, suggest
@@ -112,9 +113,10 @@ def _wording(error: Exception) -> str | None:
         return (
             f"Out of memory ({' '.join(str(error).split())[:200]}). In training, raise "
             "train.accumulate or set train.remat=true; otherwise use a smaller --size or --window."
+            + ("" if isinstance(error, MemoryError) else memory_advice())
         )
     if not isinstance(error, OSError):
-        return None
+        return cudnn_advice(error)
     place = f"{error.filename}: " if error.filename else ""
     return f"{place}{error.strerror or error}. Check the path, its permissions and the free space."
 

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
-# One task on each node, which uses all of that node's GPUs. Three minutes before the time limit the
-# run saves and the job is queued again. After a preemption Slurm queues it again by itself.
+# One task on each node, which uses all of that node's GPUs. Three minutes before the time limit,
+# or when it is preempted with a grace time, the run saves and the job is queued again.
 #
 #   sbatch --nodes=2 --gpus-per-node=4 --time=4:00:00 launch/slurm.sh CONFIG [FLAG...]
 #
@@ -20,11 +20,11 @@ time_is_up=0
 # Without --batch, scancel signals the tasks and not this script.
 trap 'time_is_up=1; scancel --signal=TERM "$SLURM_JOB_ID"' USR1
 
-# Each task expands its own SLURM_PROCID.
+# Each task expands its own SLURM_PROCID. Some releases of Slurm 23.02 leave SLURM_NTASKS unset.
 # shellcheck disable=SC2016
 srun --cpus-per-task="${SLURM_CPUS_PER_TASK:-1}" bash -c 'exec "$@" "--process-id=$SLURM_PROCID"' task \
     "${PYTHON:-python}" -m hyperseg_jax.main train "--config=$config" \
-    "--coordinator=$coordinator" "--processes=$SLURM_NTASKS" "${@:2}" &
+    "--coordinator=$coordinator" "--processes=${SLURM_NTASKS:-${#hosts[@]}}" "${@:2}" &
 tasks=$!
 
 status=0
@@ -32,8 +32,9 @@ wait "$tasks" || status=$?
 if ((time_is_up)); then # The signal ended the first wait.
     status=0
     wait "$tasks" || status=$?
-    if ((status)); then
-        exec scontrol requeue "$SLURM_JOB_ID"
-    fi
+fi
+# Before Slurm 24.05, a job that ends in its grace time counts as failed, and is not queued again.
+if ((status)) && { ((time_is_up)) || [[ $(scontrol show job "$SLURM_JOB_ID") =~ PreemptTime=[0-9] ]]; }; then
+    exec scontrol requeue "$SLURM_JOB_ID"
 fi
 exit "$status"

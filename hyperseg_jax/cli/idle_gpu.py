@@ -1,4 +1,4 @@
-"""Tells a user who has an NVIDIA GPU that JAX is not using it, and what to do."""
+"""Tells a user who has an NVIDIA GPU why JAX is not using it, or fails on it, and what to do."""
 
 import functools
 import logging
@@ -30,6 +30,37 @@ def mention_idle_gpu() -> None:
             "JAX_PLATFORMS=cpu hides this message.",
             _fix(),
         )
+
+
+def memory_advice() -> str:
+    """For a GPU that is out of memory, how to let JAX have more of it."""
+    # jaxlib takes either name, but not both. Its documentation now prefers the second.
+    names = "XLA_PYTHON_CLIENT_MEM_FRACTION", "XLA_CLIENT_MEM_FRACTION"
+    if not _cuda_capabilities():
+        return ""
+    if chosen := [f"{name}={os.environ[name]}" for name in names if os.environ.get(name)]:
+        return f" JAX takes only the share of the card that {chosen[0]} allows."
+    return f" JAX takes 75% of a card: {names[0]}=0.95 gives it more."
+
+
+def cudnn_advice(error: Exception) -> str | None:
+    """The fix, if `error` is cuDNN's on a card from before Turing."""
+    if "cudnn" not in str(error).lower() or min(_cuda_capabilities(), default=7.5) >= 7.5:
+        return None
+    return (
+        f"cuDNN failed ({' '.join(str(error).split())[:200]}). From 9.11 on it does not support "
+        "Pascal and Volta cards such as this one. Run pip install nvidia-cudnn-cu12==9.10.2.21, "
+        "and keep other copies of cuDNN out of LD_LIBRARY_PATH."
+    )
+
+
+def _cuda_capabilities() -> list[float]:
+    if "jax" not in sys.modules:
+        return []
+    try:
+        return [float(device.compute_capability) for device in sys.modules["jax"].local_devices()]
+    except (AttributeError, RuntimeError, ValueError):  # No GPU, no backend, or not NVIDIA's.
+        return []
 
 
 def _has_nvidia_device() -> bool:

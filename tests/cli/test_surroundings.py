@@ -4,9 +4,11 @@ import os
 import subprocess
 import sys
 import tempfile
+import tomllib
 import types
 
 import pytest
+from packaging.requirements import Requirement
 from tqdm import tqdm
 
 from hyperseg_jax import files
@@ -99,3 +101,37 @@ def test_an_idle_gpu_is_mentioned_once(situation, advice, monkeypatch, caplog):
         idle_gpu.mention_idle_gpu()
         idle_gpu.mention_idle_gpu()
     assert [advice in message for message in caplog.messages] == ([True] if advice else [])
+
+
+def failure_on_a_card(capability, error, cli, monkeypatch):
+    def fail(args):
+        raise RuntimeError(error)
+
+    card = types.SimpleNamespace(compute_capability=capability)
+    monkeypatch.setattr("jax.local_devices", lambda: [card])
+    monkeypatch.setattr("hyperseg_jax.cli.train.run", fail)
+    return cli("train")
+
+
+@pytest.mark.parametrize("capability", ["6.1", "7.0"])
+def test_cudnn_failing_on_pascal_or_volta_names_the_last_that_works(capability, cli, monkeypatch):
+    error = "UNKNOWN: <unknown cudnn status: 5003>"
+    status, text = failure_on_a_card(capability, error, cli, monkeypatch)
+    assert status == 1 and "nvidia-cudnn-cu12==9.10.2.21" in text
+    with pytest.raises(RuntimeError, match="5003"):
+        failure_on_a_card("7.5", error, cli, monkeypatch)
+
+
+def test_the_cuda12_extra_keeps_a_cudnn_for_old_cards():
+    project = tomllib.loads((runs.ROOT / "pyproject.toml").read_text())["project"]
+    needs = {r.name: r for r in map(Requirement, project["optional-dependencies"]["cuda12"])}
+    allowed = needs["nvidia-cudnn-cu12"].specifier
+    assert "9.10.2.21" in allowed and "9.11.0.98" not in allowed
+
+
+def test_a_full_card_is_told_of_the_share_that_jax_takes(cli, monkeypatch):
+    text = failure_on_a_card("8.0", "RESOURCE_EXHAUSTED", cli, monkeypatch)[1]
+    assert "75%" in text and "XLA_PYTHON_CLIENT_MEM_FRACTION=0.95" in text
+    monkeypatch.setenv("XLA_CLIENT_MEM_FRACTION", ".5")
+    text = failure_on_a_card("8.0", "RESOURCE_EXHAUSTED", cli, monkeypatch)[1]
+    assert "75%" not in text and "XLA_CLIENT_MEM_FRACTION=.5" in text

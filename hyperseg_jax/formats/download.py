@@ -5,7 +5,7 @@ import http.client
 import time
 import urllib.error
 import urllib.request
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -30,8 +30,11 @@ def cached_path(url: str) -> Path:
     return cache_dir() / "downloads" / url.rpartition("/")[2]
 
 
-def fetch(url: str, sha256_prefix: str = "") -> Path:
-    """The cached copy of `url`, downloaded if need be. Its SHA-256 must start with the prefix."""
+def fetch(url: str, sha256_prefix: str = "", other_ways: Sequence[str] = ()) -> Path:
+    """The cached copy of `url`, downloaded if need be. Its SHA-256 must start with the prefix.
+
+    `other_ways` adds to what the error offers if the download fails.
+    """
     path = cached_path(url)
     if path.is_file():
         if not _matches(path, sha256_prefix):
@@ -49,10 +52,12 @@ def fetch(url: str, sha256_prefix: str = "") -> Path:
             break
         except _FailedAttempt as failure:
             if delay is None or failure.final:
-                raise HyperSegError(
-                    f"Cannot download {url}: {failure}. Get the file another way, and put it at "
-                    f"{path}."
-                ) from failure
+                lines = [
+                    f"Cannot download {url}: {failure}. You can:",
+                    "check the network and HTTPS_PROXY, and run this again",
+                    f"get the file another way, and put it at {path}",
+                ]
+                raise HyperSegError("\n  - ".join([*lines, *other_ways])) from failure
             time.sleep(delay)
     return path
 

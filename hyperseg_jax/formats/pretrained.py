@@ -72,7 +72,14 @@ def _locate(backbone: str, source: str) -> tuple[Path, Path | None]:
 
 def _imagenet(backbone: str) -> tuple[Path, Path | None]:
     if url := URLS.get(backbone):
-        return download.fetch(url, url.removesuffix(".pth").rpartition("-")[2]), None
+        repository = f"timm/tf_{backbone.replace('-', '_')}.aa_in1k"
+        ways = [
+            "add --config.train.pretrained=FILE, if you have it elsewhere",
+            f"add --config.train.pretrained=hf:{repository}, for other ImageNet weights of the "
+            "same network from the Hugging Face Hub",
+            "add --config.train.pretrained=none to train from scratch, which is far less accurate",
+        ]
+        return download.fetch(url, url.removesuffix(".pth").rpartition("-")[2], ways), None
     if backbone not in REPOSITORIES:
         raise HyperSegError(
             f"There are no ImageNet weights for {backbone}. Set train.pretrained to 'none'."

@@ -4,6 +4,7 @@ Each run is the command that a user types. Any `--config.KEY=VALUE` is passed on
 """
 
 import argparse
+import dataclasses
 import json
 import subprocess
 import sys
@@ -21,14 +22,28 @@ from hyperseg_jax.data.writing.folder import write_folder
 from hyperseg_jax.evaluation.confusion import Scores
 from hyperseg_jax.evaluation.evaluate import evaluate
 
-# Each dataset's folder, and the `data` keys that it needs.
+# Each dataset's folder, and the `data` keys that it needs. After a slash comes a recording that is
+# held out: CamVid's own validation frames are a stretch of a training video, and flatter a model.
 DATASETS: dict[str, dict[str, Any]] = {
     "camvid-11": {},
+    "camvid-11/0006R0": {},
     "yolo-potholes": {"skip_bad": True},
     "nuclei": {},
     "aerial": {"classes": "from-masks"},
     "drive": {"masks": "1st_manual"},
 }
+
+
+def with_recording_held_out(data: dict[str, Any], recording: str, folder: Path) -> dict[str, Any]:
+    """The training pairs alone. Those whose names start with `recording` become the validation."""
+    if not folder.exists():
+        dataset, _ = open_checked(DataOptions(**data))
+        splits: dict[str, list[Any]] = {"train": [], "val": []}
+        for pair in dataset.split("train").pairs:
+            splits["val" if Path(pair.name).name.startswith(recording) else "train"].append(pair)
+        source = dataclasses.replace(dataset.source, splits=splits)
+        write_folder(dataclasses.replace(dataset, source=source), folder)
+    return {"path": str(folder)}
 
 
 def with_few_masks(data: dict[str, Any], count: int, folder: Path) -> tuple[dict[str, Any], Path]:
@@ -65,7 +80,7 @@ def cells(steps: int, seconds: float, scores: Scores) -> list[Any]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, allow_abbrev=False)
-    parser.add_argument("folder", type=Path, help=f"holds {', '.join(DATASETS)}")
+    parser.add_argument("folder", type=Path, help="holds the datasets")
     parser.add_argument("--output", type=Path, default=Path("runs/datasets"))
     parser.add_argument("--only", nargs="+", choices=DATASETS, default=list(DATASETS))
     parser.add_argument("--seeds", nargs="+", type=int, default=[0])
@@ -78,13 +93,17 @@ def main() -> None:
 
     rows = []
     for name in args.only:
-        data, more = {"path": str(args.folder / name), **DATASETS[name]}, flags
+        folder, _, recording = name.partition("/")
+        data, more = {"path": str(args.folder / folder), **DATASETS[name]}, flags
+        place = args.output / name.replace("/", "-")
+        if recording:
+            data = with_recording_held_out(data, recording, place)
         if args.few:
-            data, others = with_few_masks(data, args.few, args.output / f"{name}-{args.few}")
+            data, others = with_few_masks(data, args.few, Path(f"{place}-{args.few}"))
             more = [*flags, f"--unlabelled={others}"] if args.teach else flags
         dataset, report = open_checked(DataOptions(**data))
         for seed in args.seeds:
-            run = args.output / f"{name}-seed{seed}"
+            run = Path(f"{place}-seed{seed}")
             seconds = train(data, run, [f"--config.seed={seed}", *more])
             config = json.loads((run / "config.json").read_text())
             scores = evaluate(hyperseg_jax.load(run, checkpoint="last"), dataset.split("val"))

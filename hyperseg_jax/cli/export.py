@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from hyperseg_jax.cli.data_flags import add_data_flags, data_overrides
-from hyperseg_jax.cli.model_flags import add_model_flags, model_from
+from hyperseg_jax.cli.model_flags import add_model_flags, add_scale_flag, model_from
 from hyperseg_jax.cli.outputs import refuse_overwriting_model
-from hyperseg_jax.errors import HyperSegError
+from hyperseg_jax.errors import HyperSegError, counted
 
 if TYPE_CHECKING:
     from hyperseg_jax.inference.segmenter import Segmenter
@@ -18,6 +18,7 @@ _FEEDING = {
     "resize": "Stretch each image to that height and width.",
     "pad": "Shrink an image only if it is larger, and pad it with black, right and bottom.",
     "native": "It works best at {scale:g} times an image's own size; --size sets another shape.",
+    "auto": "It works best on whole pictures of about that size: shrink larger ones to it.",
 }
 
 _log = logging.getLogger(__name__)
@@ -25,6 +26,7 @@ _log = logging.getLogger(__name__)
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_model_flags(parser)
+    add_scale_flag(parser)
     formats = "native", "orbax", "stablehlo", "onnx", "torch"
     parser.add_argument("--format", required=True, choices=formats)
     parser.add_argument("--output", required=True, metavar="PATH", type=Path)
@@ -87,6 +89,7 @@ def _judge(model: "Segmenter", path: Path, pictures: Sequence[Any]) -> None:
     from hyperseg_jax.export.plan import trace_plan
     from hyperseg_jax.inference.native import NativeSegmenter
 
+    _log.info("Comparing it with float32 on %s.", counted(len(pictures), "picture"))
     original = NativeSegmenter(native_bytes(model.card, trace_plan(model)))
     comparison = compare(original, NativeSegmenter(path), pictures)
     print(comparison.to_text(), flush=True)
@@ -99,7 +102,10 @@ def _say_how_to_feed(args: argparse.Namespace, model: "Segmenter") -> None:
     if args.format in ("onnx", "stablehlo"):
         sides = args.batch_size or "batch", *how.size, 3
         print(f"It takes uint8 RGB images of shape ({', '.join(map(str, sides))}).")
-        print(_FEEDING[how.fit].format(scale=how.scale))
+        is_auto = how.fit == "native" and how.auto_scale
+        print(_FEEDING["auto" if is_auto else how.fit].format(scale=how.scale))
+    if args.format == "stablehlo":
+        print("JAX promises to load it for 6 months. Keep the run or an Orbax export as well.")
     if args.format == "native":
         print("predict takes it as --model. Without JAX, it runs in the package hyperseg-runtime:")
         print("  pip install ./runtime in a clone, or pip install 'git+URL#subdirectory=runtime'")

@@ -29,6 +29,24 @@ def factors(text: str) -> tuple[float, ...]:
     return tuple(float(part) for part in text.split(","))
 
 
+def scale(text: str) -> float | str:
+    """Parses a number, or "auto"."""
+    try:
+        return text if text == "auto" else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"'{text}' is neither a number nor auto") from None
+
+
+def add_scale_flag(parser: argparse._ActionsContainer) -> None:
+    """Adds `--scale`."""
+    parser.add_argument(
+        "--scale",
+        type=scale,
+        metavar="X|auto",
+        help="run at this multiple of the image's own size; auto: at the training pictures' size",
+    )
+
+
 def add_model_flags(parser: argparse.ArgumentParser, *, required: bool = True) -> None:
     """Adds `--model`, and the flags that go with it in every command."""
     parser.add_argument(
@@ -77,7 +95,7 @@ def add_inference_flags(parser: argparse.ArgumentParser) -> None:
         choices=("resize", "pad", "native"),
         help="stretch to --size; shrink and pad to it; or keep the image's own scale",
     )
-    group.add_argument("--scale", type=float, help="run at this multiple of the image's own size")
+    add_scale_flag(group)
     group.add_argument("--flip", action="store_true", help="average with the mirror image")
     group.add_argument(
         "--scales", type=factors, default=(1.0,), help="average over scales, such as 0.75,1,1.25"

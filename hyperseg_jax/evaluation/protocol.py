@@ -1,5 +1,7 @@
 """Says how a score was measured, since scores under different protocols cannot be compared."""
 
+import dataclasses
+
 from hyperseg_jax.data.labels.standard import CAMVID_RELEASE
 from hyperseg_jax.formats.release import PRESET_INPUTS
 from hyperseg_jax.inference.segmenter import Segmenter, Strategy
@@ -22,5 +24,6 @@ def describe_protocol(model: Segmenter, strategy: Strategy) -> str:
     if card.labels == CAMVID_RELEASE:
         parts.append("Void counts as a class, so this is not the standard 11-class CamVid figure")
     usual = strategy == Strategy() and model.precision == "float32"
-    is_release = usual and (card.labels, card.preprocessing) in PRESET_INPUTS.values()
+    feeding = dataclasses.replace(card.preprocessing, trained_pixels=None, auto_scale=False)
+    is_release = usual and (card.labels, feeding) in PRESET_INPUTS.values()
     return ("the release's: " if is_release else "") + "; ".join(parts) + "."

@@ -35,6 +35,7 @@ class Preprocessing:
         std: Then divides it.
         bands: How a picture file's bands and values become 8-bit RGB, before all of that.
         trained_pixels: The pixel counts of the smallest and the largest training picture, if known.
+            Another `scale` than the training one moves them, to the pictures that it suits.
         auto_scale: For "native", first bring an image outside of that range to its nearer end.
     """
 
@@ -86,6 +87,8 @@ class Preprocessing:
             "pad": f"images padded right and bottom to {size}, and shrunk if larger",
             "native": f"images at {self.scale:g} times their own size",
         }
+        if self.auto_scale:
+            fitted["native"] += ", once scaled into the training pictures' range of sizes"
         mean, std = ("/".join(f"{v:.3g}" for v in values) for values in (self.mean, self.std))
         parts = (self.bands.describe(), fitted[self.fit], f"mean {mean}, std {std}")
         return "; ".join(filter(None, parts))
@@ -102,11 +105,15 @@ class Preprocessing:
 
 @dataclasses.dataclass(frozen=True)
 class ModelCard:
-    """A model, less its weights."""
+    """A model, less its weights.
+
+    `data_names` is the CRC-32 of the names in the dataset that it was trained on, or 0 if unknown.
+    """
 
     spec: ModelSpec
     labels: LabelSet
     preprocessing: Preprocessing
+    data_names: int = 0
 
     def __post_init__(self) -> None:
         self.spec.check_size(self.preprocessing.size, "The input size (eval.size or --size)")
@@ -122,6 +129,7 @@ class ModelCard:
             "spec": dataclasses.asdict(self.spec),
             "labels": self.labels.to_json(),
             "preprocessing": dataclasses.asdict(self.preprocessing),
+            "data_names": self.data_names,
         }
 
     @classmethod
@@ -132,7 +140,8 @@ class ModelCard:
                 labels = LabelSet.from_json(dict(stored["labels"]))
                 first = {"bands": Bands(legacy=True)} if version == 1 else {}
                 preprocessing = Preprocessing(**stored["preprocessing"] | first)
-                return cls(ModelSpec(**stored["spec"]), labels, preprocessing)
+                data_names = int(stored.get("data_names", 0))
+                return cls(ModelSpec(**stored["spec"]), labels, preprocessing, data_names)
         except (KeyError, TypeError, ValueError) as error:
             raise HyperSegError(
                 f"The description of the model in {source} is damaged ({error!r}). "

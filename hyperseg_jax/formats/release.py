@@ -47,7 +47,7 @@ def read_release(path: Path, published_as: str | None = None) -> tuple[ModelCard
             stored = ModelCard.from_json(json.loads(text), str(path))
         except json.JSONDecodeError as error:
             raise HyperSegError(f"{path} has a damaged '{CARD_KEY}'. Export it again.") from error
-        card = ModelCard(card.spec, stored.labels, stored.preprocessing)
+        card = dataclasses.replace(stored, spec=card.spec)
     elif published_as and card.spec.num_classes == len(PRESET_INPUTS[published_as][0].names):
         card = ModelCard(card.spec, *PRESET_INPUTS[published_as])
     return card, variables

@@ -44,11 +44,11 @@ def _sizes(size: Size, card: ModelCard, zoom: float) -> tuple[Size, Size]:
     if how.fit == "native":
         content = scaled(size, how.scale_for(size) * zoom)
         return content, (_rung(content[0], stride), _rung(content[1], stride))
-    cells = scaled(how.size, zoom / stride)
-    canvas = cells[0] * stride, cells[1] * stride
+    frame = scaled(how.size, zoom)
+    canvas = -(-frame[0] // stride) * stride, -(-frame[1] // stride) * stride
     if how.fit == "resize":
-        return canvas, canvas
-    return scaled(size, min(zoom, canvas[0] / size[0], canvas[1] / size[1])), canvas
+        return frame, canvas
+    return scaled(size, min(zoom, frame[0] / size[0], frame[1] / size[1])), canvas
 
 
 def scaled(size: Size, factor: float) -> Size:

@@ -3,8 +3,8 @@
 import copy
 import dataclasses
 import functools
-import math
 import os
+import threading
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
@@ -14,10 +14,11 @@ from PIL import Image
 
 from hyperseg_jax.data.labels import LabelSet
 from hyperseg_jax.errors import HyperSegError
-from hyperseg_jax.formats.card import ModelCard
-from hyperseg_jax.inference import batching, windows
+from hyperseg_jax.formats.card import ModelCard, Preprocessing
+from hyperseg_jax.inference import batching, scaling, windows
+from hyperseg_jax.inference.arrays import as_rgb, check_order
 from hyperseg_jax.inference.batching import Answer, Request, Tag, check_batch_size
-from hyperseg_jax.inference.fitting import Fitted, Size, fit_image, scaled
+from hyperseg_jax.inference.fitting import Fitted, Size, fit_image
 from hyperseg_jax.inference.network import Network
 from hyperseg_jax.inference.precision import Precision
 from hyperseg_jax.inference.prefetch import helper_threads, map_ahead
@@ -28,17 +29,16 @@ from hyperseg_jax.inference.rendering import (
     render_labels,
     render_probabilities,
 )
+from hyperseg_jax.inference.scaling import DEFAULT_WINDOW as DEFAULT_WINDOW
+from hyperseg_jax.inference.scaling import WINDOWS_ABOVE as WINDOWS_ABOVE
 from hyperseg_jax.media.colours import Colour
-from hyperseg_jax.media.pictures import ImageSource, read_image
+from hyperseg_jax.media.pictures import ImageSource
 from hyperseg_jax.models.folding import Variables
 from hyperseg_jax.models.spec import ModelSpec
 from hyperseg_jax.moved import names_from
 
 __getattr__ = names_from(__name__, ["inference.loading"])
-
-# At its native scale, an input with more pixels than this is cut into windows of the default size.
-WINDOWS_ABOVE = 2048 * 2048
-DEFAULT_WINDOW = (768, 768)
+_REMARKING = threading.Lock()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,9 +69,12 @@ class Segmenter:
         card: The architecture, the classes and the preprocessing.
         variables: The `params` and `batch_stats` of `HyperSeg(card.spec)`, as NumPy arrays.
         precision: Of the operands of its products.
+        step: The training step that it was saved at, if it comes from a run.
     """
 
     usual_batch_size: int | None = None  # None leaves it to the device and the input's size.
+    step: int | None = None
+    _remarks_on_size = True  # Until it has done so once, or the user has chosen a scale.
 
     def __init__(
         self, card: ModelCard, variables: Variables, precision: Precision = "float32"
@@ -100,10 +103,18 @@ class Segmenter:
         return self.card.labels.palette
 
     def with_preprocessing(self, **changes: Any) -> "Segmenter":
-        """The same model with other values of `size`, `fit`, `scale`, `mean` or `std`."""
-        preprocessing = dataclasses.replace(self.card.preprocessing, **changes)
-        card = dataclasses.replace(self.card, preprocessing=preprocessing)
-        return Segmenter(card, self.variables, self.precision)
+        """The same model with other values of `size`, `fit`, `scale`, `mean` or `std`.
+
+        `scale="auto"` brings each image into the range of sizes of the training pictures.
+        """
+        other = self._fed(scaling.changed(self.card.preprocessing, **changes))
+        if "scale" in changes:
+            other._remarks_on_size = changes["scale"] == "auto"
+        return other
+
+    def at_fixed_scale(self) -> "Segmenter":
+        """The same model for rasters, whose pixels are as large on the ground as in training."""
+        return self.with_preprocessing(scale=self.card.preprocessing.scale)
 
     def with_labels(self, labels: LabelSet) -> "Segmenter":
         """The same model with other names, colours or stored values for its classes."""
@@ -128,12 +139,14 @@ class Segmenter:
         flip: bool = False,
         scales: Sequence[float] = (1.0,),
         window: Size | None = None,
+        order: str = "rgb",
     ) -> np.ndarray:
-        """The class index of each pixel of a file, a PIL image or an HxWx3 uint8 array.
+        """The class index of each pixel of a file, a PIL image or an HxWx3 or HxW uint8 array.
 
-        The result is uint8, or int32 above 256 classes. See `Strategy` for the options.
+        The result is uint8, or int32 above 256 classes. OpenCV's frames need `order="bgr"`. See
+        `Strategy` for the other options.
         """
-        return self._labels(self._read(image), Strategy(flip, scales, window))
+        return self._labels(self._read(image, order), Strategy(flip, scales, window))
 
     def predict_many(
         self,
@@ -142,6 +155,7 @@ class Segmenter:
         flip: bool = False,
         scales: Sequence[float] = (1.0,),
         window: Size | None = None,
+        order: str = "rgb",
         batch_size: int | None = None,
     ) -> Iterator[np.ndarray]:
         """What `predict` gives for each image, in order, while later ones are read and run.
@@ -152,16 +166,17 @@ class Segmenter:
         if isinstance(images, str | os.PathLike | Image.Image) or getattr(images, "ndim", 0) == 3:
             raise HyperSegError("predict_many takes several images. Pass a list, or use predict.")
         check_batch_size(batch_size)
+        check_order(order)
         strategy, threads = Strategy(flip, scales, window), helper_threads()
 
         def prepare(image: ImageSource) -> tuple[np.ndarray, Request | None]:
-            size = (pixels := self._read(image)).shape[:2]
+            size = (pixels := self._read(image, order)).shape[:2]
             single = self.is_single_pass(size, strategy)
             return pixels, Request(fit_image(pixels, self.card), size) if single else None
 
         # Once the next image is taken, the caller may refill an array or close a PIL image.
-        loaded = (self._read(x) if isinstance(x, Image.Image) else x for x in images)
-        held = (x.copy() if isinstance(x, np.ndarray) else x for x in loaded)
+        loaded = (self._read(x, order) if isinstance(x, Image.Image) else x for x in images)
+        held = (copy.deepcopy(x) if hasattr(x, "shape") else x for x in loaded)
         jobs = map_ahead(prepare, held, threads=threads, ahead=2 * threads)
         started = self.start_ahead(jobs, batch_size)
         return (wait() if callable(wait) else self._labels(x, strategy) for x, wait in started)
@@ -173,9 +188,10 @@ class Segmenter:
         flip: bool = False,
         scales: Sequence[float] = (1.0,),
         window: Size | None = None,
+        order: str = "rgb",
     ) -> np.ndarray:
         """Each class's probability at each pixel, as HxWxclasses float32."""
-        pixels = self._read(image)
+        pixels = self._read(image, order)
         whole = np.empty((*pixels.shape[:2], self.spec.num_classes), np.float32)
         for region, tile in self.probability_tiles(pixels, Strategy(flip, scales, window)):
             whole[region] = tile
@@ -188,9 +204,10 @@ class Segmenter:
         flip: bool = False,
         scales: Sequence[float] = (1.0,),
         window: Size | None = None,
+        order: str = "rgb",
     ) -> tuple[np.ndarray, np.ndarray]:
         """What `predict` gives, and the float32 probability of each pixel's class."""
-        pixels = self._read(image)
+        pixels = self._read(image, order)
         tiles = self.probability_tiles(pixels, Strategy(flip, scales, window))
         labels, confidence = decide(tiles, pixels.shape[:2], self.spec.num_classes, True)
         assert confidence is not None
@@ -198,9 +215,11 @@ class Segmenter:
 
     def probability_tiles(self, image: windows.Rows, strategy: Strategy) -> Tiles:
         """`probabilities` part by part, in reading order. Windows read a few rows at a time."""
-        if not (window := self.window_for((image.shape[0], image.shape[1]), strategy)):
+        size = image.shape[0], image.shape[1]
+        if not (window := self.window_for(size, strategy)):
             return self._averaged(self.card, strategy, image[:])
-        native = dataclasses.replace(self.card.preprocessing, fit="native")
+        scale = self._window_scale(size, strategy)
+        native = scaling.changed(self.card.preprocessing, fit="native", scale=scale)
         card = dataclasses.replace(self.card, preprocessing=native)
         of_window = functools.partial(self._averaged, card, strategy)
         return windows.slide(image, window, self.spec.num_classes, of_window)
@@ -224,17 +243,36 @@ class Segmenter:
 
     def window_for(self, size: Size, strategy: Strategy) -> Size | None:
         """The window to use, in the image's pixels."""
-        how, window = self.card.preprocessing, strategy.window
-        if window:
+        if window := strategy.window:
             self.spec.check_size(window, "The window")
-        elif how.fit == "native" and math.prod(scaled(size, how.scale)) > WINDOWS_ABOVE:
+        else:
+            self._remark_on(size)
+            if not scaling.needs_windows(self.card.preprocessing, size):
+                return None
             window = DEFAULT_WINDOW
-        if not window:
-            return None
-        return max(1, int(window[0] / how.scale)), max(1, int(window[1] / how.scale))
+        scale = self._window_scale(size, strategy)
+        return max(1, int(window[0] / scale)), max(1, int(window[1] / scale))
 
-    def _read(self, image: ImageSource) -> np.ndarray:
-        return read_image(image, self.card.preprocessing.bands)
+    def _window_scale(self, size: Size, strategy: Strategy) -> float:
+        """Who asks for windows has a raster, whose scale does not follow from its size."""
+        how = self.card.preprocessing
+        return how.scale if strategy.window else how.scale_for(size)
+
+    def _remark_on(self, size: Size) -> None:
+        with _REMARKING:
+            if self._remarks_on_size and scaling.remark(self.card.preprocessing, size):
+                self._remarks_on_size = False
+
+    def _fed(self, how: Preprocessing) -> "Segmenter":
+        """A copy that is fed in another way. Of all that, the network knows the normalisation."""
+        other, own = copy.copy(self), self.card.preprocessing
+        other.card = dataclasses.replace(self.card, preprocessing=how)
+        if (how.mean, how.std) != (own.mean, own.std):
+            other.network = Network(other.card, self.variables, self.precision)
+        return other
+
+    def _read(self, image: ImageSource, order: str = "rgb") -> np.ndarray:
+        return as_rgb(image, self.card.preprocessing.bands, order)
 
     def _labels(self, pixels: np.ndarray, strategy: Strategy) -> np.ndarray:
         size = pixels.shape[0], pixels.shape[1]

@@ -1,0 +1,74 @@
+"""The scale at which a model sees an image, and what the user is told about it."""
+
+import dataclasses
+import logging
+import math
+from typing import Any
+
+from hyperseg_jax.errors import HyperSegError
+from hyperseg_jax.formats.card import Preprocessing
+from hyperseg_jax.inference.fitting import Size, scaled
+
+_log = logging.getLogger(__name__)
+
+# At its native scale, an input with more pixels than this is cut into windows of the default size.
+WINDOWS_ABOVE = 2048 * 2048
+DEFAULT_WINDOW = (768, 768)
+_FAR = 2  # An image is far from a model's size if its sides are this many times larger or smaller.
+
+
+def changed(how: Preprocessing, **changes: Any) -> Preprocessing:
+    """`how` with other values. `scale` may be "auto"; a number fixes it."""
+    scale = changes.pop("scale", None)
+    if scale == "auto":
+        if not how.trained_pixels and how.size == DEFAULT_WINDOW:
+            raise HyperSegError(
+                "--scale=auto needs the size of the training pictures, which this model does not "
+                "store. Give a number: their width over that of your pictures, times "
+                f"{how.scale:g}."
+            )
+        changes |= {"fit": "native", "auto_scale": True, "trained_pixels": _usual_pixels(how)}
+    elif isinstance(scale, str):
+        raise HyperSegError(f"The scale is {scale!r}. Give a number, or 'auto'.")
+    elif scale is not None:
+        fixed = dataclasses.replace(how, scale=scale, auto_scale=False)
+        # At half the scale, the model suits pictures with four times the pixels.
+        suited = [max(1, round(n * (how.scale / scale) ** 2)) for n in how.trained_pixels or ()]
+        how, changes = fixed, {"trained_pixels": suited or None} | changes
+    return dataclasses.replace(how, **changes)
+
+
+def needs_windows(how: Preprocessing, size: Size) -> bool:
+    """Whether an image of `size` is too large for one pass."""
+    return how.fit == "native" and math.prod(scaled(size, how.scale_for(size))) > WINDOWS_ABOVE
+
+
+def remark(how: Preprocessing, size: Size) -> bool:
+    """Logs that an image of `size` is rescaled, or that it should be. False if neither is so."""
+    may_be_window = not how.trained_pixels and how.size == DEFAULT_WINDOW
+    if how.fit != "native" or (may_be_window and needs_windows(how, size)):
+        return False
+    pixels, (least, most) = math.prod(size), _usual_pixels(how)
+    times = math.sqrt(pixels / min(max(pixels, least), most))
+    text = f"A picture of {size[0]}x{size[1]} is {times:.3g} times as large as the model's"
+    if how.auto_scale and f"{times:.3g}" != "1":
+        _log.info(
+            "%s training pictures, so it is scaled to their size, as all such pictures will be. "
+            "To keep their own scale, as for a large raster, use --scale=%g.",
+            *(text, how.scale),
+        )
+    elif not how.auto_scale and not 1 / _FAR <= times <= _FAR:
+        fix = f"{how.scale / times:.2g}" if may_be_window else "auto"
+        _log.warning(
+            "%s usual pictures. If its objects are so too, the mask will be poor: use --scale=%s.",
+            *(text, fix),
+        )
+    else:
+        return False
+    return True
+
+
+def _usual_pixels(how: Preprocessing) -> tuple[int, int]:
+    """A model that stores no range has `size`, which was chosen from its median picture."""
+    median = math.prod(scaled(how.size, 1 / how.scale))
+    return how.trained_pixels or (median, median)

@@ -20,11 +20,16 @@ experiment() {
         "--workdir=$runs/$name" "${overrides[@]/#/--config.}" "${flags[@]}"
     # The last step's score: picking the best checkpoint would tune on the scored split.
     miou=$(tail -n 1 "$runs/$name/metrics.csv" | LC_ALL=C awk -F, '{ printf "%.1f", 100 * $5 }')
+    if [[ -f $runs/$name/not-the-papers-data.txt ]]; then
+        printed+=" (**not comparable.** $(<"$runs/$name/not-the-papers-data.txt"))"
+    fi
     rows+=("| $name | $miou | $printed |")
     printf '%s\n' "| run | mIoU | paper |" "| --- | --- | --- |" "${rows[@]}" >"$runs/.table.md"
     mv "$runs/.table.md" "$runs/table.md"
 }
 
+# cityscapes_m, camvid_s and camvid_l are wired as the paper describes. Its figures presumably came
+# from the wiring of the authors' code, which the next three runs have.
 experiment voc 80.6 voc
 experiment cityscapes_m 76.2 cityscapes_m
 experiment cityscapes_s 78.2 cityscapes_s

@@ -1,6 +1,7 @@
 """Score a model on a dataset's split."""
 
 import argparse
+import dataclasses
 import logging
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -8,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 from hyperseg_jax.cli import model_flags
 from hyperseg_jax.cli.data_flags import add_data_flags, options_for_model
 from hyperseg_jax.cli.outputs import refuse_overwriting_model
-from hyperseg_jax.errors import HyperSegError
-from hyperseg_jax.files import write_json, write_text
+from hyperseg_jax.errors import HyperSegError, counted
+from hyperseg_jax.files import user_path, write_json, write_text
 
 if TYPE_CHECKING:
     from hyperseg_jax.data.datasets import Samples
@@ -21,7 +22,11 @@ _log = logging.getLogger(__name__)
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     model_flags.add_model_flags(parser)
-    parser.add_argument("--split", metavar="NAME", help="such as test, or all (default: val)")
+    parser.add_argument(
+        "--split",
+        metavar="NAME",
+        help="such as test, or all (default: val, or all of a new folder)",
+    )
     parser.add_argument("--json", metavar="FILE", type=Path, help="also write the scores as JSON")
     parser.add_argument(
         "--html", metavar="FILE", type=Path, help="also write a report with pictures"
@@ -33,6 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from tqdm import tqdm
 
+    from hyperseg_jax.data.readers.splits import ALL
     from hyperseg_jax.evaluation.evaluate import evaluate
     from hyperseg_jax.evaluation.protocol import describe_protocol
     from hyperseg_jax.evaluation.report import Gallery, html_report
@@ -45,7 +51,17 @@ def run(args: argparse.Namespace) -> int:
         if in_data and b"miou" not in path.read_bytes().lower():  # An earlier result may go.
             raise HyperSegError(f"{flag}: {path} is a file of the dataset. Choose another path.")
     model, strategy = model_flags.model_from(args), model_flags.strategy_from(args)
-    model, samples = _open(options, split := args.split or options.val_split, model)
+    split = args.split or options.val_split
+    chosen = args.split or args.val_split or args.val_fraction
+    if args.data and not chosen and _is_new_and_whole(options, Path(args.model), model):
+        options = dataclasses.replace(options, val_split=(split := ALL))
+    model, samples = _open(options, split, model)
+    if options.val_split == ALL:
+        _log.info(
+            "%s has no splits and is not known as the model's training data, so all %s are "
+            "scored. --split=val scores only those that training would hold out.",
+            *(options.path, counted(len(samples), "picture")),
+        )
     gallery = Gallery(model.card.labels)
     with tqdm(total=len(samples), unit="image", disable=None, leave=False) as bar:
 
@@ -58,11 +74,13 @@ def run(args: argparse.Namespace) -> int:
             model, samples, batch_size=args.batch_size, strategy=strategy, observer=observe
         )
     protocol = describe_protocol(model, strategy)
-    print(f"{scores.to_text()}\nSplit: {split}. Protocol: {protocol}")
+    name = args.model if model.step is None else f"{args.model}, step {model.step}"
+    print(f"{scores.to_text()}\nModel: {name}.\nSplit: {split}. Protocol: {protocol}")
     if args.json:
-        write_json(args.json, scores.to_json() | {"split": split, "protocol": protocol})
+        how = {"model": args.model, "step": model.step, "split": split, "protocol": protocol}
+        write_json(args.json, scores.to_json() | how)
     if args.html:
-        write_text(args.html, html_report(scores, gallery, f"{args.model} on {split}", protocol))
+        write_text(args.html, html_report(scores, gallery, f"{name} on {split}", protocol))
     return 0
 
 
@@ -77,6 +95,20 @@ def _data_options(args: argparse.Namespace) -> "DataOptions":
     if not args.data:
         _log.info("Scoring on the run's own data, %s.", options.path)
     return options
+
+
+def _is_new_and_whole(options: "DataOptions", run: Path, model: "Segmenter") -> bool:
+    """Whether the data has no splits, and is not what `model` was trained on, nor a copy of it."""
+    from hyperseg_jax.data.fingerprint import names_digest
+    from hyperseg_jax.data.readers.layouts import read_source
+    from hyperseg_jax.formats.workdir import data_options
+
+    own = data_options(run).get("path")
+    if own and user_path(own).resolve() == user_path(options.path).resolve():
+        return False
+    source = read_source(options, model.card.labels)
+    splits = [name for name, pairs in source.splits.items() if pairs]
+    return len(splits) == 1 and names_digest(source) != model.card.data_names
 
 
 def _open(options: "DataOptions", split: str, model: "Segmenter") -> tuple["Segmenter", "Samples"]:

@@ -60,13 +60,19 @@ def run(args: argparse.Namespace) -> int:
     mention_idle_gpu()
 
     from hyperseg_jax.config.loading import config_origin
+    from hyperseg_jax.formats.chosen_step import why_best
     from hyperseg_jax.training.loop import carry_out
     from hyperseg_jax.training.resuming import Request
 
     workdir = args.workdir or str(Path("runs", Path(args.config).stem))
     origin = config_origin(args.config) if args.config else None
-    carry_out(Request(origin, frozenset({*args.overrides, *flags}), args.extend), config, workdir)
+    request = Request(origin, frozenset({*args.overrides, *flags}), args.extend)
+    progress = carry_out(request, config, workdir)
     if devices.is_leader():
-        print(f"Overlays are in {Path(workdir, 'samples')}. To use the model:")
-        print(f"  hyperseg-jax predict --model={shlex.quote(workdir)} --output=out IMAGE...")
+        model = f"--model={shlex.quote(workdir)}"
+        print(f"The model is {why_best(vars(progress))}")
+        print(f"Overlays are in {Path(workdir, 'samples')}. To use, score and deploy the model:")
+        print(f"  hyperseg-jax predict {model} --output=out IMAGE...")
+        print(f"  hyperseg-jax eval {model} --html=report.html")
+        print(f"  hyperseg-jax export {model} --format=native --precision=int8 --output=model.hsg")
     return 0

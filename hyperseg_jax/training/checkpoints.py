@@ -1,4 +1,4 @@
-"""Saves and restores a run. It keeps the last two checkpoints, and the best as of each."""
+"""Saves and restores a run. It keeps the last two checkpoints, and those that each may choose."""
 
 import contextlib
 import copy
@@ -86,7 +86,7 @@ class Saver:
 
     def __init__(self, folder: Path, card: ModelCard, progress: Progress) -> None:
         self._folder, self._card, self._keep = folder, card, _Keep()
-        self._previous = progress.step, progress.best_step
+        self._previous = progress.kept_steps
         orbax_model.quieten_orbax()
         # Among several processes, a background save that fails shows only after a long time-out.
         options = ocp.CheckpointManagerOptions(
@@ -100,7 +100,7 @@ class Saver:
 
     def save(self, state: State, progress: Progress) -> None:
         """Starts saving a state of NumPy arrays, unless it has stopped being finite."""
-        if progress.step == self._previous[0]:
+        if progress.step in self._manager.all_steps():
             return
         if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(state)):
             raise diverged("The weights are", progress.step, self._folder)
@@ -108,14 +108,14 @@ class Saver:
         trees = {"variables": usable_variables(state), "training": rest}
         items = orbax_model.model_items(self._card, trees)
         items["progress"] = ocp.args.JsonSave(copy.deepcopy(vars(progress)))
-        current = progress.step, progress.best_step
-        self._keep.steps, self._previous = frozenset(self._previous + current), current
+        self._keep.steps = frozenset(self._previous | progress.kept_steps)
+        self._previous = progress.kept_steps
         with self._worded():
             self._manager.save(progress.step, args=ocp.args.Composite(**items), force=True)
 
     def amend(self, progress: Progress) -> None:
         """Replaces the progress in the checkpoint that the run resumed from."""
-        self._previous = progress.step, progress.best_step
+        self._previous = progress.kept_steps
         if devices.is_leader():
             path = workdir.checkpoint_path(self._folder, progress.step)
             write_json(orbax_model.json_file(path, "progress"), vars(progress))

@@ -12,13 +12,15 @@ _log = logging.getLogger(__name__)
 _SECONDS_BETWEEN_LINES = 10
 _RECENT_STEPS = 50
 _NOTABLE_WAIT = 0.05
+_WARMING_STEPS, _TIMED_STEPS = 3, 5
 
 
 class Display(contextlib.AbstractContextManager["Display"]):
-    """The speed and the time left leave out the first step, which compiles."""
+    """The speed and the time left leave out the first steps, which compile and fill caches."""
 
     def __init__(self, start: int, total: int, batch_size: int, *, visible: bool) -> None:
         self._total, self._batch_size = total, batch_size
+        self._warm = start + _WARMING_STEPS
         self._first: tuple[int, float] | None = None
         self._recent: collections.deque[tuple[float, float]] = collections.deque(
             maxlen=_RECENT_STEPS
@@ -33,14 +35,13 @@ class Display(contextlib.AbstractContextManager["Display"]):
         """Reports a finished step. `idle_seconds` is how long the device has waited for data."""
         now = time.monotonic()
         self._recent.append((now, idle_seconds))
-        if self._first is None:
+        text = f"step {step}/{self._total}  loss {loss:.4f}"
+        if self._first is None or step <= self._warm:
             self._first = step, now
-            return
-        pace = (now - self._first[1]) / (step - self._first[0])
-        text = (
-            f"step {step}/{self._total}  loss {loss:.4f}  {self._batch_size / pace:.1f} images/s  "
-            f"{tqdm.format_interval(pace * (self._total - step))} left{self._waiting()}"
-        )
+        elif step >= self._first[0] + _TIMED_STEPS:
+            pace = (now - self._first[1]) / (step - self._first[0])
+            left = tqdm.format_interval(pace * (self._total - step))
+            text += f"  {self._batch_size / pace:.1f} images/s  {left} left{self._waiting()}"
         if self._bar is not None:
             self._bar.set_description_str(text, refresh=False)
             self._bar.update(step - self._bar.n)

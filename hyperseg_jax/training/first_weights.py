@@ -9,6 +9,7 @@ from hyperseg_jax.formats.card import ModelCard
 from hyperseg_jax.formats.pretrained import read_backbone
 from hyperseg_jax.models.folding import Variables
 from hyperseg_jax.models.variables import flatten, initial_variables, unflatten
+from hyperseg_jax.moved import deprecated
 
 _log = logging.getLogger(__name__)
 
@@ -20,6 +21,12 @@ def fresh_start(recipe: Recipe) -> tuple[dict[str, Any], dict[str, Any]]:
     backbone, colours = read_backbone(recipe.model, recipe.train.pretrained)
     fresh = flatten(initial_variables(recipe.model, recipe.seed))
     return unflatten(fresh | flatten(backbone)), colours
+
+
+def fresh_weights(recipe: Recipe) -> dict[str, Any]:
+    """Deprecated: the weights of `fresh_start`."""
+    deprecated("fresh_weights", "fresh_start(recipe)[0]")
+    return fresh_start(recipe)[0]
 
 
 def fine_tuning_weights(

@@ -13,9 +13,10 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from hyperseg_jax.config.defaults import base_config
-from hyperseg_jax.errors import HyperSegError
+from hyperseg_jax.errors import HyperSegError, counted
+from hyperseg_jax.evaluation.bootstrap import Bootstrap
 from hyperseg_jax.evaluation.confusion import Scores, percent
-from hyperseg_jax.files import PathLike, user_path
+from hyperseg_jax.files import PathLike, user_path, write_text
 from hyperseg_jax.inference.segmenter import Segmenter
 from hyperseg_jax.models.variables import count_parameters
 from hyperseg_jax.training import allocator, checkpoints, devices, occupying
@@ -32,6 +33,7 @@ from hyperseg_jax.training.validation import validate
 _log = logging.getLogger(__name__)
 # Steps that are queued before the oldest one's metrics are read, so the devices never wait for us.
 _AHEAD = 2
+_UNLIKE_PAPER = "not-the-papers-data.txt"  # launch/paper.sh marks the row of a run that has it.
 
 
 def train(config: ConfigDict | None, workdir: PathLike, *, extend: bool = False) -> Progress:
@@ -113,11 +115,14 @@ class _Run:
         self.update = devices.parallel(plan.step.__call__)
         self.stop: StopRequest = stack.enter_context(catching_signals())
         self.stopping = False  # Unlike `stop`, all processes agree on it.
+        self.has_validated = False
         self.memory_guard = allocator.GrowthGuard()
         self.logs = None
         if devices.is_leader():
             logs = RunLogs(folder, nested(self.progress.config), self.progress.history)
             self.logs = stack.enter_context(contextlib.closing(logs))
+            if plan.unlike_paper:
+                write_text(folder / _UNLIKE_PAPER, f"{plan.unlike_paper}\n")
         saver = checkpoints.Saver(folder, plan.step.card, self.progress)
         self.saver = stack.enter_context(contextlib.closing(saver))
         sizes = self.progress.step, self.options.steps, self.options.batch_size
@@ -126,6 +131,8 @@ class _Run:
 
     def to_the_end(self) -> None:
         self._finish_postponed_evaluation()
+        if self.progress.step < self.options.steps and not self.stopping:
+            self.display.say("Compiling the training step. The first time, that can take minutes.")
         queued: collections.deque[dict[str, jax.Array]] = collections.deque()
         # An allocator that keeps freed memory would hold the working memory of every queued step.
         ahead = 0 if devices.gather(np.array(allocator.keeps_freed_memory())).any() else _AHEAD
@@ -179,23 +186,30 @@ class _Run:
 
     def _finish_postponed_evaluation(self) -> None:
         if self.progress.unevaluated:
-            self._evaluate(devices.to_host(self.state))
-            if not self.progress.unevaluated:
+            self._evaluate(state := devices.to_host(self.state))
+            if self.progress.unevaluated:
+                return
+            if self.progress.step:
                 self.saver.amend(self.progress)
+            else:  # The model that fine-tuning starts from may stay the best.
+                self.saver.save(state, self.progress)
+            self.clock = time.monotonic()
 
     def _evaluate(self, state: State) -> None:
         """A stop request cuts it short. It is then made up for when the run resumes."""
         progress = self.progress
         model = Segmenter(self.plan.step.card, checkpoints.usable_variables(state))
-        result = validate(
-            model, self.plan.val, self.plan.recipe.eval.batch_size, self.stop.__bool__
-        )
+        if not self.has_validated:
+            self.has_validated, count = True, counted(len(self.plan.val), "picture")
+            self.display.say(f"Validating on {count}. The first time, each size is compiled.")
+        bootstrap, batch_size = Bootstrap(model.spec.num_classes), self.plan.recipe.eval.batch_size
+        result = validate(model, self.plan.val, batch_size, self.stop.__bool__, bootstrap)
         progress.unevaluated = result is None
         if result is None:
             self.stopping = True
             return
         scores, pictures = result
-        progress.add_scores(scores.miou, scores.pixel_accuracy)
+        progress.add_scores(scores.miou, scores.pixel_accuracy, bootstrap.draws())
         self.display.say(_summary(scores, progress, final=progress.step == self.options.steps))
         if self.plan.course and progress.step == self.options.steps and devices.is_leader():
             with self.display.paused():
@@ -216,8 +230,7 @@ class _Run:
 
 
 def _summary(scores: Scores, progress: Progress, *, final: bool) -> str:
-    line = (
-        f"step {progress.step}: validation mIoU {percent(scores.miou)} "
-        f"(best {percent(progress.best_miou)} at step {progress.best_step})"
-    )
+    line = f"step {progress.step}: validation mIoU {percent(scores.miou)}"
+    if progress.peak and progress.peak["step"] != progress.step:
+        line += f" (highest {percent(progress.peak['miou'])}, at step {progress.peak['step']})"
     return f"{scores.to_text()}\n{line}" if final else line

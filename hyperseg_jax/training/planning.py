@@ -17,6 +17,7 @@ from hyperseg_jax.config.loading import dotted
 from hyperseg_jax.config.options import Recipe, TrainOptions
 from hyperseg_jax.data.checking.report import Report
 from hyperseg_jax.data.datasets import open_checked
+from hyperseg_jax.data.fingerprint import names_digest
 from hyperseg_jax.data.labels import LabelSet
 from hyperseg_jax.data.opened import Dataset
 from hyperseg_jax.data.options import DataOptions
@@ -27,7 +28,8 @@ from hyperseg_jax.formats.pretrained import normalisation
 from hyperseg_jax.formats.sources import read_any
 from hyperseg_jax.models.folding import Variables
 from hyperseg_jax.models.variables import unflatten
-from hyperseg_jax.training import devices, first_weights, resuming
+from hyperseg_jax.moved import deprecated
+from hyperseg_jax.training import devices, fine_tuning, first_weights, paper_check, resuming
 from hyperseg_jax.training.checkpoints import Restored
 from hyperseg_jax.training.losses import Loss, balanced_weights
 from hyperseg_jax.training.progress import Progress
@@ -46,6 +48,7 @@ class Plan:
     progress: Progress
     class_pixels: Sequence[int] = ()
     course: Course | None = None
+    unlike_paper: str = ""
 
 
 def nested(config: dict[str, Any]) -> dict[str, Any]:
@@ -56,34 +59,42 @@ def nested(config: dict[str, Any]) -> dict[str, Any]:
 def make_plan(
     config: ConfigDict,
     restored: Restored | None,
-    request: resuming.Request,
+    request: resuming.Request | None = None,
     folder: Path | None = None,
+    *,
+    extend: bool | None = None,
 ) -> tuple[Plan, State]:
     """The plan and the first state of a new run, or of the one in `folder` that is `restored`."""
+    if extend is not None:
+        deprecated("make_plan(extend=...)", "request=Request(extend=...)")
+    request = request or resuming.Request(extend=bool(extend))
     values = dotted(config.to_dict())
     if restored:
         values = resuming.resumed_config(values, restored.progress, request)
-    bands = restored.card.preprocessing.bands if restored else None
-    dataset, report = open_checked(DataOptions(**nested(values)["data"]), bands=bands)
-    for text in (*report.notes, *report.warnings):
-        _log.info("%s", text)
-    source = None
-    if values["train.init"] and not restored:
-        source = read_any(values["train.init"])
+    source = read_any(values["train.init"]) if values["train.init"] and not restored else None
+    options = DataOptions(**nested(values)["data"])
+    dataset, report, keeps_classes = _open_data(options, restored, source and source[0])
+    if source:
         values |= _inherit(source[0], len(dataset.labels.names))
         _log.info("The architecture is that of %s, not the config's.", values["train.init"])
     values |= _chosen(values, report)
     recipe = Recipe.from_dict(nested(values))
+    for text in paper_check.model_remarks(recipe):
+        _log.info("%s", text)
+    if unlike_paper := paper_check.data_differences(recipe, report):
+        _log.warning("%s Its score cannot be compared with the paper's.", unlike_paper)
     devices.check_batch_size(recipe.train.batch_size, recipe.train.accumulate)
     train, val = (dataset.split(name) for name in (recipe.data.train_split, recipe.data.val_split))
 
     names = zlib.crc32(ascii([pair.name for pair in train.pairs]).encode())
     progress = Progress(values, len(train), names, origin=request.origin or "")
+    progress.keeps_classes = keeps_classes
     if restored:
         progress = _continued(restored, progress, dataset.labels, request, folder)
         card, state = restored.card, restored.state
     else:
-        card, variables = _first_model(recipe, dataset, source)
+        card, variables = _first_model(recipe, dataset, report, source)
+        progress.unevaluated = source is not None and source[0].labels.names == card.labels.names
         state = initial_state(variables, recipe.train)
     progress.started_in = os.getcwd()
     step = make_step(recipe, card, report.train_class_pixels)
@@ -91,7 +102,26 @@ def make_plan(
     if recipe.teacher.unlabelled and folder:
         course = teach(recipe, dataset, report, folder, resumed=bool(restored))
     samples = course.samples if course else train
-    return Plan(recipe, step, samples, val, progress, report.train_class_pixels, course), state
+    pixels = report.train_class_pixels
+    return Plan(recipe, step, samples, val, progress, pixels, course, unlike_paper), state
+
+
+def _open_data(
+    options: DataOptions, restored: Restored | None, first: ModelCard | None
+) -> tuple[Dataset, Report, bool]:
+    """The data, its report, and whether it is read as the classes of the run's `first` model."""
+    if options.path:
+        _log.info("Reading %s.", options.path)
+    if restored:
+        keeps, card = restored.progress.keeps_classes, restored.card
+        labels = card.labels if keeps else None
+        dataset, report = open_checked(options, labels, bands=card.preprocessing.bands)
+    else:
+        adopted = fine_tuning.with_classes_of(first.labels, options) if first else None
+        keeps, (dataset, report) = bool(adopted), adopted or open_checked(options)
+    for text in (*report.notes, *report.warnings):
+        _log.info("%s", text)
+    return dataset, report, keeps
 
 
 def make_step(recipe: Recipe, card: ModelCard, class_pixels: Sequence[int]) -> TrainStep:
@@ -103,6 +133,8 @@ def make_step(recipe: Recipe, card: ModelCard, class_pixels: Sequence[int]) -> T
 def without_dataset(config: ConfigDict) -> tuple[Recipe, ModelCard]:
     """A config's recipe, and its model with numbered classes, for measuring them."""
     recipe = Recipe.from_dict(without_data(config).to_dict())
+    for text in paper_check.model_remarks(recipe):
+        _log.info("%s", text)
     labels = LabelSet.numbered(recipe.model.num_classes)
     return recipe, ModelCard(recipe.model, labels, preprocessing(recipe))
 
@@ -140,10 +172,15 @@ def _continued(
 
 
 def _first_model(
-    recipe: Recipe, dataset: Dataset, source: tuple[ModelCard, Variables] | None
+    recipe: Recipe, dataset: Dataset, report: Report, source: tuple[ModelCard, Variables] | None
 ) -> tuple[ModelCard, Variables]:
-    feeding = dataclasses.replace(preprocessing(recipe, source and source[0]), bands=dataset.bands)
-    card = ModelCard(recipe.model, dataset.labels, feeding)
+    feeding = dataclasses.replace(
+        preprocessing(recipe, source and source[0]),
+        bands=dataset.bands,
+        trained_pixels=report.train_areas,
+        auto_scale=recipe.eval.fit == "native",
+    )
+    card = ModelCard(recipe.model, dataset.labels, feeding, names_digest(dataset.source))
     if source:
         return card, first_weights.fine_tuning_weights(card, *source, recipe.seed)
     variables, colours = first_weights.fresh_start(recipe)

@@ -54,10 +54,12 @@ def test_logits_folded_and_unfolded(number, name, dtype):
     [
         ("plain", "bootstrapped"),
         ("ordinary", "cross_entropy"),
+        ("grid_1", "cross_entropy"),
         ("grid_4", "cross_entropy"),
         ("mapper_bias", "cross_entropy"),
         ("release_wiring", "cross_entropy"),
-        ("pspnet18-float64", "cross_entropy"),  # A ResNet18, and more.
+        ("resnet18-float64", "cross_entropy"),
+        ("pspnet18-float64", "cross_entropy"),
     ],
 )
 def test_several_optimiser_steps(name, loss, dtype):

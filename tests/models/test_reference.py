@@ -35,15 +35,16 @@ def test_every_stage(imported):
     case.check_stages(stages_of(HyperSeg(spec), variables, case.image))
 
 
-def test_every_stage_folded(imported, kernels):
+def test_every_stage_folded(imported, kernels, optimised):
     case, spec, variables = imported
     case.check_stages(stages_of(HyperSeg(spec, folded=True), fold(spec, variables), case.image))
 
 
-def test_loss_gradients_and_running_statistics(imported, kernels):
+@pytest.mark.slow
+def test_loss_gradients_and_running_statistics(imported, kernels, request):
     case, spec, variables = imported
-    if kernels == "plain" and case.name not in ("voc_l", "camvid_s"):
-        pytest.skip("the plain gradients are slow to compile, and two models hold every form")
+    if case.name == "camvid_s":
+        request.getfixturevalue("optimised")
     criterion = Loss("cross_entropy" if case.name == "voc_l" else "bootstrapped")
 
     def objective(params, stats, images, labels):

@@ -20,7 +20,6 @@ EXACT = {
     "train__steps": 4,
     "train__learning_rate": 1e-6,
     "train__dice": 0.5,
-    "train__checkpoint_every": 2,
 }
 
 
@@ -37,14 +36,10 @@ def assert_close_runs(folder, other):
     assert float(row["miou"]) == pytest.approx(float(other_row["miou"]), abs=1e-4)
 
 
-def test_two_devices_and_two_processes_equal_one_even_after_a_resume(tmp_path):
+def test_two_devices_and_two_processes_equal_one(tmp_path):
     one, two, apart = (tmp_path / name for name in ("one", "two", "apart [1]"))
     assert runs.Process(one, **EXACT).finish() == 0
-    shutil.rmtree(workdir.checkpoint_path(shutil.copytree(one, two), 4))
-    refused = runs.Process(two, env={"JAX_NUM_CPU_DEVICES": "3"}, **EXACT)
-    assert refused.finish() == 1 and "Use 3 or 6" in refused.output
-    resumed = runs.Process(two, env=TWO_DEVICES, **EXACT)
-    assert resumed.finish() == 0 and "Resuming from step 2" in resumed.output
+    assert runs.Process(two, env=TWO_DEVICES, **EXACT).finish() == 0
     assert_close_runs(two, one)
 
     script = [LAUNCH / "several_machines.sh", f"127.0.0.1:{runs.free_port()}", 2]
@@ -54,8 +49,21 @@ def test_two_devices_and_two_processes_equal_one_even_after_a_resume(tmp_path):
     assert_close_runs(apart, one)
 
 
+def test_a_run_resumes_on_another_device_count(trained_run, tmp_path):
+    folder = shutil.copytree(trained_run, tmp_path / "run")
+    shutil.rmtree(workdir.checkpoint_path(folder, 60))
+    refused = runs.Process(folder, env={"JAX_NUM_CPU_DEVICES": "3"})
+    assert refused.finish() == 1 and "Use 3 or 6" in refused.output
+    process = runs.Process(folder, env=TWO_DEVICES)
+    assert process.finish() == 0 and "Resuming from step 50" in process.output
+    assert [row["step"] for row in runs.rows(folder)] == [
+        row["step"] for row in runs.rows(trained_run)
+    ]
+
+
 FAKE_SLURM = {
-    "scontrol": 'if [ "$1" = show ]; then echo 127.0.0.1; echo 127.0.0.1; '
+    "scontrol": 'if [ "$2" = hostnames ]; then echo 127.0.0.1; echo 127.0.0.1; '
+    'elif [ "$2" = job ]; then echo "PreemptEligibleTime=2026 PreemptTime=${PREEMPTED:-None}"; '
     'else echo "$@" >"$JOB/requeued"; fi',
     # Only one task gets the signal, so the other must learn of it.
     "scancel": 'kill -TERM "$(cat "$JOB/pid")"',
@@ -64,8 +72,8 @@ FAKE_SLURM = {
 }
 
 
-def test_slurm_saves_requeues_and_goes_on(tmp_path):
-    for name, body in FAKE_SLURM.items():
+def slurm_job(tmp_path, **programs):
+    for name, body in (FAKE_SLURM | programs).items():
         (tmp_path / name).write_text(f"#!/bin/sh\n{body}\n")
         (tmp_path / name).chmod(0o755)
     env = {
@@ -73,7 +81,25 @@ def test_slurm_saves_requeues_and_goes_on(tmp_path):
         "JOB": str(tmp_path),
         "PORT": str(runs.free_port()),
     }
-    env |= {"SLURM_JOB_ID": "7", "SLURM_JOB_NODELIST": "node[1-2]", "SLURM_NTASKS": "2"}
+    return env | {"SLURM_JOB_ID": "7", "SLURM_JOB_NODELIST": "node[1-2]"}
+
+
+@pytest.mark.parametrize(
+    ("preempted", "ending", "requeued"),
+    [("2026-01-01T00:00:00", 143, True), ("2026-01-01T00:00:00", 0, False), ("", 143, False)],
+)
+def test_slurm_requeues_only_an_unfinished_preempted_job(tmp_path, preempted, ending, requeued):
+    env = os.environ | slurm_job(tmp_path, srun=f'echo "$@"; exit {ending}')
+    env = {key: value for key, value in env.items() if key != "SLURM_NTASKS"}
+    command = [LAUNCH / "slurm.sh", "demo"]
+    job = subprocess.run(command, env=env | {"PREEMPTED": preempted}, capture_output=True)
+    assert b"--processes=2" in job.stdout
+    assert (tmp_path / "requeued").exists() == requeued
+    assert job.returncode == (0 if requeued else ending)
+
+
+def test_slurm_saves_requeues_and_goes_on(tmp_path):
+    env = slurm_job(tmp_path) | {"SLURM_NTASKS": "2"}
     folder, command = tmp_path / "run", [LAUNCH / "slurm.sh", "demo"]
 
     job = runs.Process(folder, command=command, env=env).until(lambda: workdir.saved_steps(folder))
@@ -94,6 +120,7 @@ from hyperseg_jax.config.choosing import without_data
 from hyperseg_jax.config.loading import load_config
 from hyperseg_jax.config.options import Recipe
 from hyperseg_jax.training.logs import COLUMNS
+from hyperseg_jax.training.loop import _UNLIKE_PAPER
 words, overrides = split_overrides(sys.argv[4:])
 flags = dict(word.split("=") for word in words)
 config = without_data(load_config(flags["--config"], overrides))
@@ -101,6 +128,8 @@ assert flags["--data"] == "my data/" + Recipe.from_dict(config.to_dict()).data.l
 folder = pathlib.Path(flags["--workdir"])
 folder.mkdir(parents=True)
 (folder / "metrics.csv").write_text(",".join("0.5" if name == "miou" else "9" for name in COLUMNS))
+if "camvid" in flags["--data"]:
+    (folder / _UNLIKE_PAPER).write_text("Too small.")
 """
 
 
@@ -116,6 +145,7 @@ def test_the_papers_experiments_are_valid_and_collected(tmp_path):
     subprocess.run([LAUNCH / "paper.sh", "my data", tmp_path / "runs"], env=env, check=True)
     table = (tmp_path / "runs/table.md").read_text().splitlines()
     assert len(table) == 7 and table[2] == "| voc | 50.0 | 80.6 |"
+    assert table[3] == "| camvid_l_pspnet50 | 50.0 | 77.9 (**not comparable.** Too small.) |"
 
 
 def test_the_scripts_pass_shellcheck():

@@ -162,3 +162,35 @@ def test_custom_fine_tunes_for_other_classes_and_survives_a_lost_file(
     assert json.loads((tmp_path / "s.json").read_text())["miou"] == float(
         runs.rows(folder)[-1]["miou"]
     )
+    how = model.card.preprocessing
+    assert how.auto_scale and how.trained_pixels == (64 * 64, 64 * 64)
+
+    def scored(data):
+        assert (
+            cli("eval", f"--model={folder}", f"--data={data}", f"--json={tmp_path}/s.json")[0] == 0
+        )
+        return json.loads((tmp_path / "s.json").read_text())["images"]
+
+    pictures = len(list(own_data.glob("images/*")))
+    assert scored(own_data) == scored(shutil.copytree(own_data, tmp_path / "copy")) < pictures / 2
+    assert scored(moved) == pictures
+
+
+def test_fine_tuning_scores_its_start_and_keeps_it_if_it_gets_worse(
+    trained_run, tmp_path, train, cli
+):
+    folder, start = tmp_path / "worse", hyperseg_jax.load(trained_run)
+    harm = {"train__steps": 3, "train__learning_rate": 1.0}
+    status, text = train(folder, f"--init={trained_run}", **harm)
+    assert status == 0 and "The model is step 0," in text and "beyond noise" in text
+    assert "hyperseg-jax eval --model" in text and "hyperseg-jax export --model" in text
+    assert text.index("Validating on") < text.index("step 0:") < text.index("Compiling the")
+    assert workdir.saved_steps(folder) == [0, 3]
+    np.testing.assert_equal(hyperseg_jax.load(folder).variables, start.variables)
+    for flags, step in (((), 0), (("--checkpoint=last",), 3)):
+        text = cli("eval", f"--model={folder}", f"--json={tmp_path}/s.json", *flags)[1]
+        scores = json.loads((tmp_path / "s.json").read_text())
+        assert (scores["model"], scores["step"]) == (str(folder), step)
+        assert f"Model: {folder}, step {step}." in text
+        (row,) = (row for row in runs.rows(folder) if row["step"] == str(step))
+        assert scores["miou"] == float(row["miou"])

@@ -119,7 +119,8 @@ def test_warm_up_backbone_rate_and_decay():
     )
 
 
-@pytest.mark.parametrize(("platform", "name"), [("cuda", "wide_hidden_halo"), ("tpu", "plain")])
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+@pytest.mark.parametrize("name", ["plain", "wide_hidden_halo"])
 def test_the_steps_lower_for_accelerators_without_cpu_forms(platform, name):
     model, options = small_models.segmenter(small_models.variant(name), (128, 128)), TrainOptions()
     batch = BATCH | {"images": IMAGES.repeat(2, 1), "labels": LABELS.repeat(2, 1)}

@@ -9,6 +9,10 @@ if(NOT CMAKE_CXX_COMPILER_ID MATCHES "GNU|Clang")
   message(FATAL_ERROR "The kernels use the vector extension of GCC and Clang. "
                       "With Visual Studio, add its Clang tools and configure with -T ClangCL.")
 endif()
+if(CMAKE_CXX_COMPILER_ID STREQUAL GNU AND CMAKE_CXX_COMPILER_VERSION VERSION_LESS 8)
+  message(FATAL_ERROR "GCC ${CMAKE_CXX_COMPILER_VERSION} is too old for the runtime. "
+                      "Name GCC 8.5 or later in the CXX environment variable.")
+endif()
 if(NOT CMAKE_BUILD_TYPE AND NOT CMAKE_CONFIGURATION_TYPES AND CMAKE_SOURCE_DIR STREQUAL PROJECT_SOURCE_DIR)
   set(CMAKE_BUILD_TYPE Release)
 endif()
@@ -74,6 +78,9 @@ foreach(kind shared static)
   target_include_directories(hyperseg_${kind} PRIVATE . PUBLIC
     $<BUILD_INTERFACE:${PROJECT_SOURCE_DIR}/include> $<INSTALL_INTERFACE:${CMAKE_INSTALL_INCLUDEDIR}>)
   target_link_libraries(hyperseg_${kind} PRIVATE Threads::Threads)
+  if(CMAKE_CXX_COMPILER_ID STREQUAL GNU AND CMAKE_CXX_COMPILER_VERSION VERSION_LESS 9.1)
+    target_link_libraries(hyperseg_${kind} PRIVATE stdc++fs)  # std::filesystem was apart until then.
+  endif()
 endforeach()
 if(WIN32)  # The DLL's import library is hyperseg.lib.
   set_target_properties(hyperseg_static PROPERTIES OUTPUT_NAME hyperseg_static)

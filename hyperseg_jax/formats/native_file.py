@@ -12,7 +12,7 @@ import numpy as np
 
 from hyperseg_jax.ops.tracing import Step
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 SUFFIX = ".hsg"
 _MAGIC = b'{"__metadata__":{"hyperseg_format":"'
 _DTYPES = {"float32": "F32", "int32": "I32", "int8": "I8", "uint8": "U8"}

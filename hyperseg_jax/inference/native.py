@@ -1,7 +1,6 @@
 """A native model, run by the C++ runtime, behind the interface of `Segmenter`."""
 
 import contextlib
-import copy
 import dataclasses
 import functools
 import importlib
@@ -13,7 +12,7 @@ import numpy as np
 
 from hyperseg_jax.errors import HyperSegError
 from hyperseg_jax.files import PathLike, user_path
-from hyperseg_jax.formats.card import ModelCard
+from hyperseg_jax.formats.card import ModelCard, Preprocessing
 from hyperseg_jax.inference.segmenter import Segmenter, Strategy
 from hyperseg_jax.ops.native.library import build_advice
 
@@ -51,6 +50,7 @@ class NativeNetwork:
     def __init__(self, source: PathLike | bytes) -> None:
         with _as_our_errors():
             self.model = runtime().load(source)
+        self.model.quiet = True  # The segmenter remarks on a picture's size.
         name = "the export" if isinstance(source, bytes) else str(source)
         self.file_bytes = (
             len(source) if isinstance(source, bytes) else user_path(source).stat().st_size
@@ -86,21 +86,20 @@ class NativeSegmenter(Segmenter):
         self.network = self.native = network
         self.card, self.precision = network.card, network.model.metadata("precision")
 
-    def with_preprocessing(self, **changes: Any) -> Segmenter:
-        own, changed = self.card.preprocessing, copy.copy(self)
-        how = dataclasses.replace(own, **changes)
+    def _fed(self, how: Preprocessing) -> Segmenter:
+        own = self.card.preprocessing
         if (own.mean, own.std) != (how.mean, how.std):
             raise HyperSegError(
                 "A native model has its mean and std built in. Leave out --normalisation, or give "
                 "it to export."
             )
-        changed.card = dataclasses.replace(self.card, preprocessing=how)
-        return changed
+        return super()._fed(how)
 
     def _labels(self, pixels: np.ndarray, strategy: Strategy) -> np.ndarray:
         stored = self.native.card.preprocessing
         how = dataclasses.replace(self.card.preprocessing, bands=stored.bands)
         if (how, strategy) != (stored, Strategy()):
             return super()._labels(pixels, strategy)
+        self._remark_on((pixels.shape[0], pixels.shape[1]))
         with _as_our_errors():
             return self.native.model.predict(pixels)

@@ -23,6 +23,8 @@ extern "C" {
 #define HYPERSEG_MAX_PIXELS 150000000 /* Of an image. */
 #define HYPERSEG_MAX_SIDE 1000000
 #define HYPERSEG_MAX_THREADS 256
+#define HYPERSEG_MAX_SCALE 16
+#define HYPERSEG_AUTO_SCALE (-1.0)
 
 typedef enum {
   HYPERSEG_OK = 0,
@@ -31,8 +33,15 @@ typedef enum {
   HYPERSEG_BAD_MODEL = 3,
   HYPERSEG_NEWER_MODEL = 4,
   HYPERSEG_TOO_LARGE = 5,
-  HYPERSEG_OUT_OF_RESOURCES = 6
+  HYPERSEG_OUT_OF_RESOURCES = 6,
+  HYPERSEG_STOPPED = 7
 } hyperseg_status;
+
+typedef enum {
+  HYPERSEG_SIZE_FINE = 0,
+  HYPERSEG_SIZE_RESCALED = 1, /* The automatic scale brings it into the training pictures' range. */
+  HYPERSEG_SIZE_FAR = 2 /* Its side is over twice outside that range, and nobody chose a scale. */
+} hyperseg_size_verdict;
 
 enum { HYPERSEG_RGB = 0, HYPERSEG_BGR = 1, HYPERSEG_GREY = 2 };
 
@@ -50,8 +59,8 @@ typedef struct hyperseg_model hyperseg_model;
 /* The message of this thread's last failure, in UTF-8. It lasts until the next one. */
 HYPERSEG_API const char* hyperseg_last_error(void);
 
-/* `threads` counts the calling one; 0 takes one for each CPU that the process may use. On Windows
- * `path` is UTF-8. After a failure `*model` is NULL. */
+/* `threads` counts the calling one; 0 takes one for each CPU that the process may use, within any
+ * quota. On Windows `path` is UTF-8. After a failure `*model` is NULL. */
 HYPERSEG_API hyperseg_status hyperseg_load(const char* path, int threads, hyperseg_model** model);
 /* The same for a file's bytes, which are copied. */
 HYPERSEG_API hyperseg_status hyperseg_load_bytes(const void* bytes, size_t size, int threads,
@@ -68,6 +77,26 @@ HYPERSEG_API hyperseg_status hyperseg_predict(const hyperseg_model* model,
 HYPERSEG_API hyperseg_status hyperseg_predict_int32(const hyperseg_model* model,
                                                     const hyperseg_image* image, int32_t* labels,
                                                     float* confidence);
+
+/* From now on, this thread's calls that run a network ask `should_stop(context)`, on this thread,
+ * about every 50 ms. If it gives other than 0, the call ends with HYPERSEG_STOPPED and undefined
+ * results, and the model stays usable. NULL turns it off. */
+HYPERSEG_API void hyperseg_stop_when(int (*should_stop)(void* context), void* context);
+
+/* Replaces the file's own way to fit an image. The network then sees each one, in its own shape, at
+ * `scale` times its size. HYPERSEG_AUTO_SCALE first brings it into the range of the training
+ * pictures' sizes. No other call may be using the model. */
+HYPERSEG_API hyperseg_status hyperseg_set_scale(hyperseg_model* model, double scale);
+/* The network's pixels along one pixel of such an image. 0 if the model stretches or pads images to
+ * one size, or if the image is empty. */
+HYPERSEG_API double hyperseg_scale_for(const hyperseg_model* model, int32_t width, int32_t height);
+/* Whether the size of such an image is worth a word to the user. */
+HYPERSEG_API hyperseg_size_verdict hyperseg_judge_size(const hyperseg_model* model, int32_t width,
+                                                       int32_t height);
+/* The pixel counts of the smallest and the largest training picture. Gives 0 if the file does not
+ * tell: then both are those of its input size, which may be only a window. Either may be NULL. */
+HYPERSEG_API int hyperseg_trained_pixels(const hyperseg_model* model, int64_t* least,
+                                         int64_t* most);
 
 /* These give 0 or NULL for an index or a model that does not exist. Pointers last as long as the
  * model. */

@@ -3,6 +3,7 @@
 #include <cstdlib>
 #include <cstring>
 
+#include "cpus.h"
 #include "model.h"
 
 struct hyperseg_model : hyperseg::Model {
@@ -13,6 +14,7 @@ namespace hyperseg {
 namespace {
 
 thread_local char last_error[2048];
+thread_local StopCheck stop_check;
 
 hyperseg_status fail(hyperseg_status status, const char* subject, const char* message) {
   std::snprintf(last_error, sizeof last_error, "%.1500s%s%s", subject, *subject ? ": " : "",
@@ -107,7 +109,7 @@ hyperseg_status hyperseg_predict(const hyperseg_model* model, const hyperseg_ima
   return guarded("", [&] {
     const Picture picture = picture_of(model, image, labels);
     expect(!has_class(model, 256), "the model has over 256 classes. Use hyperseg_predict_int32.");
-    model->predict(picture, image->fitted, {labels, nullptr, confidence});
+    model->predict(picture, image->fitted, {labels, nullptr, confidence}, stop_check);
   });
 }
 
@@ -115,7 +117,7 @@ hyperseg_status hyperseg_predict_int32(const hyperseg_model* model, const hypers
                                        int32_t* labels, float* confidence) {
   return guarded("", [&] {
     const Picture picture = picture_of(model, image, labels);
-    model->predict(picture, image->fitted, {nullptr, labels, confidence});
+    model->predict(picture, image->fitted, {nullptr, labels, confidence}, stop_check);
   });
 }
 
@@ -123,7 +125,7 @@ hyperseg_status hyperseg_scores(const hyperseg_model* model, const hyperseg_imag
                                 float* scores) {
   return guarded("", [&] {
     const Picture picture = picture_of(model, image, scores);
-    model->scores(picture, scores, nullptr, nullptr);
+    model->scores(picture, scores, nullptr, nullptr, stop_check);
   });
 }
 
@@ -131,8 +133,35 @@ hyperseg_status hyperseg_profile(const hyperseg_model* model, const hyperseg_ima
                                  double* seconds, size_t* working_bytes) {
   return guarded("", [&] {
     const Picture picture = picture_of(model, image, seconds);
-    model->scores(picture, nullptr, seconds, working_bytes);
+    model->scores(picture, nullptr, seconds, working_bytes, stop_check);
   });
+}
+
+void hyperseg_stop_when(int (*should_stop)(void*), void* context) {
+  stop_check = {should_stop, context};
+}
+
+hyperseg_status hyperseg_set_scale(hyperseg_model* model, double scale) {
+  return guarded("", [&] {
+    expect(model, "the model is NULL.");
+    model->preprocessing.choose_scale(scale);
+  });
+}
+
+double hyperseg_scale_for(const hyperseg_model* model, int32_t width, int32_t height) {
+  return model && width > 0 && height > 0 ? model->preprocessing.scale_for({height, width}) : 0;
+}
+
+hyperseg_size_verdict hyperseg_judge_size(const hyperseg_model* model, int32_t width,
+                                          int32_t height) {
+  return model && width > 0 && height > 0 ? model->preprocessing.judge({height, width})
+                                          : HYPERSEG_SIZE_FINE;
+}
+
+int hyperseg_trained_pixels(const hyperseg_model* model, int64_t* least, int64_t* most) {
+  if (least) *least = model ? model->preprocessing.least_pixels : 0;
+  if (most) *most = model ? model->preprocessing.most_pixels : 0;
+  return model && model->preprocessing.knows_range;
 }
 
 int hyperseg_class_count(const hyperseg_model* model) {

@@ -5,6 +5,11 @@
 namespace hyperseg {
 namespace {
 
+constexpr double kLeastScale = 1e-9;
+constexpr Index kMostExactInteger = Index{1} << 53;
+// Before files stored a range, models of large pictures got this size, whatever the pictures' was.
+constexpr Size kFormerWindow{768, 768};
+
 // Halves go to the even neighbour, as in Python.
 Index rounded(double x) { return static_cast<Index>(std::nearbyint(x)); }
 
@@ -39,21 +44,63 @@ Preprocessing::Preprocessing(const Json& json)
            json["size"].items(2, 2)[1].integer(1, HYPERSEG_MAX_SIDE)},
       overlap(json["window_overlap"].number(0, 0.5)),
       kind_(static_cast<Kind>(json["fit"].choice({"resize", "pad", "native"}))),
-      scale_(json["scale"].number(1e-9, 16)),
+      trained_scale_(json["scale"].number(kLeastScale, HYPERSEG_MAX_SCALE)),
+      scale_(trained_scale_),
       windows_above_(json["windows_above"].integer(1, kMostInputPixels)),
       window_side_(json["window_side"].integer(32, 4096)) {
   require(
       size.height % stride == 0 && size.width % stride == 0 && size.pixels() <= kMostInputPixels,
       "its input size is impossible");
+  const Json *range = json.find("trained_pixels"), *automatic = json.find("auto_scale");
+  automatic_ = automatic && automatic->boolean();
+  if (range) {
+    least_pixels = range->items(2, 2)[0].integer(1, kMostExactInteger);
+    most_pixels = range->items(2, 2)[1].integer(least_pixels, kMostExactInteger);
+  } else {
+    require(!automatic_, "it has an automatic scale, but no range of sizes");
+    const Size one = scaled(size, 1 / trained_scale_);
+    least_pixels = most_pixels =
+        static_cast<Index>(std::min<double>(1.0 * one.height * one.width, kMostExactInteger));
+    knows_range = size != kFormerWindow;
+  }
 }
 
-Fit Preprocessing::sizes(Size picture) const {
+void Preprocessing::choose_scale(double scale) {
+  const bool automatic = scale == HYPERSEG_AUTO_SCALE;
+  if (automatic && !knows_range) {
+    throw Error(HYPERSEG_BAD_ARGUMENT,
+                "the scale cannot be automatic: this model does not store its training pictures' "
+                "sizes, and its size of 768x768 may be only a window. Give the scale as a number.");
+  }
+  if (!automatic && !(scale >= kLeastScale && scale <= HYPERSEG_MAX_SCALE))
+    throw Error(HYPERSEG_BAD_ARGUMENT, "the scale must be above 0 and up to 16, or automatic.");
+  kind_ = kNative, chosen_ = true, automatic_ = automatic;
+  scale_ = automatic ? trained_scale_ : scale;
+}
+
+double Preprocessing::scale_for(Size picture) const {
+  if (kind_ != kNative) return 0;
+  if (!automatic_) return scale_;
+  const double nearest = std::clamp(picture.pixels(), least_pixels, most_pixels);
+  return std::min<double>(scale_ * std::sqrt(nearest / picture.pixels()), HYPERSEG_MAX_SCALE);
+}
+
+hyperseg_size_verdict Preprocessing::judge(Size picture) const {
+  if (kind_ != kNative) return HYPERSEG_SIZE_FINE;
+  if (automatic_) return scale_for(picture) == scale_ ? HYPERSEG_SIZE_FINE : HYPERSEG_SIZE_RESCALED;
+  if (chosen_ || (!knows_range && window(picture) != picture)) return HYPERSEG_SIZE_FINE;
+  const double pixels = picture.pixels();
+  const bool outside = pixels > 4.0 * most_pixels || 4 * pixels < least_pixels;
+  return outside ? HYPERSEG_SIZE_FAR : HYPERSEG_SIZE_FINE;
+}
+
+Fit Preprocessing::sizes(Size picture, double scale) const {
   Fit fit{size, size, kind_ != kPad, {}, {}};
   if (kind_ == kPad) {
     fit.content = scaled(picture, std::min({1.0, 1.0 * size.height / picture.height,
                                             1.0 * size.width / picture.width}));
   } else if (kind_ == kNative) {
-    fit.content = scaled(picture, scale_);
+    fit.content = scaled(picture, scale);
     fit.canvas = {rung(fit.content.height, stride), rung(fit.content.width, stride)};
   }
   if (fit.canvas.pixels() > kMostInputPixels) {
@@ -75,8 +122,11 @@ Fit Preprocessing::as_it_is(Size picture) const {
 }
 
 Size Preprocessing::window(Size picture) const {
-  if (kind_ != kNative || scaled(picture, scale_).pixels() <= windows_above_) return picture;
-  const Index side = std::max<Index>(1, static_cast<Index>(window_side_ / scale_));
+  const double scale = scale_for(picture);
+  if (kind_ != kNative) return picture;
+  const Size input = scaled(picture, scale);
+  if (1.0 * input.height * input.width <= windows_above_) return picture;
+  const Index side = std::max<Index>(1, static_cast<Index>(window_side_ / scale));
   return {std::min(side, picture.height), std::min(side, picture.width)};
 }
 

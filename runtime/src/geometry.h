@@ -15,8 +15,15 @@ class Preprocessing {
  public:
   explicit Preprocessing(const Json& json);
 
-  // Each gives a fit without its taps, or throws if the network cannot take the canvas.
-  Fit sizes(Size picture) const;
+  // A number, or HYPERSEG_AUTO_SCALE. From then on, pictures keep their shape.
+  void choose_scale(double scale);
+  // As in hyperseg_jax/formats/card.py. 0 if every picture is brought to one size.
+  double scale_for(Size picture) const;
+  hyperseg_size_verdict judge(Size picture) const;
+
+  // Each gives a fit without its taps, or throws if the network cannot take the canvas. `scale` is
+  // that of the whole picture, of which this may be a window.
+  Fit sizes(Size picture, double scale) const;
   Fit as_it_is(Size picture) const;
   // The size of the windows that a picture is cut into; the picture's own if it takes one pass.
   Size window(Size picture) const;
@@ -24,11 +31,14 @@ class Preprocessing {
   Index stride;  // The sides of the network's input are multiples of it.
   Size size;
   double overlap;
+  Index least_pixels, most_pixels;  // Of the training pictures.
+  bool knows_range = true;
 
  private:
   enum Kind { kResize, kPad, kNative } kind_;
-  double scale_;
+  double trained_scale_, scale_;
   Index windows_above_, window_side_;
+  bool automatic_ = false, chosen_ = false;
 };
 
 // The taps of Pillow's bilinear resize, which averages over all inputs when it shrinks.

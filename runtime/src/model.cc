@@ -1,22 +1,32 @@
 #include "model.h"
 
+#include "forks.h"
+
 namespace hyperseg {
 
+// The memory and the threads of one call.
 class Model::Lease {
  public:
-  explicit Lease(const Model& model) : model_(model) {
-    const std::lock_guard lock(model.mutex_);
-    if (model.idle_.empty()) model.idle_.emplace_front();
-    own_.splice(own_.begin(), model.idle_, model.idle_.begin());
+  explicit Lease(const Model& model, StopCheck stop = {})
+      : model_(model), stoppable_(model.pool, stop), watched_(stop.should_stop) {
+    if (const std::lock_guard lock(fork_safe_mutex()); !model.idle_.empty())
+      own_.splice(own_.begin(), model.idle_, model.idle_.begin());
+    if (own_.empty()) own_.emplace_front();
   }
   ~Lease() {
-    const std::lock_guard lock(model_.mutex_);
+    const std::lock_guard lock(fork_safe_mutex());
     model_.idle_.splice(model_.idle_.begin(), own_);
   }
   Memory& memory() { return own_.front(); }
+  const Workers& workers() const {
+    if (watched_) return stoppable_;
+    return model_.pool;
+  }
 
  private:
   const Model& model_;
+  const Stoppable stoppable_;
+  const bool watched_;
   std::list<Memory> own_;
   const FlushSubnormals flush_;
 };
@@ -44,35 +54,40 @@ void Model::lay_out(Size input, Layout& layout) const {
           "its logits do not have the size that it states");
 }
 
-Tensor Model::run(const Picture& picture, Fit fit, Memory& memory, double* seconds) const {
+Tensor Model::run(const Picture& picture, Fit fit, Lease& lease, double* seconds) const {
+  Memory& memory = lease.memory();
   lay_out(fit.canvas, memory.layout);
   char* arena = memory.arena.at_least<char>(memory.layout.bytes);
   fit.rows = memory.picture_axes[0].taps(picture.size.height, fit.content.height);
   fit.columns = memory.picture_axes[1].taps(picture.size.width, fit.content.width);
   const Index rows = picture.size.height == fit.content.height ? 0 : picture.size.height;
-  kernels.floats->fit_picture(pool, picture, fit,
+  kernels.floats->fit_picture(lease.workers(), picture, fit,
                               memory.between.at_least<uint8_t>(3 * rows * fit.content.width),
                               reinterpret_cast<uint8_t*>(arena));
-  return plan.run(pool, memory.layout, arena, seconds);
+  return plan.run(lease.workers(), memory.layout, arena, seconds);
 }
 
-Model::Pass Model::pass(const Picture& picture, const Fit& fit, Memory& memory) const {
-  const Images logits = run(picture, fit, memory).images();
-  auto& [rows, columns] = memory.logit_axes;
+Model::Pass Model::pass(const Picture& picture, const Fit& fit, Lease& lease) const {
+  const Images logits = run(picture, fit, lease).images();
+  auto& [rows, columns] = lease.memory().logit_axes;
   return {logits, rows.taps(logits.height, output_stride, fit.content.height, picture.size.height),
           columns.taps(logits.width, output_stride, fit.content.width, picture.size.width)};
 }
 
-void Model::predict(const Picture& picture, bool fitted, const Labels& out) const {
-  Lease lease(*this);
+void Model::predict(const Picture& picture, bool fitted, const Labels& out, StopCheck stop) const {
+  Lease lease(*this, stop);
   if (const Size window = preprocessing.window(picture.size); !fitted && window != picture.size)
-    return slide(picture, window, lease.memory(), out);
-  const Fit fit = fitted ? preprocessing.as_it_is(picture.size) : preprocessing.sizes(picture.size);
-  const Pass whole = pass(picture, fit, lease.memory());
-  kernels.floats->resize_argmax(pool, whole.logits, whole.rows, whole.columns, out);
+    return slide(picture, window, lease, out);
+  const Fit fit = fitted ? preprocessing.as_it_is(picture.size)
+                         : preprocessing.sizes(picture.size, preprocessing.scale_for(picture.size));
+  const Pass whole = pass(picture, fit, lease);
+  kernels.floats->resize_argmax(lease.workers(), whole.logits, whole.rows, whole.columns, out);
 }
 
-void Model::slide(const Picture& picture, Size window, Memory& memory, const Labels& out) const {
+void Model::slide(const Picture& picture, Size window, Lease& lease, const Labels& out) const {
+  Memory& memory = lease.memory();
+  const Workers& workers = lease.workers();
+  const Fit fit = preprocessing.sizes(window, preprocessing.scale_for(picture.size));
   auto& [down, across] = memory.window_axes;
   down.lay_out(picture.size.height, window.height, preprocessing.overlap);
   across.lay_out(picture.size.width, window.width, preprocessing.overlap);
@@ -83,22 +98,24 @@ void Model::slide(const Picture& picture, Size window, Memory& memory, const Lab
                                         " is too wide for so many classes. Cut it into tiles.");
   }
   const Band band{memory.band.at_least<float>(floats), window.height, classes, picture.size.width};
-  std::fill_n(band.data, floats, 0.0f);
+  workers.run_rows(band.height,
+                   [&](Index y) { std::fill_n(band.at(y, 0, 0), classes * band.width, 0.0f); });
   for (Index i = 0; i < down.count(); ++i) {
     for (Index j = 0; j < across.count(); ++j) {
       const Placement place{down.start(i), across.start(j), down.weights(i), across.weights(j)};
       Picture crop = picture;
       crop.data += place.top * picture.stride + place.left * picture.step, crop.size = window;
-      const Pass own = pass(crop, preprocessing.sizes(window), memory);
-      kernels.floats->add_window(pool, own.logits, own.rows, own.columns, place, band);
+      const Pass own = pass(crop, fit, lease);
+      kernels.floats->add_window(workers, own.logits, own.rows, own.columns, place, band);
     }
-    kernels.floats->decide_rows(pool, band, {down.start(i), down.start(i + 1)}, out);
+    kernels.floats->decide_rows(workers, band, {down.start(i), down.start(i + 1)}, out);
   }
 }
 
-void Model::scores(const Picture& picture, float* logits, double* seconds, size_t* bytes) const {
-  Lease lease(*this);
-  const Tensor out = run(picture, preprocessing.as_it_is(picture.size), lease.memory(), seconds);
+void Model::scores(const Picture& picture, float* logits, double* seconds, size_t* bytes,
+                   StopCheck stop) const {
+  Lease lease(*this, stop);
+  const Tensor out = run(picture, preprocessing.as_it_is(picture.size), lease, seconds);
   if (logits) std::copy_n(out.floats(), out.size.pixels() * out.channels, logits);
   if (bytes) *bytes = lease.memory().layout.bytes;
 }

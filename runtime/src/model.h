@@ -2,11 +2,11 @@
 #pragma once
 
 #include <list>
-#include <mutex>
 
 #include "geometry.h"
 #include "plan.h"
 #include "pool.h"
+#include "stoppable.h"
 
 namespace hyperseg {
 
@@ -14,14 +14,15 @@ class Model {
  public:
   Model(ModelFile stored, Index threads) : Model(stored, plan_of(stored), threads) {}
 
-  void predict(const Picture& picture, bool fitted, const Labels& out) const;
+  void predict(const Picture& picture, bool fitted, const Labels& out, StopCheck stop) const;
   // The network alone. Any of the outputs may be null.
-  void scores(const Picture& picture, float* logits, double* seconds, size_t* bytes) const;
+  void scores(const Picture& picture, float* logits, double* seconds, size_t* bytes,
+              StopCheck stop) const;
 
   const ModelFile file;
   const InstructionSet& kernels;
   const Plan plan;
-  const Preprocessing preprocessing;
+  Preprocessing preprocessing;
   const Pool pool;
   std::vector<std::string> class_names;
   std::vector<uint8_t> palette;  // [classes][3]
@@ -46,12 +47,11 @@ class Model {
   Model(ModelFile& stored, const Json& json, Index threads);
 
   void lay_out(Size input, Layout& layout) const;
-  Tensor run(const Picture& picture, Fit fit, Memory& memory, double* seconds = nullptr) const;
-  Pass pass(const Picture& picture, const Fit& fit, Memory& memory) const;
-  void slide(const Picture& picture, Size window, Memory& memory, const Labels& out) const;
+  Tensor run(const Picture& picture, Fit fit, Lease& lease, double* seconds = nullptr) const;
+  Pass pass(const Picture& picture, const Fit& fit, Lease& lease) const;
+  void slide(const Picture& picture, Size window, Lease& lease, const Labels& out) const;
 
-  mutable std::mutex mutex_;
-  mutable std::list<Memory> idle_;
+  mutable std::list<Memory> idle_;  // Under `fork_safe_mutex`.
 };
 
 }  // namespace hyperseg

@@ -12,7 +12,7 @@ static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__, "tensors are used as th
 namespace hyperseg {
 namespace {
 
-constexpr int kFormatVersion = 1;
+constexpr int kFormatVersion = 2;
 constexpr Index kMostFileBytes = Index{1} << 30, kMostHeaderBytes = 8 << 20;
 // After the header's length come kMagic, the version, kChecksumKey and eight hexadecimal digits.
 // They are the checksum of every other byte of the file.

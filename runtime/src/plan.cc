@@ -39,6 +39,13 @@ Index place(Layout& layout, Index bytes, Index last_step) {
   return offset;
 }
 
+// Opens the whole arena to the sanitizer again, even if a run is stopped.
+struct Unpoisoner {
+  char* arena;
+  Index bytes;
+  ~Unpoisoner() { ASAN_UNPOISON_MEMORY_REGION(arena, bytes); }
+};
+
 }  // namespace
 
 Plan::Plan(const Json& steps, const ModelFile& file, const InstructionSet& kernels)
@@ -93,6 +100,7 @@ void Plan::lay_out(Size input, Layout& layout) const {
 
 Tensor Plan::run(const Workers& workers, const Layout& layout, char* arena, double* seconds) const {
   using Clock = std::chrono::steady_clock;
+  [[maybe_unused]] const Unpoisoner unpoisoner{arena, layout.bytes};
   const auto tensor = [&](Index value) {
     ASAN_UNPOISON_MEMORY_REGION(arena + layout.offsets[value],
                                 bytes_of(forms_[value], layout.sizes[value]));
@@ -112,7 +120,6 @@ Tensor Plan::run(const Workers& workers, const Layout& layout, char* arena, doub
     step.operation->run({workers, kernels_, in, tensor(i + 1), workspace});
     if (seconds) seconds[i] = std::chrono::duration<double>(Clock::now() - start).count();
   }
-  ASAN_UNPOISON_MEMORY_REGION(arena, layout.bytes);
   return tensor(step_count());
 }
 

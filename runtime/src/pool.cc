@@ -3,14 +3,12 @@
 #include <thread>
 #include <vector>
 
+#include "forks.h"
 #include "kernels/crew.h"
 #include "kernels/scratch.h"
 
 #if defined(__x86_64__)
 #include <xmmintrin.h>
-#endif
-#if !defined(_WIN32)
-#include <pthread.h>
 #endif
 
 namespace hyperseg {
@@ -34,19 +32,10 @@ uint64_t float_mode() { return 0; }
 void set_float_mode(uint64_t) {}
 #endif
 
-// Changes in the child of a fork, which has none of its parent's threads.
-int generation() {
-  static int forks = 0;
-#if !defined(_WIN32)
-  [[maybe_unused]] static const int watching = pthread_atfork(nullptr, nullptr, [] { ++forks; });
-#endif
-  return forks;
-}
-
 }  // namespace
 
 struct Pool::Helpers {
-  const int born = generation();
+  const int born = fork_count();
   Crew crew;
   std::mutex mutex;
   std::condition_variable wake;
@@ -88,20 +77,12 @@ Pool::Pool(Index threads) : Workers(threads), helpers_(std::make_unique<Helpers>
 }
 
 Pool::~Pool() {
-  if (helpers_->born != generation()) static_cast<void>(helpers_.release());  // None to join.
+  if (helpers_->born != fork_count()) static_cast<void>(helpers_.release());  // None to join.
 }
 
 void Pool::share(Index count, Call call, const void* task) const {
-  helpers_->crew.run(helpers_->born == generation() ? threads() : 1, count, call, task,
+  helpers_->crew.run(helpers_->born == fork_count() ? threads() : 1, count, call, task,
                      [&] { helpers_->summon(); });
-}
-
-Index usable_cpus() {
-#if defined(__linux__)
-  cpu_set_t allowed;
-  if (sched_getaffinity(0, sizeof allowed, &allowed) == 0) return CPU_COUNT(&allowed);
-#endif
-  return std::max(1u, std::thread::hardware_concurrency());
 }
 
 FlushSubnormals::FlushSubnormals() : saved_(float_mode()) { set_float_mode(saved_ | kFlushBits); }

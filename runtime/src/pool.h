@@ -19,9 +19,6 @@ class Pool final : public Workers {
   std::unique_ptr<Helpers> helpers_;
 };
 
-// The CPUs that this process may use.
-Index usable_cpus();
-
 // While it lives, this thread treats subnormal floats as 0, as XLA's do. They are very slow.
 class FlushSubnormals {
  public:

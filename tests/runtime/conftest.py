@@ -1,5 +1,8 @@
 import functools
 import os
+import platform
+import re
+from pathlib import Path
 
 import pytest
 
@@ -8,6 +11,9 @@ from hyperseg_jax.export.native.writing import native_bytes
 from hyperseg_jax.export.plan import trace_plan
 from hyperseg_jax.inference import native
 from tests import small_models
+
+IS_X86 = platform.machine().lower() in ("x86_64", "amd64")
+X86 = "avx2", "avx512", "avx512_vnni"
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -33,21 +39,26 @@ def exported():
     return export
 
 
-@pytest.fixture
-def in_every_build(runtime, monkeypatch):
-    """Loads a file once for each instruction set that this CPU has."""
+@pytest.fixture(scope="session")
+def instruction_sets(runtime):
+    """Those that this CPU runs, as the library itself lists them."""
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(runtime.Error) as refusal:
+        patch.setenv("HYPERSEG_KERNELS", "?")
+        runtime.load(Path(__file__).with_name("version_1") / "int8.hsg")
+    return re.search(r"choose from: auto, (.*)\.", str(refusal.value))[1].split(", ")
 
-    def load(content, threads=0):
-        for name in ("baseline", "avx2", "avx512", "avx512_vnni", "neon_dot"):
-            monkeypatch.setenv("HYPERSEG_KERNELS", name)
-            try:
-                model = runtime.load(content, threads)
-            except runtime.Error as error:
-                assert name != "baseline" and "HYPERSEG_KERNELS" in str(error), error
-            else:
-                assert model.instruction_set == name
-                monkeypatch.delenv("HYPERSEG_KERNELS")
-                yield model
-        monkeypatch.delenv("HYPERSEG_KERNELS", raising=False)
+
+@pytest.fixture(params=["baseline", *(X86 if IS_X86 else ["neon_dot"])])
+def load_in_each_set(request, runtime, instruction_sets):
+    """`load`, for each instruction set in turn. One that this CPU lacks is reported as a skip."""
+    if request.param not in instruction_sets:
+        pytest.skip(f"this CPU cannot run {request.param}")
+
+    def load(*args):
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setenv("HYPERSEG_KERNELS", request.param)
+            model = runtime.load(*args)
+        assert model.instruction_set == request.param
+        return model
 
     return load

@@ -1,5 +1,6 @@
 """Seeded int8 plans of awkward shapes, with their results by the plain definition."""
 
+import functools
 import json
 import struct
 
@@ -169,6 +170,11 @@ def meta_block_plan(seed):
 
 CASES = [(mbconv_plan, s) for s in range(24)]
 CASES += [(conv_plan, s) for s in range(8)] + [(meta_block_plan, s) for s in range(10, 22)]
+
+
+@functools.cache
+def made(case, seed):
+    return case(seed)
 
 
 def take_apart(content):

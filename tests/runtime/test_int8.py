@@ -22,12 +22,11 @@ from tests.runtime import plans
 
 
 @pytest.mark.parametrize(("case", "seed"), plans.CASES)
-def test_every_build_equals_the_definition_on_any_thread_count(case, seed, in_every_build):
-    content, picture, scores = case(seed)
+def test_every_build_equals_the_definition_on_any_thread_count(case, seed, load_in_each_set):
+    content, picture, scores = plans.made(case, seed)
     assert scores.std((0, 1)).mean() > 1 or scores.shape[0] * scores.shape[1] < 5
     for threads in (1, 2, 5):
-        for model in in_every_build(content, threads):
-            np.testing.assert_array_equal(model.scores(picture), scores, model.instruction_set)
+        np.testing.assert_array_equal(load_in_each_set(content, threads).scores(picture), scores)
 
 
 def test_silu_is_near_the_true_one():

@@ -3,7 +3,6 @@
 import os
 import re
 import shutil
-import subprocess
 import sys
 import zipfile
 from pathlib import Path
@@ -17,24 +16,12 @@ from hyperseg_jax.export.verification import probe_images
 from tests.runs import ROOT
 from tests.runtime import plans
 from tests.runtime.mutants import mutants
+from tests.runtime.tools import need, run
 
-pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux")
+pytestmark = [pytest.mark.slow, pytest.mark.skipif(sys.platform != "linux", reason="needs Linux")]
 SOURCE, STORED = ROOT / "runtime", Path(__file__).with_name("version_1")
 MUTANTS = int(os.environ.get("HYPERSEG_TEST_MUTANTS", 150))  # Of each file.
 VARIANTS = "plain", "wide_hidden_halo", "ordinary", "grid_2", "residual_block"
-
-
-def need(*programs):
-    for program in programs:
-        if not shutil.which(program):
-            assert not os.environ.get("CI"), f"{program} is not installed"
-            pytest.skip(f"needs {program}")
-
-
-def run(*command, **options):
-    done = subprocess.run(list(map(str, command)), capture_output=True, text=True, **options)
-    assert done.returncode == 0, done.stdout[-2000:] + done.stderr[:4000]
-    return done.stdout
 
 
 def build(folder, compiler, *flags, optimise="-O1", driver_flags=()):
@@ -76,7 +63,7 @@ def assert_parity(command, jobs, folder, kernels, **options):
 
 @pytest.fixture
 def jobs(exported):
-    found = [case(seed) for case, seed in plans.CASES]
+    found = [plans.made(case, seed) for case, seed in plans.CASES]
     for name in VARIANTS:
         model, content = exported(name)
         image = probe_images(1, model.card.preprocessing.size)
@@ -131,10 +118,10 @@ def test_the_sdist_gives_a_small_wheel_that_runs_the_video_example(tmp_path):
     assert cv2.VideoCapture(tmp_path / "out.mp4").get(cv2.CAP_PROP_FRAME_COUNT) == 5
 
 
-def test_fuzzing_under_the_address_and_undefined_sanitizers(jobs, in_every_build, tmp_path):
+def test_fuzzing_under_the_address_and_undefined_sanitizers(jobs, instruction_sets, tmp_path):
     flags = "-fsanitize=address,undefined", "-fno-sanitize-recover=all"
     driver = build(tmp_path / "build", "g++", *flags, "--param=asan-stack=0", optimise="-Og")
-    names = [model.instruction_set for model in in_every_build(jobs[0][0])]
+    names = instruction_sets
     for name in names:
         assert {row[0] for row in drive([driver], jobs, tmp_path, name)} == {"0"}
     picture = probe_images(1, (64, 64))[0]

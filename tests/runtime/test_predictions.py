@@ -13,30 +13,17 @@ from hyperseg_jax import Segmenter
 from hyperseg_jax.data.labels import LabelSet
 from hyperseg_jax.export.native import writing
 from hyperseg_jax.export.plan import trace_plan
-from hyperseg_jax.export.verification import probe_images
-from hyperseg_jax.inference import segmenter
+from tests.runtime.comparing import assert_same, picture
 
 SIZES = [(1, 1), (64, 128), (77, 301), (500, 333), (64, 129), (65, 128), (700, 9), (3, 900)]
 
 
-def picture(size):
-    return probe_images(1, size)[0]
-
-
-def assert_same(model, loaded, image):
-    labels, confidence = model.predict_with_confidence(image)
-    own, own_confidence = loaded.predict_with_confidence(image)
-    assert own.dtype == labels.dtype and (own == labels).mean() >= 0.999, image.shape
-    np.testing.assert_allclose(own_confidence, confidence, 0, 1e-4)
-    np.testing.assert_array_equal(loaded.predict(image), own)
-
-
 @pytest.mark.parametrize("fit", ["resize", "pad"])
-def test_any_size_in_every_build(fit, exported, in_every_build):
+def test_any_size_in_every_build(fit, exported, load_in_each_set):
     model, content = exported(fit=fit)
-    for loaded in in_every_build(content):
-        for size in SIZES:
-            assert_same(model, loaded, picture(size))
+    loaded = load_in_each_set(content)
+    for size in SIZES:
+        assert_same(model, loaded, picture(size))
 
 
 @pytest.mark.parametrize("scale", [1.0, 0.5])
@@ -44,17 +31,6 @@ def test_the_native_scale(scale, exported, runtime):
     model, content = exported(fit="native", scale=scale)
     for size in [(5, 125), (63, 77), (61, 545)]:
         assert_same(model, runtime.load(content), picture([round(n / scale) + 1 for n in size]))
-
-
-def test_windows(exported, runtime, monkeypatch):
-    for module in (segmenter, writing):
-        monkeypatch.setattr(module, "WINDOWS_ABOVE", 100 * 100)
-        monkeypatch.setattr(module, "DEFAULT_WINDOW", (128, 128))
-    model = exported(fit="native", scale=0.5)[0]
-    loaded = runtime.load(writing.native_bytes(model.card, trace_plan(model)))
-    for size in [(601, 733), (100, 900)]:
-        assert not model.is_single_pass(size, segmenter.Strategy())
-        assert_same(model, loaded, picture(size))
 
 
 def test_over_256_classes(exported, runtime):

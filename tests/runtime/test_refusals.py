@@ -44,8 +44,8 @@ def test_every_cut_and_changed_byte_is_noticed(content, runtime):
 
 
 def test_a_newer_file_asks_for_an_upgrade(content, runtime):
-    with pytest.raises(runtime.Error, match="version 2, and this runtime reads up to 1. Upgrade"):
-        runtime.load(content.replace(b'format":"1"', b'format":"2"', 1))
+    with pytest.raises(runtime.Error, match="version 3, and this runtime reads up to 2. Upgrade"):
+        runtime.load(content.replace(b'format":"1"', b'format":"3"', 1))
     tensors, plan = take_apart(content)
     plan["steps"][2]["op"] = "attention\x1b"
     with pytest.raises(runtime.Error, match=r"'attention\?' that this runtime does not know"):
@@ -76,6 +76,9 @@ def test_paths(content, runtime, tmp_path, monkeypatch):
         (np.zeros((5, 0), np.uint8), "empty"),
         (np.zeros((5, 5, 4), np.uint8), "HxWx3"),
         (np.zeros((5, 5, 3)), "float64"),
+        (np.zeros((2, 5, 5, 3), np.uint8), "batch of 2.*for each picture.*predict_many"),
+        ([np.zeros((5, 7), np.uint8)] * 3, "batch of 3"),
+        ([Image.new("RGB", (4, 4)), Image.new("RGB", (5, 4))], "batch of 2"),
         ("street.jpg", "Decode"),
         (None, "NoneType"),
         (Image.new("P", (4, 4)), "mode is P"),
@@ -86,6 +89,24 @@ def test_paths(content, runtime, tmp_path, monkeypatch):
 def test_bad_images(image, message, content, runtime):
     with pytest.raises(runtime.Error, match=message):
         runtime.load(content).predict(image)
+
+
+def test_a_pytorch_tensor_is_told_how_to_become_a_picture(content, runtime):
+    torch = pytest.importorskip("torch")
+    tensor, model = torch.zeros((3, 5, 7), dtype=torch.uint8), runtime.load(content)
+    with pytest.raises(runtime.Error, match=r"PyTorch tensor of shape \(3, 5, 7\)") as caught:
+        model.predict(tensor)
+    assert "tensor.permute(1, 2, 0).cpu().numpy()" in str(caught.value)
+    assert model.predict(tensor.permute(1, 2, 0).cpu().numpy()).shape == (5, 7)
+
+
+def test_any_kind_of_bytes_loads(content, runtime):
+    image = np.load(STORED / "results.npz")["image"]
+    padded, spaced = memoryview(b"..." + content)[3:], np.frombuffer(content, "u1").repeat(2).data
+    for given in (bytearray(content), padded, spaced[::2]):
+        np.testing.assert_equal(
+            runtime.load(given).scores(image), runtime.load(content).scores(image)
+        )
 
 
 def test_bad_arguments(content, runtime, monkeypatch):

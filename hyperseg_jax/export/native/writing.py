@@ -12,9 +12,9 @@ from hyperseg_jax.export.plan import trace_plan
 from hyperseg_jax.export.verification import Signature, verify
 from hyperseg_jax.formats import native_file
 from hyperseg_jax.formats.card import ModelCard
-from hyperseg_jax.inference import windows
+from hyperseg_jax.inference import scaling, windows
 from hyperseg_jax.inference.native import NativeNetwork
-from hyperseg_jax.inference.segmenter import DEFAULT_WINDOW, WINDOWS_ABOVE, Segmenter
+from hyperseg_jax.inference.segmenter import Segmenter
 from hyperseg_jax.ops.resize import upsample_bilinear
 from hyperseg_jax.ops.tracing import Step
 
@@ -24,8 +24,10 @@ def native_bytes(card: ModelCard, steps: Sequence[Step], precision: str = "float
     how = card.preprocessing
     feeding = {"size": how.size, "fit": how.fit, "scale": how.scale, "stride": card.spec.stride}
     feeding |= {
-        "windows_above": WINDOWS_ABOVE,
-        "window_side": DEFAULT_WINDOW[0],
+        "trained_pixels": how.trained_pixels,
+        "auto_scale": how.auto_scale,
+        "windows_above": scaling.WINDOWS_ABOVE,
+        "window_side": scaling.DEFAULT_WINDOW[0],
         "window_overlap": windows.OVERLAP,
     }
     plan = {

@@ -99,7 +99,12 @@ struct Best {
 
   ALWAYS_INLINE void write(const Labels& out, Index at, int count) const {
     using Narrow = uint8_t __attribute__((vector_size(kLanes)));
+#if defined(__clang__) || __GNUC__ >= 9
     const Narrow narrow = __builtin_convertvector(label, Narrow);
+#else
+    Narrow narrow{};
+    UNROLL for (int i = 0; i < kLanes; ++i) narrow[i] = label[i];
+#endif
     if (out.ints) {
       std::memcpy(out.ints + at, &label, 4 * count);
     } else if (count == kLanes) {

@@ -31,7 +31,6 @@ ALWAYS_INLINE Bytes spread(const uint8_t* p) {
   int32_t word;
   return std::memcpy(&word, p, 4), word - Bytes{};
 }
-ALWAYS_INLINE Vec to_floats(IntVec x) { return __builtin_convertvector(x, Vec); }
 
 // In each 128 bits, four lanes out of those of `x` (0 to 3) and `y` (4 to 7).
 template <int... kFrom, int... kLane>
@@ -89,6 +88,7 @@ ALWAYS_INLINE IntVec dot(IntVec sum, Bytes x, Bytes weights) {
 #endif
 }
 
+ALWAYS_INLINE Vec to_floats(IntVec x) { return X86(cvtepi32_ps)((Register)x); }
 ALWAYS_INLINE IntVec nearest(Vec x) { return (IntVec)X86(cvtps_epi32)(x); }
 ALWAYS_INLINE Shorts to_shorts(IntVec a, IntVec b) { return (Shorts)X86_OF(packs_epi32, a, b); }
 ALWAYS_INLINE Bytes to_bytes(Shorts a, Shorts b) { return (Bytes)X86_OF(packus_epi16, a, b); }
@@ -129,6 +129,7 @@ ALWAYS_INLINE IntVec dot(IntVec sum, Bytes x, Bytes weights) {
 #endif
 }
 
+ALWAYS_INLINE Vec to_floats(IntVec x) { return (Vec)vcvtq_f32_s32((int32x4_t)x); }
 ALWAYS_INLINE IntVec nearest(Vec x) { return (IntVec)vcvtnq_s32_f32((float32x4_t)x); }
 ALWAYS_INLINE Shorts to_shorts(IntVec a, IntVec b) {
   return (Shorts)vqmovn_high_s32(vqmovn_s32((int32x4_t)a), (int32x4_t)b);

@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 import ctypes
+import logging
+import numbers
 import operator
 import os
 import weakref
-from typing import Any
+from typing import Any, Literal, Union
 
 import numpy as np
 
-from ._library import Image, c
+from ._library import AUTO_SCALE, Image, c
+from ._notices import notice
+from ._signals import call_interruptibly
 
 __version__ = "0.1.0"
 __all__ = ["Error", "Model", "load"]
@@ -18,6 +22,10 @@ __all__ = ["Error", "Model", "load"]
 _BAD_ARGUMENT, _TOO_LARGE = 1, 5
 _MOST_PIXELS = 150_000_000
 _ORDERS, _GREY = {"rgb": 0, "bgr": 1}, 2
+_Source = Union[str, "os.PathLike[str]", bytes, bytearray, memoryview]  # noqa: UP007 (Python 3.9)
+_Scale = Union[float, Literal["auto"], None]
+
+_log = logging.getLogger(__name__)
 
 
 class Error(ValueError):
@@ -28,9 +36,16 @@ class Error(ValueError):
         self.status = status
 
 
-def load(model: str | os.PathLike[str] | bytes, threads: int = 0) -> Model:
-    """Opens a file, or a file's bytes. `threads` counts the caller's; 0 is one for each CPU."""
-    return Model(model, threads)
+def load(model: _Source, threads: int = 0, *, scale: _Scale = None) -> Model:
+    """Opens a model.
+
+    Args:
+        model: A file, or a file's bytes.
+        threads: It counts the caller's. 0 is one for each CPU.
+        scale: Run each picture at this multiple of its size. "auto" first brings it into the range
+            of the training pictures' sizes. None does as the file says.
+    """
+    return Model(model, threads, scale=scale)
 
 
 class Model:
@@ -42,19 +57,24 @@ class Model:
         threads: How many work on a prediction.
         instruction_set: The kernels that this CPU got, such as "avx2".
         stride: What the sides of the network's input must be multiples of.
+        quiet: Set it to hear nothing about the pictures' sizes.
     """
 
-    def __init__(self, model: str | os.PathLike[str] | bytes, threads: int = 0) -> None:
+    def __init__(self, model: _Source, threads: int = 0, *, scale: _Scale = None) -> None:
         handle = self._handle = ctypes.c_void_p()
         threads = min(max(operator.index(threads), -1), 1 << 30)  # ctypes would wrap it round.
-        if isinstance(model, bytes):
-            _check(c.hyperseg_load_bytes(model, len(model), threads, handle))
+        if isinstance(model, (bytes, bytearray, memoryview)):
+            content = bytes(model)
+            _check(c.hyperseg_load_bytes(content, len(content), threads, handle))
         elif b"\0" in (path := os.fsencode(os.path.expanduser(model))):
             raise Error(f"{model!r} is not a path: it holds a NUL character.")
         else:
             _check(c.hyperseg_load(path, threads, handle))
         # Not at exit, when a daemon thread may still be predicting.
         weakref.finalize(self, c.hyperseg_free, handle).atexit = False
+        if scale is not None:
+            _check(c.hyperseg_set_scale(handle, _scale_number(scale)))
+        self.quiet = False
         classes = range(c.hyperseg_class_count(handle))
         self.class_names = tuple(_text(c.hyperseg_class_name(handle, i)) for i in classes)
         self.palette = tuple(tuple(c.hyperseg_class_colour(handle, i)[:3]) for i in classes)
@@ -80,20 +100,31 @@ class Model:
         confidence = np.empty(pixels.shape[:2], np.float32)
         return self._predict(pixels, view, confidence.ctypes.data), confidence
 
+    def scale_for(self, size: tuple[int, int]) -> float | None:
+        """The multiple of its size that a picture of this height and width is run at.
+
+        It is None for a model that stretches or pads every picture to one size.
+        """
+        if len(size) != 2 or not all(0 < operator.index(side) < 1 << 31 for side in size):
+            raise Error(f"size is {size}, but must be a height and a width, as image.shape[:2].")
+        return c.hyperseg_scale_for(self._handle, size[1], size[0]) or None
+
     def scores(self, image: Any, *, order: str = "rgb") -> np.ndarray:
         """The network's logits, without any resizing. Most models give them at half size."""
         pixels, view = _view(image, order)
         factor = c.hyperseg_output_stride(self._handle)
         size = [side // factor for side in pixels.shape[:2]]
         scores = np.empty((*size, len(self.class_names)), np.float32)
-        _check(c.hyperseg_scores(self._handle, view, scores.ctypes.data))
+        _check(call_interruptibly(c.hyperseg_scores, self._handle, view, scores.ctypes.data))
         return scores
 
     def profile(self, image: Any) -> tuple[np.ndarray, int]:
         """For one run of `scores`: the seconds of each step, and the bytes of working memory."""
         _pixels, view = _view(image, "rgb")
         seconds, size = np.empty(c.hyperseg_step_count(self._handle)), ctypes.c_size_t()
-        _check(c.hyperseg_profile(self._handle, view, seconds.ctypes.data, size))
+        _check(
+            call_interruptibly(c.hyperseg_profile, self._handle, view, seconds.ctypes.data, size)
+        )
         return seconds, size.value
 
     def metadata(self, key: str) -> str | None:
@@ -108,23 +139,57 @@ class Model:
         narrow = len(self.class_names) <= 256
         labels = np.empty(pixels.shape[:2], np.uint8 if narrow else np.int32)
         predict = c.hyperseg_predict if narrow else c.hyperseg_predict_int32
-        _check(predict(self._handle, view, labels.ctypes.data, confidence))
+        if not (self.quiet or view.fitted):
+            self._mention_size(view.height, view.width)
+        _check(call_interruptibly(predict, self._handle, view, labels.ctypes.data, confidence))
         return labels
+
+    def _mention_size(self, height: int, width: int) -> None:
+        if verdict := c.hyperseg_judge_size(self._handle, width, height):
+            self.quiet = True
+            _log.warning("%s", notice(self._handle, verdict, height, width))
+
+
+def _scale_number(scale: Any) -> float:
+    if isinstance(scale, str) and scale == "auto":
+        return AUTO_SCALE
+    if isinstance(scale, bool) or not isinstance(scale, numbers.Real) or not 0 < float(scale) <= 16:
+        raise Error(f"scale is {scale!r}, but must be 'auto', or a number above 0, up to 16.")
+    return float(scale)
+
+
+def _array(image: Any) -> np.ndarray:
+    """The image as an HxWx3, HxWx1 or HxW array of bytes."""
+    if any(kind.__module__ == "torch" for kind in type(image).__mro__):
+        raise Error(
+            f"The image is a PyTorch tensor of shape {tuple(image.shape)}, but must be an HxWx3 "
+            "NumPy array of uint8. For a 3xHxW tensor of uint8, pass "
+            "tensor.permute(1, 2, 0).cpu().numpy(), one picture at a time."
+        )
+    mode = getattr(image, "mode", None)
+    if isinstance(mode, str) and mode not in ("RGB", "L"):  # A palette would pass for grey.
+        raise Error(f"The image's mode is {mode}. Use image.convert('RGB').")
+    is_list = isinstance(image, (list, tuple))
+    is_ragged = is_list and len({np.shape(part) for part in image}) > 1
+    pixels = np.empty(0) if is_ragged else np.asarray(image)
+    if pixels.dtype == np.uint8 and pixels.ndim >= 2 and pixels.shape[2:] in ((), (1,), (3,)):
+        return pixels
+    if pixels.ndim == 4 or is_ragged or (is_list and pixels.dtype == np.uint8 and pixels.ndim > 2):
+        raise Error(
+            f"This is a batch of {len(image)}, but one picture is needed. Call it for each "
+            "picture, or use predict_many of hyperseg_jax.load."
+        )
+    raise Error(
+        f"An image must be an HxWx3 or HxW array of uint8, not {type(image).__name__} with "
+        f"shape {pixels.shape} and type {pixels.dtype}. Decode or convert it first."
+    )
 
 
 def _view(image: Any, order: str) -> tuple[np.ndarray, Image]:
     """The pixels, copied only if a row of them has gaps, and their description for C."""
     if order not in _ORDERS:
         raise Error(f"order is {order!r}, but must be 'rgb' or 'bgr'.")
-    if getattr(image, "mode", "RGB") not in ("RGB", "L"):  # A palette would pass for grey.
-        raise Error(f"The image's mode is {image.mode}. Use image.convert('RGB').")
-    pixels = np.asarray(image)
-    if pixels.dtype != np.uint8 or pixels.ndim < 2 or pixels.shape[2:] not in ((), (1,), (3,)):
-        raise Error(
-            f"An image must be an HxWx3 or HxW array of uint8, not {type(image).__name__} with "
-            f"shape {pixels.shape} and type {pixels.dtype}. Decode or convert it first."
-        )
-    pixels = np.atleast_3d(pixels)
+    pixels = np.atleast_3d(_array(image))
     height, width, channels = pixels.shape
     if max(height, 1) * max(width, 1) > _MOST_PIXELS:  # Before anything of that size is made.
         raise Error(

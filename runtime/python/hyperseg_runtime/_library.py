@@ -2,7 +2,7 @@
 
 import ctypes
 import os
-from ctypes import POINTER, c_char_p, c_int, c_int32, c_size_t, c_ssize_t, c_void_p
+from ctypes import POINTER, c_char_p, c_double, c_int, c_int32, c_size_t, c_ssize_t, c_void_p
 
 
 class Image(ctypes.Structure):
@@ -16,6 +16,9 @@ class Image(ctypes.Structure):
     )
 
 
+ShouldStop = ctypes.CFUNCTYPE(c_int, c_void_p)
+AUTO_SCALE = -1.0
+
 _ENDINGS = ".so", ".dylib", ".dll", ".pyd"
 _RUN = c_int, c_void_p, POINTER(Image), c_void_p
 # The result's type, and then the arguments'.
@@ -28,6 +31,11 @@ _SIGNATURES = {
     "predict_int32": (*_RUN, c_void_p),
     "scores": _RUN,
     "profile": (*_RUN, POINTER(c_size_t)),
+    "stop_when": (None, ShouldStop, c_void_p),
+    "set_scale": (c_int, c_void_p, c_double),
+    "scale_for": (c_double, c_void_p, c_int32, c_int32),
+    "judge_size": (c_int, c_void_p, c_int32, c_int32),
+    "trained_pixels": (c_int, c_void_p, POINTER(ctypes.c_int64), POINTER(ctypes.c_int64)),
     "class_count": (c_int, c_void_p),
     "class_name": (c_char_p, c_void_p, c_int),
     "class_colour": (POINTER(ctypes.c_uint8), c_void_p, c_int),

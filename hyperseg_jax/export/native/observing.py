@@ -51,7 +51,11 @@ Observations = dict[tuple[int, str], Statistics]
 Watch = Callable[[str, Array], Array]
 
 
-def observe(steps: Sequence[Step], batches: Iterable[np.ndarray]) -> Observations:
+def observe(
+    steps: Sequence[Step],
+    batches: Iterable[np.ndarray],
+    after_step: Callable[[], None] = lambda: None,
+) -> Observations:
     """`batches` holds the network's 8-bit inputs, one picture to each."""
     seen: Observations = collections.defaultdict(Statistics)
     for batch in batches:
@@ -66,6 +70,7 @@ def observe(steps: Sequence[Step], batches: Iterable[np.ndarray]) -> Observation
             with only_for(jax.default_backend()):
                 y = inside(step, watch, *inputs) if inside else step.apply(*inputs)
             values.append(watch("", y))
+            after_step()
     return dict(seen)
 
 

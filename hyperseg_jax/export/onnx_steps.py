@@ -56,7 +56,8 @@ def _convolve(
 
 
 def _conv(g: Graph, step: Step, x: Tensor) -> str:
-    return _convolve(g, x.name, step.weights["kernel"], step.weights["bias"], **step.options)
+    kernel, bias = step.weights["kernel"], step.weights["bias"]
+    return _convolve(g, x.name, kernel, bias, groups=x.shape[2] // kernel.shape[2], **step.options)
 
 
 def _mbconv(g: Graph, step: Step, x: Tensor) -> str:

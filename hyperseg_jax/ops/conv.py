@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from hyperseg_jax.errors import HyperSegError
 from hyperseg_jax.ops.activations import Activation, add_bias
 from hyperseg_jax.ops.forms import select
 from hyperseg_jax.ops.native import fused, rearranging, trainable
@@ -23,6 +24,11 @@ def pointwise_conv(x: Float[Array, "..."], kernel: Float[Array, "*grid i o"]) ->
 
     If `kernel` has leading axes, `x` starts with the same ones, and each cell has its own matrix.
     """
+    if x.shape[-1] != kernel.shape[-2]:
+        raise HyperSegError(
+            f"The input has {x.shape[-1]} channels, but the kernel takes {kernel.shape[-2]}. "
+            "For groups, use grouped_pointwise_conv."
+        )
     return select(x, kernel, default=_mapped_product, native=trainable.pointwise_conv)
 
 
@@ -33,26 +39,39 @@ def _mapped_product(x: Array, kernel: Array) -> Array:
 
 
 def conv(
-    x: Float[Array, "n h w i"],
+    x: Float[Array, "n h w c"],
     kernel: Float[Array, "k k i o"],
     stride: int = 1,
     padding: Padding = (0, 0),
 ) -> Float[Array, "n y x o"]:
-    """An ordinary convolution without bias."""
+    """A convolution without bias, with `c / i` groups."""
     x, kernel, stride = _as_pointwise(x, kernel, stride, padding)
     if (len(kernel), stride, padding) == (1, 1, (0, 0)):
-        return pointwise_conv(x, kernel[0, 0])
+        product = pointwise_conv if _groups(x, kernel) == 1 else grouped_pointwise_conv
+        return product(x, kernel[0, 0])
 
     def native(build: str, x: Array, kernel: Array) -> Array:
         windows = rearranging.unfold(build, x, len(kernel), stride, padding)
         return trainable.pointwise_conv(build, windows, kernel.reshape(-1, kernel.shape[-1]))
 
     plain = functools.partial(xla_conv, stride=stride, padding=padding)
-    return select(x, kernel, default=plain, native=native if _is_small(kernel) else None)
+    return select(x, kernel, default=plain, native=native if _is_native(x, kernel) else None)
 
 
-def _is_small(kernel: Array) -> bool:
-    return len(kernel) == 1 or math.prod(kernel.shape[:3]) <= _LARGEST_NATIVE_WINDOW
+def _groups(x: Array, kernel: Array) -> int:
+    channels, (inputs, outputs) = x.shape[-1], kernel.shape[-2:]
+    if channels % inputs or outputs % (channels // inputs):
+        raise HyperSegError(
+            f"A kernel of shape {kernel.shape} does not fit {channels} channels. Its inputs must "
+            "divide them into groups, and the groups must divide its outputs."
+        )
+    return channels // inputs
+
+
+def _is_native(x: Array, kernel: Array) -> bool:
+    """The kernels lay a window's pixels side by side, which would mix the groups."""
+    is_small = len(kernel) == 1 or math.prod(kernel.shape[:3]) <= _LARGEST_NATIVE_WINDOW
+    return is_small and _groups(x, kernel) == 1
 
 
 def _as_pointwise(
@@ -60,7 +79,8 @@ def _as_pointwise(
 ) -> tuple[Array, Array, int]:
     """Restates a convolution whose windows tile the input as a 1×1 one. Others stay as they are."""
     n, h, w, c = x.shape
-    if stride == 1 or len(kernel) != stride or padding != (0, 0) or h % stride or w % stride:
+    tiles = len(kernel) == stride > 1 and padding == (0, 0) and h % stride == w % stride == 0
+    if _groups(x, kernel) > 1 or not tiles:
         return x, kernel, stride
     cells = x.reshape(n, h // stride, stride, w // stride, stride * c).swapaxes(2, 3)
     flat = cells.reshape(n, h // stride, w // stride, -1)
@@ -81,7 +101,7 @@ def xla_conv(x: Array, kernel: Array, stride: int, padding: Padding) -> Array:
 
 @operation("conv")
 def folded_conv(
-    x: Float[Array, "n h w i"],
+    x: Float[Array, "n h w c"],
     kernel: Float[Array, "k k i o"],
     bias: Float[Array, " o"],
     *,
@@ -96,7 +116,7 @@ def folded_conv(
         return add_bias(bias, activation)(conv(x, kernel, stride, padding))
 
     native = functools.partial(fused.conv, stride=stride, padding=padding, activation=activation)
-    return select(x, kernel, bias, default=plain, native=native if _is_small(kernel) else None)
+    return select(x, kernel, bias, default=plain, native=native if _is_native(x, kernel) else None)
 
 
 def grouped_pointwise_conv(x: Float[Array, "... c"], kernel: Float[Array, "i o"]) -> Array:

@@ -22,12 +22,25 @@ _FLAGS = (
         "LIST",
         "values, #rrggbb colours or classes to ignore besides 255; 'none' keeps 255",
     ),
-    ("mask_encoding", None, "whether the masks' integers or their colours are the classes"),
-    ("mask_frame", None, "whether masks fit the upright image or, despite EXIF, its stored pixels"),
+    (
+        "mask_encoding",
+        None,
+        "whether the masks' integers or their colours are the classes, or number objects of one",
+    ),
+    (
+        "mask_frame",
+        None,
+        "whether labels fit the upright image or, despite EXIF, its stored pixels; 'swapped' and "
+        "'stretched' are upright shapes under the stored size; 'map' goes by the georeference",
+    ),
+    ("white_is_zero", None, "whether masks with this tag mean what they store or what is shown"),
     ("soft_masks", None, "what to do with JPEG or anti-aliased masks (default: refuse)"),
     ("missing_masks", None, "what an image with no mask means (default: refuse)"),
+    ("empty_masks", None, "'skip' leaves out the pictures in which nothing is labelled"),
     ("rename", "OLD=NEW,...", "new names for classes; those of one name are merged"),
     ("boxes", None, "'fill' takes bounding boxes in annotations for areas of their class"),
+    ("holes", None, "what a polygon inside another of its object does (default: by COCO's area)"),
+    ("embedded", None, "what to do with the picture in a labelme file (default: use it if alike)"),
     ("class_attribute", "NAME", "the attribute of VIA's regions that holds their class"),
     ("bands", "R,G,B", "three bands of the images, or one, counted from 1, such as 4,3,2"),
     ("value_range", "LOW,HIGH", "black and white in images of over 8 bits (default: measured)"),
@@ -35,7 +48,9 @@ _FLAGS = (
     ("tfds_dir", "FOLDER", "where tfds:NAME is (default: $TFDS_DATA_DIR or ~/tensorflow_datasets)"),
     ("image_key", "KEY", "the TFDS feature that holds the image"),
     ("mask_key", "KEY", "the TFDS feature that holds the mask"),
+    ("reading_version", "N", "1 reads files by the rules that earlier runs began with"),
 )
+_TYPES = {"val_fraction": float, "reading_version": int}
 
 
 def add_data_flags(parser: argparse.ArgumentParser) -> None:
@@ -51,7 +66,7 @@ def add_data_flags(parser: argparse.ArgumentParser) -> None:
     for field, metavar, text in _FLAGS:
         group.add_argument(
             "--" + field.replace("_", "-"),
-            type=float if field == "val_fraction" else str,
+            type=_TYPES.get(field, str),
             choices=CHOICES.get(field),
             metavar=metavar,
             help=text,
@@ -69,5 +84,8 @@ def options_for_model(args: argparse.Namespace) -> DataOptions:
     """The flags over what --model's run stored: all of it, or with --data only its hold-out."""
     from hyperseg_jax.formats import workdir
 
-    stored = (workdir.hold_out_options if args.data else workdir.data_options)(Path(args.model))
+    model = Path(args.model)
+    stored = (
+        workdir.hold_out_options(model, args.data) if args.data else workdir.data_options(model)
+    )
     return DataOptions(**stored | data_overrides(args))

@@ -6,6 +6,7 @@ import os
 from collections.abc import Sequence
 
 from hyperseg_jax.data.checking.check import check_dataset, usable_pairs
+from hyperseg_jax.data.checking.empty import leave_out_empty
 from hyperseg_jax.data.checking.measuring import Facts, survey
 from hyperseg_jax.data.checking.report import Report
 from hyperseg_jax.data.labels import LabelSet
@@ -17,6 +18,7 @@ from hyperseg_jax.data.readers.folder_faults import NoLabels
 from hyperseg_jax.data.readers.layouts import read_source
 from hyperseg_jax.data.readers.source import MODEL_LABELLED, Source
 from hyperseg_jax.data.readers.splits import hold_out
+from hyperseg_jax.data.readers.white_zero import settle_white_zero
 from hyperseg_jax.errors import HyperSegError, counted, summarise
 from hyperseg_jax.media.bands import Bands, Range, common_range
 
@@ -35,7 +37,10 @@ def open_dataset(
     wanted = (bands or Bands()).overridden(options.bands, options.value_range)
     source = read_source(options, labels)
     keep = wanted.legacy or KEEP_ALL in listed_words(options.ignore)
-    source.reading = dataclasses.replace(source.reading.with_bands(wanted), keep_nodata=keep)
+    grids = options.mask_frame not in ("stored", "map") and not options.is_first_reading
+    reading = source.reading.with_bands(wanted)
+    source.reading = dataclasses.replace(reading, keep_nodata=keep, checks_grids=grids)
+    settle_white_zero(source, options)
     if not source.pairs():
         strays = [text for texts in source.strays.values() for text in texts]
         raise HyperSegError(
@@ -54,6 +59,8 @@ def open_dataset(
         labelling = choose_labelling(source, options, labels)
     except HyperSegError as error:
         raise HyperSegError(" ".join([str(error), *offers])) from None
+    if options.empty_masks == "skip":
+        leave_out_empty(source, labelling)
     if not source.reading.applied:
         _settle_range(source, may_choose=bands is None)
     elif wanted.describe() not in ("", source.reading.applied.describe()):

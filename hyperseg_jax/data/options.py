@@ -11,6 +11,12 @@ __getattr__ = names_from(__name__, ["data.options", "data.feeding.options"])
 FROM_MASKS = "from-masks"
 """The value of `data.classes` that disregards class files."""
 
+FIRST_READING, READING_VERSION = 1, 2
+"""Of the rules by which files are read. Raise the latter when the same files would give other
+samples, and keep the former rules for the runs that began with them."""
+
+OBJECTS_OFFER = "If the masks number objects, --mask-encoding=objects makes them one class."
+
 ANNOTATION_LAYOUTS = ("labelme", "cvat", "via", "coco", "yolo")
 """Where a dataset has several that cover as many pictures, the first is read."""
 
@@ -27,11 +33,15 @@ CHOICES = {
         "nnunet",
         "mvtec",
     ),
-    "mask_encoding": ("auto", "value", "colour"),
-    "mask_frame": ("upright", "stored"),
+    "mask_encoding": ("auto", "value", "colour", "objects"),
+    "mask_frame": ("upright", "stored", "swapped", "stretched", "map"),
     "soft_masks": ("refuse", "snap", "keep"),
     "missing_masks": ("refuse", "background"),
     "boxes": ("auto", "fill"),
+    "empty_masks": ("auto", "keep", "skip"),
+    "holes": ("auto", "cut", "fill"),
+    "embedded": ("auto", "use", "ignore"),
+    "white_is_zero": ("auto", "stored", "shown"),
 }
 
 
@@ -53,8 +63,11 @@ class DataOptions:
         classes: A class file, names separated by commas, or "from-masks".
         ignore: Mask values, #rrggbb colours or class names to ignore, separated by commas.
             255 is ignored as well, unless the list has the word "none".
-        mask_encoding: Whether a mask's integers ("value") or its colours tell the classes apart.
+        mask_encoding: Whether a mask's integers ("value") or its colours tell the classes apart,
+            or they number "objects" of one class.
         mask_frame: Whether masks were drawn on the "upright" image or on its "stored" pixels.
+            Shapes whose file gives the stored size may be upright, with the sides "swapped" or
+            the shapes "stretched" to them. "map" resamples a mask by its georeference.
         soft_masks: For JPEG or anti-aliased masks: "refuse", "snap" to the classes, or "keep".
         sbd_path: Where SBD is, if not in or beside `path`.
         tfds_dir: The TFDS data directory, if not TFDS's default.
@@ -66,6 +79,11 @@ class DataOptions:
         rename: New names for classes, as "OLD=NEW,OLD=NEW". Classes of one name are merged.
         boxes: "fill" takes the bounding boxes in annotations for areas of their class.
         class_attribute: The attribute of VIA's regions that holds their class.
+        empty_masks: Whether to "keep" or "skip" the pictures in which nothing is labelled.
+        holes: Whether to "cut" or "fill" a polygon that lies inside another of its object.
+        embedded: Whether to "use" or "ignore" the picture inside a labelme file.
+        white_is_zero: Whether masks with this tag are read as "stored" or as "shown".
+        reading_version: The rules by which files are read. A run keeps those that it began with.
     """
 
     path: str = ""
@@ -93,6 +111,11 @@ class DataOptions:
     rename: str = ""
     boxes: str = "auto"
     class_attribute: str = ""
+    empty_masks: str = "auto"
+    holes: str = "auto"
+    embedded: str = "auto"
+    white_is_zero: str = "auto"
+    reading_version: int = READING_VERSION
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
@@ -109,6 +132,14 @@ class DataOptions:
                 raise invalid(f"data.{key}", rule, getattr(self, key))
         if not (within(self.val_fraction, 0, 0.5) and self.val_fraction > 0):
             raise invalid("data.val_fraction", "above 0 and at most 0.5", self.val_fraction)
+        if self.reading_version not in range(FIRST_READING, READING_VERSION + 1):
+            rule = f"from {FIRST_READING} to {READING_VERSION} in this release"
+            raise invalid("data.reading_version", rule, self.reading_version)
+
+    @property
+    def is_first_reading(self) -> bool:
+        """Whether files are read as they were before there was a `reading_version`."""
+        return self.reading_version == FIRST_READING
 
 
 def within(value: object, low: float, high: float) -> bool:

@@ -4,6 +4,7 @@ import os
 from pathlib import Path
 from typing import Any
 
+from hyperseg_jax.data.options import FIRST_READING
 from hyperseg_jax.errors import HyperSegError
 from hyperseg_jax.files import RUN_MARKER
 
@@ -77,9 +78,17 @@ def data_options(model: Path) -> dict[str, Any]:
         return {}
     progress = read_json(model, "progress")
     config = located(progress["config"], progress.get("started_in", ""))
-    return {key[5:]: value for key, value in config.items() if key.startswith("data.")}
+    stored = {key[5:]: value for key, value in config.items() if key.startswith("data.")}
+    return {"reading_version": FIRST_READING} | stored
 
 
-def hold_out_options(workdir: Path) -> dict[str, Any]:
-    """The run's `data` keys that decide which pairs were held out, or nothing if it is no run."""
-    return {key: value for key, value in data_options(workdir).items() if key == "val_fraction"}
+def hold_out_options(workdir: Path, data: str = "") -> dict[str, Any]:
+    """The run's `data` keys that decide which pairs were held out, or nothing if it is no run.
+
+    If `data` is the run's own folder, they include those that decide which pairs there are.
+    """
+    stored, keys = data_options(workdir), ["val_fraction"]
+    places = {os.path.realpath(os.path.expanduser(path)) for path in (data, stored.get("path", ""))}
+    if data and len(places) == 1:
+        keys += ["reading_version", "empty_masks"]
+    return {key: value for key, value in stored.items() if key in keys}

@@ -28,6 +28,7 @@ class StoredMask:
         turned: Whether the file's own EXIF orientation was applied.
         nodata: The value that the file tags as no-data.
         void: The pixels that have no label whatever their code, if there are any.
+        remarks: What was doubtful in making it, as keys of the check's sentences.
     """
 
     codes: np.ndarray
@@ -37,6 +38,7 @@ class StoredMask:
     turned: bool = False
     nodata: float | None = None
     void: np.ndarray | None = None
+    remarks: tuple[str, ...] = ()
 
     def turn(self, tag: int) -> "StoredMask":
         """As a viewer shows it under an EXIF orientation."""
@@ -50,17 +52,24 @@ class StoredMask:
         return dataclasses.replace(self, void=pixels if self.void is None else pixels | self.void)
 
 
-def read_mask(source: Path | Encoded) -> StoredMask:
-    """Decodes a mask file by its content; `.npy` files and SBD's `.mat` files by their name."""
+def read_mask(source: Path | Encoded, as_shown: bool = False) -> StoredMask:
+    """Decodes a mask file by its content; `.npy` files and SBD's `.mat` files by their name.
+
+    `as_shown` inverts a file that stores white as 0, as a viewer does.
+    """
     name = str(source)
     if isinstance(source, Path) and source.suffix.lower() in (".mat", ".npy"):
         read = _read_sbd if source.suffix.lower() == ".mat" else _read_npy
         return mask_from_array(read(source), name)
     tiff = read_tiff(source) if is_tiff(source) else Tiff(None)
     if tiff.values is not None:
+        if as_shown and tiff.is_inverted:
+            top = np.iinfo(tiff.values.dtype).max
+            nodata = None if tiff.nodata is None else top - tiff.nodata
+            return _from_tiff(tiff._replace(nodata=nodata), ~tiff.values, name)
         return _from_tiff(tiff, tiff.values, name)
     with open_picture(source) as picture:
-        mask = _stored(picture, name)
+        mask = _stored(picture, name, as_shown)
         tag = orientation(picture)
         lossy = picture.format in ("JPEG", "MPO")
     return dataclasses.replace(mask.turn(tag), lossy=lossy, turned=tag != 1, nodata=tiff.nodata)
@@ -129,10 +138,11 @@ def _deep_channels(name: str) -> HyperSegError:
     )
 
 
-def _stored(picture: Image.Image, name: str) -> StoredMask:
+def _stored(picture: Image.Image, name: str, as_shown: bool = False) -> StoredMask:
     # How the file packs its pixels is known only until they are loaded.
     arguments = next((tile[3] for tile in getattr(picture, "tile", ())), "")
     packing = str(arguments[0] if isinstance(arguments, tuple) else arguments).partition(";")[2]
+    packing = packing.replace("I", "") if as_shown else packing  # Pillow has inverted those.
     if picture.mode in ("P", "PA"):
         return _from_palette(picture)
     if picture.mode == "1":

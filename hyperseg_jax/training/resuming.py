@@ -8,10 +8,13 @@ from typing import Any
 from hyperseg_jax.config.choosing import OPEN
 from hyperseg_jax.config.defaults import base_config
 from hyperseg_jax.config.loading import dotted, set_values
+from hyperseg_jax.data.options import FIRST_READING
 from hyperseg_jax.errors import HyperSegError
 from hyperseg_jax.formats import workdir
+from hyperseg_jax.moved import names_from
 from hyperseg_jax.training.progress import Progress
 
+__getattr__ = names_from(__name__, ["training.resuming", "training.occupying"])
 _log = logging.getLogger(__name__)
 
 # Keys that do not change what is learned. The data may move; its classes and names are compared.
@@ -21,7 +24,7 @@ FREE_KEYS = frozenset(
     | {"data.path", "data.sbd_path", "data.tfds_dir", "data.skip_bad", "data.classes"}
 )
 # How a run behaved before the key existed, where that is not its default.
-_BEFORE_THE_KEY = {"train.warm_statistics": False}
+_BEFORE_THE_KEY = {"train.warm_statistics": False, "data.reading_version": FIRST_READING}
 # Each value that a preset had before `augment.rare` existed, and what stands there today. The
 # origin of such a run may not show that its config is the same one.
 _PRESET_CHANGES: dict[str, list[tuple[Any, Any]]] = {

@@ -339,8 +339,8 @@ def test_cvat_tracks_subsets_and_declared_encodings(tmp_path):
     for number in range(4):
         save(tmp_path / f"images/frame_{number:06}.PNG", photo(number))
     dataset = opened(tmp_path)
-    assert dataset.labels.names == ("background", "草") and len(dataset.split("val")) == 2
-    assert [mask.sum() for mask in labels_of(dataset)] == [81, 0, 81, 0]
+    assert dataset.labels.names == ("background", "草") and len(dataset.split("val")) == 1
+    assert [mask.sum() for mask in labels_of(dataset)] == [81, 81]
 
 
 def test_a_yolo_negative_does_not_borrow_a_namesakes_labels(tmp_path):

@@ -196,3 +196,12 @@ def test_every_option_has_a_flag_and_only_given_ones_override():
 def test_bad_options_name_their_key(kind, key, value):
     with pytest.raises(HyperSegError, match=key):
         kind(**{key.split(".")[1]: value})
+
+
+def test_the_last_line_counts_the_warnings(good):
+    assert checked(good).to_text().endswith("\nNo problems.")
+    save(good / "val/images/0.png", photo(0))
+    save(good / "val/masks/0.png", label())
+    assert checked(good).to_text().endswith("\nUsable, with 1 warning above.")
+    (good / "train/masks/1.png").unlink()
+    assert checked(good).to_text().endswith("\nIn all: 1 problem and 1 warning.")

@@ -41,7 +41,7 @@ def test_version_1_stays_readable():
     tables = ((0, 0), (7, 1), (255, -1)), ((0x010203, 1),)
     assert LabelSet.from_json(stored) == LabelSet(("a", "b"), ((0, 0, 0), (1, 2, 3)), *tables)
     for change, message in [
-        ({"version": 2}, "Upgrade"),
+        ({"version": 3}, "Upgrade"),
         ({"values": None}, "damaged"),
         ({"values": {"0": 2}}, "outside"),
         ({"palette": []}, "palette"),

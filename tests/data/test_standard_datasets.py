@@ -161,3 +161,9 @@ def test_scenes_are_repeatable_and_show_every_class():
     np.testing.assert_array_equal(sample.image, second.split("val")[3].image)
     assert not np.array_equal(sample.image, first.split("train")[3].image)
     assert np.unique(sample.label).tolist() == list(range(len(first.labels.names)))
+
+
+@pytest.mark.parametrize("folder", ["", "gone"])
+def test_the_papers_voc_split_names_both_downloads(tmp_path, folder):
+    with pytest.raises(HyperSegError, match="VOCtrainval.*SBD.*benchmark.tgz"):
+        opened(tmp_path / folder, layout="voc", train_split="train_aug")

@@ -6,10 +6,13 @@ import shutil
 import pytest
 
 from hyperseg_jax.config import loading
+from hyperseg_jax.data.datasets import open_dataset
+from hyperseg_jax.data.options import DataOptions
 from hyperseg_jax.formats import orbax_model, workdir
-from hyperseg_jax.training import loop, resuming
+from hyperseg_jax.training import loop, occupying, resuming
 from hyperseg_jax.training.progress import Progress
 from tests import runs
+from tests.data.helpers import label, make_folder, write
 
 
 @pytest.fixture
@@ -94,3 +97,29 @@ def test_a_failed_start_leaves_nothing(mistake, cli, tmp_path, monkeypatch):
     (tmp_path / "notes.txt").touch()
     assert cli(*words, f"--workdir={tmp_path}")[0] == 1
     assert [path.name for path in tmp_path.iterdir()] == ["notes.txt"]
+
+
+def test_a_run_from_before_the_reading_version_keeps_its_reading(unfinished, tmp_path):
+    data = make_folder(tmp_path / "data", [label()] * 3)
+    write(data / "data.yaml", "names: [soil, crop, weed]")
+    file = orbax_model.json_file(workdir.checkpoint_path(unfinished, 50), "progress")
+    progress = json.loads(file.read_text())
+    today = progress["config"] | {"data.path": str(data), "data.layout": "auto"}
+    later = ("reading_version", "empty_masks", "holes", "embedded", "white_is_zero")
+    for config, first in (
+        (today, "soil"),
+        ({k: today[k] for k in today if k[5:] not in later}, "class_0"),
+    ):
+        file.write_text(json.dumps(progress | {"config": config}))
+        stored = resuming.stored_config(Progress(today, 3))
+        resumed = resuming.resumed_config(stored, Progress(config, 3), resuming.Request("demo"))
+        in_training = {key[5:]: value for key, value in resumed.items() if key.startswith("data.")}
+        named = workdir.hold_out_options(unfinished, str(data)) | {"path": str(data)}
+        for options in (in_training, workdir.data_options(unfinished), named):
+            assert open_dataset(DataOptions(**options)).labels.names[0] == first
+    assert workdir.hold_out_options(unfinished, str(tmp_path)).keys() == {"val_fraction"}
+
+
+def test_exclusive_is_still_found_here():
+    with pytest.warns(DeprecationWarning, match="occupying"):
+        assert resuming.exclusive is occupying.exclusive

@@ -12,7 +12,7 @@ import PIL
 from hyperseg_jax.data.readers.source import Pair, Reading
 from hyperseg_jax.files import cache_dir
 
-_VERSION = 2
+_VERSION = 3
 """Raise it when `Facts` or the way that files are decoded changes."""
 _log = logging.getLogger(__name__)
 
@@ -20,7 +20,7 @@ _log = logging.getLogger(__name__)
 def stamp_of(pair: Pair, reading: Reading) -> bytes:
     """Changes whenever reading the pair may give something else; empty if that is unknown."""
     fingerprint = pair.fingerprint()
-    how = (reading.bands.chosen, reading.bands.legacy, reading.keep_nodata)
+    how = (reading.bands.chosen, reading.bands.legacy, reading.keep_nodata, reading.checks_grids)
     text = f"{_VERSION} {PIL.__version__} {how} {fingerprint}"
     return hashlib.sha256(text.encode()).digest() if fingerprint else b""
 

@@ -5,7 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from hyperseg_jax.data.checking.empty import is_empty, mostly_empty
 from hyperseg_jax.data.checking.measuring import Facts, survey
+from hyperseg_jax.data.checking.remarks import Remarks
 from hyperseg_jax.data.checking.report import Report
 from hyperseg_jax.data.checking.unknown_codes import CodeAudit, colours_among_values
 from hyperseg_jax.data.opened import Dataset
@@ -59,6 +61,8 @@ class _Check:
         self.sizes: list[tuple[int, int]] = []
         self.train_areas: set[int] = set()
         self.rotated: list[str] = []
+        self.empty: list[str] = []
+        self.remarks = Remarks()
         self.tagged: set[float] = set()
         self.labelled: set[Pair] = set()
         self.parts_read: set[str] = set()
@@ -113,6 +117,9 @@ class _Check:
             self.labelled.add(pair)
         if facts.rotated:
             self.rotated.append(pair.name)
+        if facts.kind != "blank" and is_empty(pair, facts, self.dataset.labelling):
+            self.empty.append(pair.name)
+        self.remarks.add(pair.name, facts.remarks)
         self.digests[pair] = facts.digest
         self.sizes.append(facts.size)
 
@@ -144,7 +151,7 @@ class _Check:
             largest_size=(int(tallest), int(widest)),
             problems=tuple(problems),
             warnings=(*self.warnings, *self._leaks(), *self._oddities()),
-            notes=(*self.dataset.notes, *self._nodata_notes()),
+            notes=(*self.dataset.notes, *self._nodata_notes(), *self.remarks.notes()),
             bad_pairs=frozenset(self.bad),
             can_skip=bool(self.faults) and not (self.fatal or empty),
             thickness=tuple((self.train_pixels / borders)[:-1].tolist()),
@@ -196,8 +203,10 @@ class _Check:
         ]
 
     def _oddities(self) -> list[str]:
-        texts = []
-        if self.rotated and self.options.mask_frame == "upright":
+        texts = self.remarks.warnings()
+        if (self.options.empty_masks, self.options.missing_masks) == ("auto", "refuse"):
+            texts += mostly_empty(self.empty, len(self.digests))
+        if self.rotated and self.options.mask_frame in ("upright", "map"):
             texts.append(
                 "These images have an EXIF rotation and their masks none: "
                 f"{summarise(self.rotated)}. The masks are taken to fit the upright images; "

@@ -45,6 +45,7 @@ class Facts:
         void: How many other pixels have no label, as the image or the mask has no data there.
         nodata: The mask's tagged no-data value, if some pixels have it.
         span: The image's darkest and brightest values but for outliers, if it is not 8-bit.
+        remarks: The mask's `StoredMask.remarks`.
     """
 
     size: tuple[int, int]
@@ -59,11 +60,12 @@ class Facts:
     void: int = 0
     nodata: float | None = None
     span: Range | None = None
+    remarks: tuple[str, ...] = ()
 
     def to_bytes(self) -> bytes:
         """The form that is cached. It carries a checksum."""
         first = [self.digest, self.rotated, self.kind, self.lossy]
-        head = json.dumps([self.size, first, self.void, self.nodata, self.span])
+        head = json.dumps([self.size, first, self.void, self.nodata, self.span, self.remarks])
         arrays = np.array([self.codes, self.colours, self.pixels, self.solid], "<i8")
         return zlib.compress(head.encode() + b"\n" + arrays.tobytes(), 1)
 
@@ -72,9 +74,19 @@ class Facts:
         """The inverse of `to_bytes`, or None if the bytes are damaged."""
         try:
             head, _, arrays = zlib.decompress(stored).partition(b"\n")
-            (height, width), (digest, rotated, kind, lossy), void, nodata, span = json.loads(head)
+            (height, width), first, void, nodata, span, remarks = json.loads(head)
+            digest, rotated, kind, lossy = first
             codes, colours, pixels, solid = np.frombuffer(arrays, "<i8").reshape(4, -1)
-            counts = (codes, colours, pixels, solid, void, nodata, span and tuple(span))
+            counts = (
+                codes,
+                colours,
+                pixels,
+                solid,
+                void,
+                nodata,
+                span and tuple(span),
+                tuple(remarks),
+            )
             return cls((height, width), digest, rotated, kind, lossy, *counts)
         except (zlib.error, ValueError, TypeError):
             return None
@@ -141,6 +153,7 @@ def measure(pair: Pair, reading: Reading = _PLAINLY) -> Facts | str:
         if mask.nodata is not None and (mask.codes == mask.nodata).any()
         else None,
         span=None if image.dtype == np.uint8 else value_span(image, raster.valid()),
+        remarks=mask.remarks,
     )
 
 

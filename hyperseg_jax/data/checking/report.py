@@ -84,9 +84,16 @@ class Report:
             "",
             *(f"Note: {note}" for note in self.notes),
             *(f"Warning: {warning}" for warning in self.warnings),
-            self.refusal(most=None) if self.problems else "No problems.",
+            self._verdict(),
         ]
         return "\n".join(lines)
+
+    def _verdict(self) -> str:
+        warnings = counted(len(self.warnings), "warning")
+        if not self.problems:
+            return f"Usable, with {warnings} above." if self.warnings else "No problems."
+        total = f"\nIn all: {counted(len(self.problems), 'problem')} and {warnings}."
+        return self.refusal(most=None) + total * bool(self.warnings)
 
     def _class_table(self) -> list[str]:
         indexed = zip(range(len(self.classes)), self.classes, self.class_pixels, strict=True)

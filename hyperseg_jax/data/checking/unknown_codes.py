@@ -8,7 +8,7 @@ import numpy as np
 
 from hyperseg_jax.data.checking.measuring import STRAY_PIXELS, Facts, is_thin
 from hyperseg_jax.data.labels.decoder import UNKNOWN, Labelling
-from hyperseg_jax.data.options import FROM_MASKS
+from hyperseg_jax.data.options import FROM_MASKS, OBJECTS_OFFER
 from hyperseg_jax.data.readers.source import Pair
 from hyperseg_jax.errors import counted, summarise
 
@@ -85,6 +85,7 @@ class CodeAudit:
                 text = f"{group.count()} {what}: {files}. {self._fix_for_soft()}"
                 if fault == "soft" and self.labelling.origin == "the masks":
                     text += " If every thin line is really a class, use --soft-masks=keep."
+                    text += f" {OBJECTS_OFFER}" * (not self._can_snap())
                 texts.append(text)
         return texts
 
@@ -129,6 +130,8 @@ class CodeAudit:
             fixes = ["List this data's classes with --classes=FILE"]
         if 2 * group.pixels.total() <= self.pixels:  # Otherwise little would be left to learn.
             fixes.append(ignoring)
+        if len(self.labelling.labels.names) <= 2:
+            return f"{OBJECTS_OFFER} Otherwise {fixes[0][0].lower()}{', or '.join(fixes)[1:]}."
         return ", or ".join(fixes) + "."
 
     def _fix_for_soft(self) -> str:

@@ -5,19 +5,27 @@ import dataclasses
 from hyperseg_jax.data.labels import LabelSet
 from hyperseg_jax.data.labels.class_files import ClassRow, read_class_file
 from hyperseg_jax.data.labels.decoder import Decoder, Labelling, drop_ignored
-from hyperseg_jax.data.labels.inferring import infer_classes
+from hyperseg_jax.data.labels.inferring import as_values, infer_classes
 from hyperseg_jax.data.labels.mask_contents import Census
 from hyperseg_jax.data.labels.model_classes import by_model_tables, translate
-from hyperseg_jax.data.labels.named import given_rows, is_background
+from hyperseg_jax.data.labels.named import BACKGROUND, given_rows, is_background
+from hyperseg_jax.data.labels.objects import as_objects, object_names, warn_of_objects
 from hyperseg_jax.data.options import FROM_MASKS, DataOptions
+from hyperseg_jax.data.readers.descriptions import has_names
 from hyperseg_jax.data.readers.source import Source
 from hyperseg_jax.data.sample import IGNORE
-from hyperseg_jax.errors import HyperSegError
+from hyperseg_jax.errors import HyperSegError, summarise
 
 
 def choose_labelling(source: Source, options: DataOptions, model: LabelSet | None) -> Labelling:
     """Reads the masks as `model`'s classes if it is given. Guesses go to the source's notes."""
-    if source.labels is not None and (source.by_name or not options.classes):
+    is_of_objects = options.mask_encoding == "objects"
+    if is_of_objects and source.by_name:
+        raise HyperSegError(
+            f"The labels in {source.location} go by name, and number no objects. Drop "
+            "--mask-encoding=objects; --rename=OLD=NEW merges classes."
+        )
+    if source.labels and (source.by_name or not (options.classes or is_of_objects)):
         chosen = _from_layout(source, source.labels, options, model)
     else:
         chosen = _from_masks(source, options, model)
@@ -56,14 +64,71 @@ def _from_layout(
 def _from_masks(source: Source, options: DataOptions, model: LabelSet | None) -> Labelling:
     census = Census(source)
     by_codes = model is not None and not (model.named or model.is_numbered)
-    rows, origin = ([], "") if by_codes else _class_rows(source, options)
+    as_trained = model is not None and model.objects and options.mask_encoding == "auto"
+    rows, origin = ([], "") if by_codes and not as_trained else _class_rows(source, options)
+    if options.mask_encoding == "objects" or (as_trained and (not rows or object_names(rows))):
+        return _from_objects(source, census, rows, options, model)
+    if rows and not options.classes and has_names(source.class_files[0]):
+        rows = _fitted(rows, census, source)
+        origin = origin if rows else ""
     if model is not None and not rows and not model.is_numbered:
         return by_model_tables(census, model, options, source.notes)
     labels, by_colour = infer_classes(census, rows, options, source.notes)
     decoder = Decoder(labels.colours if by_colour else labels.values, by_colour)
     labels, decoder = _adjusted(labels, decoder, options, model)
     own = Labelling(labels, decoder, origin or "the masks")
+    if model is None and not rows and options.mask_encoding == "auto":
+        warn_of_objects(source, own)
     return own if model is None else translate(own, model, source, set(census.counts(by_colour)))
+
+
+def _from_objects(
+    source: Source,
+    census: Census,
+    rows: list[ClassRow],
+    options: DataOptions,
+    model: LabelSet | None,
+) -> Labelling:
+    """Objects with no name are the second of a model's two classes."""
+    if not (names := object_names(rows)) and rows and options.classes:
+        raise HyperSegError(
+            "--mask-encoding=objects gives two classes, but --classes lists "
+            f"{summarise([row.name for row in rows])}. Give two, as in --classes=background,person."
+        )
+    if not names and source.labels:
+        names = object_names([ClassRow(name) for name in source.labels.names])
+    takes_models = model is not None and len(model.names) == 2 and not (names and model.named)
+    if model and takes_models and not (names and model.is_numbered):
+        names = object_names([ClassRow(name) for name in model.names])
+    labels, decoder = _adjusted(*as_objects(census, names, options, source.notes), options, model)
+    if model and options.mask_encoding == "auto":
+        source.notes.append(
+            "That is how the model's training masks were read. If these hold classes instead, use "
+            "--mask-encoding=value or --mask-encoding=colour."
+        )
+    own = Labelling(labels, decoder, "the masks")
+    if model is None:
+        return own
+    by_names = model if model.is_numbered else dataclasses.replace(model, named=True)
+    chosen = translate(own, by_names if takes_models else model, source, None)
+    return chosen if model.is_numbered else dataclasses.replace(chosen, labels=model)
+
+
+def _fitted(rows: list[ClassRow], census: Census, source: Source) -> list[ClassRow]:
+    """A data.yaml gives no colours, and one that was written for polygons has no background."""
+    by_colour = census.is_by_colour()
+    found = list(census.counts(by_colour))
+    if (values := as_values(found) if by_colour else dict(enumerate(found))) is None:
+        source.warnings.append(
+            f"The names in {source.class_files[0]} are not used: the masks hold colours, and it "
+            "does not say which class has which."
+        )
+        return []
+    highest = max(set(values.values()) - {255, 65535}, default=0)
+    lacks_background = rows[0].value is None and not any(is_background(row.name) for row in rows)
+    if lacks_background and highest == len(rows) and 0 in values.values():
+        return [ClassRow(BACKGROUND), *rows]
+    return rows
 
 
 def _adjusted(

@@ -1,4 +1,4 @@
-"""Class lists: names one to a line, CVAT's labelmap.txt, tables of values or colours, and JSON."""
+"""Class lists: names one to a line, CVAT's labelmap.txt, tables of codes, JSON and YAML."""
 
 import json
 import re
@@ -6,6 +6,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from hyperseg_jax.data.labels.label_set import MAX_CLASSES
+from hyperseg_jax.data.readers.descriptions import has_names, mask_values
+from hyperseg_jax.data.readers.documents import read_yaml
 from hyperseg_jax.data.readers.text import read_lines, read_text, split_fields
 from hyperseg_jax.errors import HyperSegError
 from hyperseg_jax.media.colours import pack
@@ -44,7 +46,8 @@ def is_class_file(path: Path) -> bool:
 
 def read_class_file(path: Path, notes: list[str]) -> list[ClassRow]:
     """The classes in the file's order. Either all of them have a value, or none; colours alike."""
-    rows = _json_rows(path, notes) if path.suffix.lower() == ".json" else _text_rows(path, notes)
+    read = _json_rows if path.suffix.lower() == ".json" else _text_rows
+    rows = (_yaml_rows if has_names(path) else read)(path, notes)
     if not 0 < len(rows) <= MAX_CLASSES:
         raise HyperSegError(f"{path} lists {len(rows):,} classes, not 1 to {MAX_CLASSES:,}.")
     for field in ("value", "colour"):
@@ -61,6 +64,14 @@ def read_class_file(path: Path, notes: list[str]) -> list[ClassRow]:
                     f"{path} gives '{owners[code]}' and '{row.name}' the same {field}. Change one."
                 )
     return rows
+
+
+def _yaml_rows(path: Path, notes: list[str]) -> list[ClassRow]:
+    """Names that are numbered from 0 are a plain list, which may fit the masks in other ways."""
+    settings = read_yaml(path, notes)
+    values = mask_values(path, settings) if isinstance(settings, dict) else []
+    is_plain = all(value == at and name for at, (value, name) in enumerate(values))
+    return [ClassRow(name or IGNORED_NAME, None if is_plain else value) for value, name in values]
 
 
 def _text_rows(path: Path, notes: list[str]) -> list[ClassRow]:

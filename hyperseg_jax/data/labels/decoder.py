@@ -153,9 +153,8 @@ def drop_ignored(labels: LabelSet, decoder: Decoder, ignore: str) -> tuple[Label
 
     names = tuple(labels.names[index] for index in kept)
     palette = tuple(labels.palette[index] for index in kept)
-    labels = LabelSet(
-        names, palette, renumber(labels.values), renumber(labels.colours), labels.named
-    )
+    tables = renumber(labels.values), renumber(labels.colours)
+    labels = LabelSet(names, palette, *tables, labels.named, labels.objects)
     return labels, Decoder(renumber(decoder.table), decoder.by_colour)
 
 

@@ -8,7 +8,7 @@ from hyperseg_jax.data.labels.class_files import IGNORED_NAME, ClassRow
 from hyperseg_jax.data.labels.decoder import KEEP_ALL, listed_words
 from hyperseg_jax.data.labels.label_set import MAX_CLASSES
 from hyperseg_jax.data.labels.mask_contents import Census, dominant, is_continuous, is_soft, specks
-from hyperseg_jax.data.options import FROM_MASKS, DataOptions
+from hyperseg_jax.data.options import FROM_MASKS, OBJECTS_OFFER, DataOptions
 from hyperseg_jax.data.sample import IGNORE
 from hyperseg_jax.errors import HyperSegError, summarise
 from hyperseg_jax.media.colours import GREY, default_palette, hex_colour, pack, unpack
@@ -30,14 +30,16 @@ def infer_classes(
     if by_colour and options.soft_masks != "keep" and not census.lossy:
         found = sorted(set(found) - specks(census.counts(by_colour)))
     # Greys and VOC's colour map stand for integers, and follow the rules for those.
-    values = _as_values(found) if by_colour else {key: key for key in found}
+    values = as_values(found) if by_colour else {key: key for key in found}
     if values is None:
         return _from_colours(found, rows, notes), True
     colours = {value: key for key, value in values.items()} if by_colour else census.palette()
     present = sorted(values.values())
     if not rows:
         ignored = _ignored(present, options, notes)
-        unnamed = _unnamed_rows([value for value in present if value not in ignored], notes)
+        kept = [value for value in present if value not in ignored]
+        are_bits = set(+census.files) == {"bilevel"} and not options.is_first_reading
+        unnamed = _unnamed_rows(kept, are_bits and kept == [0, 1], notes)
         return label_set(unnamed, ignored, colours, named=False), by_colour
     rows = _with_values(rows, present, options, notes)
     ignored = _ignored(present, options, notes, {row.value for row in rows})
@@ -63,7 +65,8 @@ def found_codes(census: Census, by_colour: bool, options: DataOptions) -> list[i
         raise HyperSegError(
             f"The masks hold {len(counts):,} shades that form no regions, as photographs and "
             "blurred or anti-aliased masks do. Name the right folder with --masks=FOLDER, or "
-            "export one value per class. If each shade is really a class, use --soft-masks=keep."
+            "export one value per class. If each shade is really a class, use --soft-masks=keep. "
+            + OBJECTS_OFFER
         )
     if options.soft_masks == "keep" or not soft:
         return sorted(counts)
@@ -85,7 +88,8 @@ def is_binary(values: Collection[int]) -> bool:
     return set(values) - {0} in ({255}, {65535})
 
 
-def _as_values(colours: list[int]) -> dict[int, int] | None:
+def as_values(colours: list[int]) -> dict[int, int] | None:
+    """The integer that each colour stands for, if all are greys or from VOC's colour map."""
     if all(colour % GREY == 0 for colour in colours):
         return {colour: colour // GREY for colour in colours}
     if all(colour in _VOC_VALUES for colour in colours):
@@ -99,11 +103,13 @@ def _from_colours(colours: list[int], rows: Sequence[ClassRow], notes: list[str]
         raise HyperSegError(
             f"The masks hold colours ({shown}), but the class list does not say which class has "
             f"which. Write its lines as 'road,#804080', or use --classes={FROM_MASKS}."
+            + f" {OBJECTS_OFFER}"
+            * (len(rows) <= 2)
         )
     if len(colours) > _MOST_FOUND_COLOURS:
         raise HyperSegError(
             f"The masks hold {len(colours):,} colours, too many to be classes. "
-            "List the classes and their colours with --classes=FILE."
+            f"List the classes and their colours with --classes=FILE. {OBJECTS_OFFER}"
         )
     notes.append(
         f"The {len(colours)} colours in the masks are the classes: {shown}. "
@@ -129,15 +135,16 @@ def _ignored(
     return [value for value in ignored if value != 65535 or value in present]
 
 
-def _unnamed_rows(values: list[int], notes: list[str]) -> list[ClassRow]:
-    if is_binary(values):
+def _unnamed_rows(values: list[int], are_bits: bool, notes: list[str]) -> list[ClassRow]:
+    if are_bits or is_binary(values):
         white = max(values)
         notes.append(f"The masks hold only 0 and {white}: background and foreground.")
         return [ClassRow("background", 0), ClassRow("foreground", white)]
     if not 0 < len(values) <= MAX_CLASSES:
         raise HyperSegError(
             f"The masks hold {len(values):,} values to learn, not 1 to {MAX_CLASSES:,}. "
-            "Check that they store classes, or name the right folder with --masks=FOLDER."
+            "Check that they store classes, or name the right folder with --masks=FOLDER. "
+            + OBJECTS_OFFER
         )
     notes.append(
         f"The {len(values)} values in the masks are the classes: "

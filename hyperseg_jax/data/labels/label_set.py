@@ -9,7 +9,8 @@ from hyperseg_jax.errors import HyperSegError, suggest
 from hyperseg_jax.media.colours import Colour, default_palette, hex_colour
 
 MAX_CLASSES = 32_767
-_VERSION = 1
+_VERSION, _WITH_OBJECTS = 1, 2
+"""The later version is written only where it is needed, so that earlier releases read the rest."""
 
 Table = tuple[tuple[int, int], ...]
 """Pairs of a stored code (an integer, or a colour as 0xRRGGBB) and its class or `IGNORE`."""
@@ -21,6 +22,7 @@ class LabelSet:
 
     `values` reads masks of integers and `colours` masks of colours; either may be empty.
     `named` is False if the names were made up, so that they cannot identify a class elsewhere.
+    `objects` is True if the masks number objects, so that every code but 0 is class 1.
     """
 
     names: tuple[str, ...]
@@ -28,6 +30,7 @@ class LabelSet:
     values: Table = ()
     colours: Table = ()
     named: bool = True
+    objects: bool = False
 
     def __post_init__(self) -> None:
         count = len(self.names)
@@ -88,7 +91,7 @@ class LabelSet:
             for table in (self.values, self.colours)
         )
         palette = tuple(self.palette[firsts[index]] for index in range(len(order)))
-        return LabelSet(tuple(order), palette, values, colours), indices
+        return LabelSet(tuple(order), palette, values, colours, objects=self.objects), indices
 
     def to_json(self) -> dict[str, Any]:
         """The form that is stored with models and prepared datasets. Ignored codes map to -1."""
@@ -99,16 +102,16 @@ class LabelSet:
             "values": {str(value): index for value, index in self.values},
             "colours": {hex_colour(code): index for code, index in self.colours},
             "named": self.named,
-        }
+        } | ({"version": _WITH_OBJECTS, "objects": True} if self.objects else {})
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "LabelSet":
         """The inverse of `to_json`."""
         try:
-            if stored["version"] != _VERSION:
+            if stored["version"] not in (_VERSION, _WITH_OBJECTS):
                 raise HyperSegError(
                     f"The stored classes have format version {stored['version']}, and this "
-                    f"release reads version {_VERSION}. Upgrade hyperseg-jax."
+                    f"release reads up to version {_WITH_OBJECTS}. Upgrade hyperseg-jax."
                 )
             return cls(
                 tuple(stored["names"]),
@@ -116,6 +119,7 @@ class LabelSet:
                 tuple((int(value), index) for value, index in stored["values"].items()),
                 tuple((int(text[1:], 16), index) for text, index in stored["colours"].items()),
                 bool(stored["named"]),
+                bool(stored.get("objects")),
             )
         except HyperSegError:
             raise

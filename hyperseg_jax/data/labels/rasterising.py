@@ -23,7 +23,9 @@ def rasterise(
     draw = ImageDraw.Draw(canvas)
     for shape in shapes:
         code = codes[shape.label]
-        if shape.kind == "outlined":
+        if any(shape.holes):
+            canvas.paste(code, (0, 0), Image.fromarray(_ring(shape, size)))
+        elif shape.kind == "outlined":
             draw.polygon(shape.parts[0].ravel().tolist(), fill=code, outline=code)
         elif shape.kind == "circle":
             draw.ellipse(shape.parts[0].ravel().tolist(), fill=code, outline=code)
@@ -32,6 +34,14 @@ def rasterise(
                 if inside.size:
                     canvas.paste(code, (left, top), Image.fromarray(np.ascontiguousarray(inside)))
     return np.asarray(canvas).astype(np.uint16 if is_wide else np.uint8, copy=False)
+
+
+def _ring(shape: Shape, size: tuple[int, int]) -> np.ndarray:
+    layers = (
+        Shape("hole" if is_hole else "area", shape.kind, (part,))
+        for part, is_hole in zip(shape.parts, shape.holes, strict=True)
+    )
+    return rasterise(layers, {"hole": 0, "area": 1}, size).astype(bool)
 
 
 def _patches(shape: Shape, size: tuple[int, int]) -> Iterator[_Patch]:

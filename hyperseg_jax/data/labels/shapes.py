@@ -27,6 +27,10 @@ class Shape(NamedTuple):
         parts: Nx2 arrays of x and y, or one array of run lengths.
         frame: For run lengths, the left, top, width and height of what they cover.
         is_box: Whether it was drawn as a rectangle, which may only bound its object.
+        overhangs: Whether it may pass the picture's edge, as ellipses and turned boxes do.
+        group: The same for the shapes of one object, if the file says which those are.
+        stated_area: Its pixels, if the file gives them.
+        holes: If some parts are holes, whether each is. A part lies on those before it.
     """
 
     label: str
@@ -34,6 +38,10 @@ class Shape(NamedTuple):
     parts: tuple[np.ndarray, ...]
     frame: tuple[int, int, int, int] = (0, 0, 0, 0)
     is_box: bool = False
+    overhangs: bool = False
+    group: str = ""
+    stated_area: float = 0.0
+    holes: tuple[bool, ...] = ()
 
     def area(self) -> float:
         """Near enough to tell the smaller of two."""
@@ -41,8 +49,18 @@ class Shape(NamedTuple):
             return float(self.parts[0][1::2].sum())
         if self.kind == "circle":
             return float(np.prod(np.diff(self.parts[0], axis=0))) * math.pi / 4
-        corners = ((part - part[0]).T for part in self.parts)
-        return sum(abs(float(x[:-1] @ y[1:] - y[:-1] @ x[1:])) for x, y in corners) / 2
+        signs = [-1 if is_hole else 1 for is_hole in self.holes] or [1] * len(self.parts)
+        return sum(sign * polygon_area(part) for sign, part in zip(signs, self.parts, strict=True))
+
+    def scaled(self, factors: Sequence[float]) -> "Shape":
+        """With x and y multiplied. Not for run lengths."""
+        return self._replace(parts=tuple(part * np.array(factors) for part in self.parts))
+
+
+def polygon_area(corners: np.ndarray) -> float:
+    """Of Nx2 corners."""
+    x, y = (corners - corners[0]).T
+    return abs(float(x[:-1] @ y[1:] - y[:-1] @ x[1:])) / 2
 
 
 def numbers(values: Any) -> np.ndarray:

@@ -9,9 +9,11 @@ from hyperseg_jax.data.labels.decoder import listed_words
 from hyperseg_jax.data.labels.named import BACKGROUND, UNNAMED, name_classes
 from hyperseg_jax.data.options import DataOptions
 from hyperseg_jax.data.readers import naming
+from hyperseg_jax.data.readers.descriptions import descriptions_among
 from hyperseg_jax.data.readers.folder_faults import (
     add_strays,
     describe,
+    labels_astray,
     no_pairs,
     refuse_other_labels,
 )
@@ -38,11 +40,13 @@ def read_folder(root: Path, options: DataOptions, listing: Listing | None = None
         _add_pairs(source, tree, matching, options)
         used = _used_folders(matching)
     if options.missing_masks == "background":
-        used |= _add_negatives(source, matching, used)
+        used |= _add_negatives(source, matching, used, options)
     describe(source, matching, tree, used, options)
     add_strays(source, matching, used)
     settle_splits(source, listing, options)
     renumber_by_own_lists(source, options)
+    if not (source.class_files or source.labels or options.is_first_reading):
+        source.class_files = descriptions_among(listing.files())
     return source
 
 
@@ -146,7 +150,9 @@ def _bare_cases(matching: Matching) -> set[str]:
     return {str(folder) for folder in folders if (folder.parent.parent, folder.name) in kinds}
 
 
-def _add_negatives(source: Source, matching: Matching, used: set[str]) -> set[str]:
+def _add_negatives(
+    source: Source, matching: Matching, used: set[str], options: DataOptions
+) -> set[str]:
     """Returns their folders. Copies, and splits with no mask at all, stay left out."""
     stems = {image.stem for image, _ in matching.pairs}
     splits = set(source.splits)
@@ -159,6 +165,11 @@ def _add_negatives(source: Source, matching: Matching, used: set[str]) -> set[st
             and (image.stem not in stems or naming.is_negative(image.name))
         )
     ]
+    lost = {m.place.split: m.path for m in matching.lone_masks if os.path.dirname(m.path) in used}
+    for split, mask in () if options.is_first_reading else lost.items():
+        if doubtful := [image.path for image in negatives if image.place.split == split]:
+            source.strays.setdefault(split, []).append(labels_astray(doubtful, mask))
+            negatives = [image for image in negatives if image.place.split != split]
     for image in negatives:
         source.splits.setdefault(image.place.split, []).append(BlankPair(image.name, image.path))
     matching.lone_images = []

@@ -14,7 +14,7 @@ from hyperseg_jax.data.readers.pairing import Matching, Picture, cores
 from hyperseg_jax.data.readers.picture_tree import PictureTree
 from hyperseg_jax.data.readers.source import Source
 from hyperseg_jax.data.readers.tree import normal
-from hyperseg_jax.errors import HyperSegError, summarise
+from hyperseg_jax.errors import HyperSegError, counted, summarise
 from hyperseg_jax.media.picture_files import file_bytes
 
 _NEGATIVES = "--missing-masks=background"
@@ -154,6 +154,15 @@ def add_strays(source: Source, matching: Matching, used: set[str]) -> None:
             source.strays.setdefault(picture.place.split, []).append(f"{picture.path} {fault}")
     for images, masks in matching.rivals:
         source.strays.setdefault(images[0].place.split, []).append(rivalry(images, masks))
+
+
+def labels_astray(pictures: list[str], labels: str) -> str:
+    """The problem of pictures that have no labels, beside labels that have no picture."""
+    return (
+        f"Labels in {labels} have no picture, and may be those of "
+        f"{counted(len(pictures), 'picture')} with none: {summarise(pictures, 3)}. So these are "
+        "no background, and are left out too. Pair the files up, or remove those labels."
+    )
 
 
 def _likely_suffix(pictures: list[Picture]) -> str:

@@ -8,6 +8,7 @@ from hyperseg_jax.data.labels.standard import CAMVID_RELEASE
 from hyperseg_jax.data.options import ANNOTATION_LAYOUTS, DataOptions
 from hyperseg_jax.data.readers import camvid, cityscapes, voc
 from hyperseg_jax.data.readers.annotations.finding import annotation_files, read_annotations
+from hyperseg_jax.data.readers.annotations.yolo_files import looks_like_labels
 from hyperseg_jax.data.readers.folder import read_folder
 from hyperseg_jax.data.readers.folder_faults import NoPairsError
 from hyperseg_jax.data.readers.mask_pairs import BlankPair
@@ -21,7 +22,6 @@ from hyperseg_jax.errors import HyperSegError
 from hyperseg_jax.media.provenance import is_our_output
 
 _HOW_TO_GET = {
-    "voc": voc.HOW_TO_GET,
     "cityscapes": cityscapes.HOW_TO_GET,
     "camvid": camvid.HOW_TO_GET,
 }
@@ -97,7 +97,12 @@ def _masks_or_annotations(listing: Listing, options: DataOptions) -> Source:
         except HyperSegError as error:
             source.warnings.append(f"The annotations are not used: {error}")
     elif not options.masks:
-        source.other_layouts = list(annotation_files(listing.files()[:_MOST_SNIFFED]))
+        formats = annotation_files(listing.files()[:_MOST_SNIFFED])
+        texts = (path for path in listing.files() if path.suffix.lower() == ".txt")
+        # A data.yaml may describe the masks.
+        source.other_layouts = [
+            f for f in formats if f != "yolo" or any(map(looks_like_labels, texts))
+        ]
     return source
 
 
@@ -149,7 +154,7 @@ def _root(options: DataOptions) -> Path:
     else:
         fault = f"The dataset folder {root} does not exist."
     fix = _HOW_TO_GET.get(options.layout, "Pass a folder of images and their labels as --data=DIR.")
-    raise HyperSegError(f"{fault} {fix}")
+    raise HyperSegError(f"{fault} {voc.how_to_get(options) if options.layout == 'voc' else fix}")
 
 
 def _wants_camvid(source: Source, options: DataOptions, wanted: LabelSet | None) -> bool:

@@ -5,7 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
-from hyperseg_jax.data.readers.source import FilePair, align, files_fingerprint
+from hyperseg_jax.data.readers.source import (
+    FilePair,
+    ReadsPlainly,
+    align,
+    files_fingerprint,
+    placed_fingerprint,
+)
 from hyperseg_jax.errors import HyperSegError, summarise
 from hyperseg_jax.media.bands import Bands
 from hyperseg_jax.media.masks import StoredMask, read_mask, run_lengths
@@ -13,7 +19,7 @@ from hyperseg_jax.media.pictures import Raster, read_raster
 
 
 @dataclasses.dataclass(frozen=True, slots=True)
-class BlankPair:
+class BlankPair(ReadsPlainly):
     """An image that shows only background."""
 
     name: str
@@ -32,13 +38,18 @@ class BlankPair:
 
 
 @dataclasses.dataclass(frozen=True, slots=True)
-class MaskSetPair:
+class MaskSetPair(ReadsPlainly):
     """An image and black and white masks, each with its class's code. Smaller cover larger."""
 
     name: str
     image_name: str
     masks: tuple[tuple[str, int], ...]
     mask_frame: str = "upright"
+    as_shown: bool = False
+
+    @property
+    def paths(self) -> tuple[str, ...]:
+        return self.image_name, *(path for path, _ in self.masks)
 
     @property
     def mask_name(self) -> str:
@@ -47,25 +58,27 @@ class MaskSetPair:
     def load(self, bands: Bands) -> tuple[Raster, StoredMask]:
         raster = read_raster(self.image_name, bands)
         layers, turned = [], False
+        uncovered = np.full(raster.values.shape[:2], self.mask_frame == "map")
         for path, code in self.masks:
             alone = FilePair(self.name, self.image_name, path)
-            mask = align(
-                alone, raster.values, read_shape_mask(Path(path)), raster.tag, self.mask_frame
-            )
-            layers.append((np.flatnonzero(mask.codes), code))
+            mask = read_shape_mask(Path(path), self.as_shown)
+            mask = align(alone, raster.values, mask, raster.tag, self.mask_frame)
+            inside = mask.codes if mask.void is None else mask.codes & ~mask.void
+            layers.append((np.flatnonzero(inside), code))
+            uncovered &= False if mask.void is None else mask.void
             turned |= mask.turned
         codes = np.zeros(raster.values.shape[:2], np.uint16)
         for pixels, code in sorted(layers, key=lambda layer: -len(layer[0])):
             codes.put(pixels, code)
-        return raster, StoredMask(codes, turned=turned)
+        return raster, StoredMask(codes, turned=turned).without(uncovered)
 
     def fingerprint(self) -> str:
-        paths, codes = zip(*self.masks, strict=True)
-        return files_fingerprint(self.image_name, *paths, detail=f"{codes} {self.mask_frame}")
+        detail = f"{[code for _, code in self.masks]} {self.mask_frame} {self.as_shown}"
+        return placed_fingerprint(*self.paths, detail=detail)
 
 
 @dataclasses.dataclass(frozen=True, slots=True)
-class RenumberedPair:
+class RenumberedPair(ReadsPlainly):
     """A pair whose mask has a class list of its own. `table` gives the dataset's code for each."""
 
     files: FilePair
@@ -100,9 +113,9 @@ class RenumberedPair:
         return files and f"{files} {self.table}"
 
 
-def read_shape_mask(path: Path) -> StoredMask:
+def read_shape_mask(path: Path, as_shown: bool = False) -> StoredMask:
     """A mask of one thing on black, with boolean codes. Smoothed edges are cut at half."""
-    mask = read_mask(path)
+    mask = read_mask(path, as_shown)
     levels = mask.codes
     if mask.palette is not None and mask.palette.any() and not mask.palette[levels].all():
         levels = mask.palette[levels]

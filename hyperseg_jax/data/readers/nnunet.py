@@ -14,7 +14,14 @@ from hyperseg_jax.data.options import DataOptions
 from hyperseg_jax.data.readers.annotations.entries import class_name, essential
 from hyperseg_jax.data.readers.documents import read_json
 from hyperseg_jax.data.readers.mask_pairs import BlankPair
-from hyperseg_jax.data.readers.source import FilePair, Pair, Source, align, files_fingerprint
+from hyperseg_jax.data.readers.source import (
+    FilePair,
+    Pair,
+    ReadsPlainly,
+    Source,
+    align,
+    placed_fingerprint,
+)
 from hyperseg_jax.data.readers.tree import Listing, files_by_stem
 from hyperseg_jax.errors import HyperSegError, summarise
 from hyperseg_jax.media.bands import Bands
@@ -26,12 +33,18 @@ _CHANNEL = re.compile(r"(.*)_(\d{4})")
 
 
 @dataclasses.dataclass(frozen=True, slots=True)
-class ChannelsPair:
+class ChannelsPair(ReadsPlainly):
     """An image with a file for each band, and its mask."""
 
     name: str
     channels: tuple[str, ...]
     mask_name: str
+    mask_frame: str = "upright"
+    as_shown: bool = False
+
+    @property
+    def paths(self) -> tuple[str, ...]:
+        return self.channels[0], self.mask_name
 
     def load(self, bands: Bands) -> tuple[Raster, StoredMask]:
         picked = bands.pick(len(self.channels), f"The case of {self.channels[0]}")
@@ -39,11 +52,12 @@ class ChannelsPair:
         if len({plane.values.shape for plane in planes}) > 1:
             raise HyperSegError(f"{summarise(self.channels)} differ in size. Export them again.")
         raster = planes[0]._replace(values=np.dstack([plane.values for plane in planes]))
-        mask = read_mask(Path(self.mask_name))
-        return raster, align(self, raster.values, mask, raster.tag, "upright")
+        mask = read_mask(Path(self.mask_name), self.as_shown)
+        return raster, align(self, raster.values, mask, raster.tag, self.mask_frame)
 
     def fingerprint(self) -> str:
-        return files_fingerprint(*self.channels, self.mask_name, detail="")
+        detail = f"{self.mask_frame} {self.as_shown}"
+        return placed_fingerprint(self.mask_name, *self.channels, detail=detail)
 
 
 def find_nnunet(listing: Listing) -> list[Path]:
@@ -98,7 +112,8 @@ def _add_split(
         elif case in masks and len(files) == 1:
             pairs.append(FilePair(name, files[0], masks[case], options.mask_frame))
         elif case in masks:
-            pairs.append(ChannelsPair(name, files, masks[case]))
+            frame = "upright" if options.is_first_reading else options.mask_frame
+            pairs.append(ChannelsPair(name, files, masks[case], frame))
         elif options.missing_masks == "background" and len(files) == 1:
             pairs.append(BlankPair(name, files[0]))
         else:

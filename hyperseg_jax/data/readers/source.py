@@ -10,11 +10,14 @@ import numpy as np
 
 from hyperseg_jax.data.labels import LabelSet
 from hyperseg_jax.data.labels.label_set import Table
+from hyperseg_jax.data.readers.mask_grids import check_grid, on_image_grid
 from hyperseg_jax.errors import HyperSegError
 from hyperseg_jax.media.bands import Bands
 from hyperseg_jax.media.colours import GREY
+from hyperseg_jax.media.grids import world_files
 from hyperseg_jax.media.masks import StoredMask, read_mask
 from hyperseg_jax.media.pictures import AS_STORED, Raster, read_raster
+from hyperseg_jax.moved import deprecated
 
 MODEL_LABELLED = "model-labelled.json"
 """The file that marks a dataset whose masks a model drew."""
@@ -33,6 +36,13 @@ class Pair(Protocol):
 
     def load(self, bands: Bands) -> tuple[Raster, StoredMask]:
         """The upright image with its own values, and a mask of the same size."""
+        image, mask, tag = self.read()  # For a class that was written before `load` existed.
+        return read_raster(image, bands)._replace(name=self.name, tag=tag), mask
+
+    def read(self) -> tuple[np.ndarray, StoredMask, int]:
+        """Deprecated. The upright 8-bit image, its mask, and the image's EXIF orientation."""
+        deprecated("Pair.read", "Pair.load")
+        return _plainly(self)
 
     def fingerprint(self) -> str:
         """A text that changes whenever what `load` returns may; empty if there is none."""
@@ -46,11 +56,13 @@ class Reading:
         bands: How images become 8-bit RGB.
         keep_nodata: Whether a mask's tagged no-data value is like any other.
         applied: For a prepared dataset, how its images became that. It is not done twice.
+        checks_grids: Whether a mask with another georeference than its image's is refused.
     """
 
     bands: Bands = AS_STORED
     keep_nodata: bool = False
     applied: Bands | None = None
+    checks_grids: bool = False
 
     def with_bands(self, bands: Bands) -> "Reading":
         """As a model with these `bands` expects."""
@@ -58,7 +70,9 @@ class Reading:
 
     def __call__(self, pair: Pair) -> tuple[Raster, StoredMask]:
         """Loads the pair. Where the image or the mask has no data, the mask is void."""
-        raster, mask = pair.load(self.bands)
+        for path in files_of(pair)[1:] if self.checks_grids else ():
+            check_grid(files_of(pair)[0], path)
+        raster, mask = getattr(type(pair), "load", Pair.load)(pair, self.bands)
         if self.bands.shows(raster.nodata):
             raster = raster._replace(nodata=None)
         if (valid := raster.valid()) is not None:
@@ -74,19 +88,34 @@ class ReadsPlainly:
     __slots__ = ()
 
     def read(self: Pair) -> tuple[np.ndarray, StoredMask, int]:
-        """The upright 8-bit image, a mask of the same size, and the image's EXIF orientation."""
-        raster, mask = Reading()(self)
-        return raster.rgb(AS_STORED), mask, raster.tag
+        """Deprecated. The upright 8-bit image, its mask, and the image's EXIF orientation."""
+        deprecated("Pair.read", "Pair.load")
+        return _plainly(self)
+
+
+def _plainly(pair: Pair) -> tuple[np.ndarray, StoredMask, int]:
+    raster, mask = Reading()(pair)
+    return raster.rgb(AS_STORED), mask, raster.tag
+
+
+def files_of(pair: Pair) -> tuple[str, ...]:
+    """The image's file and then those of its masks, if the pair has masks in files."""
+    return getattr(pair, "paths", ())
 
 
 @dataclasses.dataclass(frozen=True, slots=True)
 class FilePair(ReadsPlainly):
-    """An image file and a mask file."""
+    """An image file and a mask file. For `as_shown`, see `read_mask`."""
 
     name: str
     image_name: str
     mask_name: str
     mask_frame: str = "upright"
+    as_shown: bool = False
+
+    @property
+    def paths(self) -> tuple[str, ...]:
+        return self.image_name, self.mask_name
 
     def load(self, bands: Bands) -> tuple[Raster, StoredMask]:
         faults = []
@@ -95,7 +124,7 @@ class FilePair(ReadsPlainly):
         except HyperSegError as error:
             faults.append(str(error))
         try:
-            mask = read_mask(Path(self.mask_name))
+            mask = read_mask(Path(self.mask_name), self.as_shown)
         except HyperSegError as error:
             faults.append(str(error))
         if faults:
@@ -103,7 +132,7 @@ class FilePair(ReadsPlainly):
         return raster, align(self, raster.values, mask, raster.tag, self.mask_frame)
 
     def fingerprint(self) -> str:
-        return files_fingerprint(self.image_name, self.mask_name, detail=self.mask_frame)
+        return placed_fingerprint(*self.paths, detail=f"{self.mask_frame} {self.as_shown}")
 
 
 @dataclasses.dataclass
@@ -155,6 +184,8 @@ def align(pair: Pair, image: np.ndarray, mask: StoredMask, tag: int, frame: str)
     """The mask in the frame of the upright image, whose EXIF orientation is `tag`."""
     if frame == "stored" and not mask.turned:
         mask = mask.turn(tag)
+    if frame == "map" and (paths := files_of(pair)):
+        mask = on_image_grid(mask, (image.shape[0], image.shape[1]), paths[0], paths[1]) or mask
     (height, width), (rows, columns) = image.shape[:2], mask.codes.shape
     if (height, width) == (rows, columns):
         return mask
@@ -165,6 +196,12 @@ def align(pair: Pair, image: np.ndarray, mask: StoredMask, tag: int, frame: str)
     raise HyperSegError(
         f"{pair.mask_name} has the size {columns}×{rows}, but its image {width}×{height}. {fix}"
     )
+
+
+def placed_fingerprint(*paths: str, detail: str) -> str:
+    """`files_fingerprint`, with the world files that give the pictures a place."""
+    worlds = [world for path in paths for world in world_files(path)]
+    return files_fingerprint(*paths, *worlds, detail=detail)
 
 
 def files_fingerprint(*paths: str | Path, detail: str) -> str:

@@ -16,7 +16,7 @@ HOW_TO_GET = (
     "it, and pass the folder that holds VOCdevkit as --data."
 )
 _HOW_TO_GET_SBD = (
-    "It needs SBD, which was not found. Get "
+    "Get "
     "https://www2.eecs.berkeley.edu/Research/Projects/CS/vision/grouping/semantic_contours/"
     "benchmark.tgz and unpack it beside VOCdevkit, or name its folder with --sbd-path=FOLDER. "
     "To train on VOC alone, use --train-split=train."
@@ -48,8 +48,17 @@ def read_voc(root: Path, options: DataOptions) -> Source:
         _add_lists(source, sbd, ("train", "val"), _sbd_pairs(sbd))
         source.absent["train_aug"] = f"It needs VOC 2012 as well as SBD. {HOW_TO_GET}"
     else:
-        raise HyperSegError(f"{root} has no JPEGImages and SegmentationClass. {HOW_TO_GET}")
+        raise HyperSegError(
+            f"{root} has no JPEGImages and SegmentationClass. {how_to_get(options)}"
+        )
     return source
+
+
+def how_to_get(options: DataOptions) -> str:
+    """What to download for the splits that are asked for."""
+    if "train_aug" not in options.train_split:
+        return HOW_TO_GET
+    return f"{HOW_TO_GET} The split 'train_aug' needs SBD as well. {_HOW_TO_GET_SBD}"
 
 
 def _find_voc(root: Path) -> Path | None:
@@ -95,7 +104,7 @@ def _add_lists(source: Source, folder: Path, splits: tuple[str, ...], pairs: lis
 def _add_augmented(source: Source, voc: Path, sbd: Path | None) -> None:
     """Where both label an image, VOC's mask is the one used."""
     if sbd is None:
-        source.absent["train_aug"] = _HOW_TO_GET_SBD
+        source.absent["train_aug"] = f"It needs SBD, which was not found. {_HOW_TO_GET_SBD}"
         return
     if not {"train", "val"} <= source.splits.keys():
         source.absent["train_aug"] = f"It needs both train.txt and val.txt in {voc / _LISTS}."

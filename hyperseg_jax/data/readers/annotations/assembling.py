@@ -8,9 +8,11 @@ from hyperseg_jax.data.labels.class_files import IGNORED_NAME
 from hyperseg_jax.data.labels.named import name_classes
 from hyperseg_jax.data.options import DataOptions
 from hyperseg_jax.data.readers.annotations.entries import Annotations, Entry
+from hyperseg_jax.data.readers.annotations.frames import habit_of
 from hyperseg_jax.data.readers.annotations.locating import Locator
 from hyperseg_jax.data.readers.annotations.matching import match_entries
 from hyperseg_jax.data.readers.annotations.pairs import Painting, ShapesPair
+from hyperseg_jax.data.readers.annotations.unlabelled import without_doubtful
 from hyperseg_jax.data.readers.naming import is_view_name, parse_folder
 from hyperseg_jax.data.readers.source import Source
 from hyperseg_jax.errors import HyperSegError, counted, summarise
@@ -22,8 +24,12 @@ def assemble(
 ) -> Source:
     """Pairs in no split are under "". `class_files` order the classes if no file declares them."""
     source = Source(found.layout, str(locator.root), {})
-    entries = match_entries(found, locator)
+    entries = match_entries(found, locator, options.embedded)
     entries += _unlisted(source, found, entries, locator, options)
+    if not options.is_first_reading:
+        entries = without_doubtful(entries, found, locator)
+    if options.empty_masks == "skip":  # These need no picture.
+        entries = [entry for entry in entries if entry.path or entry.shapes]
     for file, text in found.faults:
         split = locator.split_of(file, by_name=found.layout not in ("labelme", "yolo"))
         source.strays.setdefault(split, []).append(text)
@@ -37,24 +43,29 @@ def assemble(
     source.class_files = [] if found.classes else class_files
     classes = found.classes | dict.fromkeys(sorted(used - found.classes.keys()))
     codes = name_classes(source, options, classes, used)
-    painting = Painting(codes, found.is_layered, found.is_relative, options.mask_frame)
+    is_first, habits = options.is_first_reading, habit_of(found, good)
+    holes = "fill" if is_first and options.holes == "auto" else options.holes
+    rules = (found.is_layered, found.is_relative, options.mask_frame, holes, is_first)
+    painting, compares = Painting(codes, *rules), options.embedded == "auto" and not is_first
     for entry, name in zip(good, _names(good, locator, found.layout), strict=True):
-        pair = _pair(entry, name, painting, fills_boxes)
+        pair = _pair(entry, name, painting, fills_boxes, habits.get(str(entry.file), ""), compares)
         source.splits.setdefault(entry.split, []).append(pair)
     for split in source.strays:
         source.splits.setdefault(split, [])
-    _describe(source, found, good)
+    _describe(source, found, good, options)
     return source
 
 
-def _pair(entry: Entry, name: str, painting: Painting, fills_boxes: bool) -> ShapesPair:
+def _pair(
+    entry: Entry, name: str, painting: Painting, fills_boxes: bool, habit: str, compares: bool
+) -> ShapesPair:
     shapes = tuple(shape for shape in entry.shapes if fills_boxes or not shape.is_box)
     boxes = (shape for shape in entry.shapes if shape.is_box and not fills_boxes)
     beneath = tuple(box._replace(label=IGNORED_NAME) for box in boxes)
     place = f"{entry.file}, image '{entry.picture}',"
-    return ShapesPair(
-        name, entry.path, place, entry.is_embedded, entry.size, shapes, beneath, painting
-    )
+    picture = (entry.path, place, entry.is_embedded, entry.size)
+    twins = (str(entry.file), entry.twin) if compares and entry.twin else ()
+    return ShapesPair(name, *picture, shapes, beneath, painting, habit, twins)
 
 
 def _names(entries: list[Entry], locator: Locator, layout: str) -> list[str]:
@@ -80,7 +91,7 @@ def _unlisted(
     if options.missing_masks == "background":
         splits = {os.path.dirname(e.path): e.split for e in entries}
         return [
-            Entry(Path(path), os.path.basename(path), path=path, split=split)
+            Entry(Path(path), os.path.basename(path), path=path, split=split, is_implied=True)
             for path in rest
             for split in [locator.split_of(path) or splits.get(os.path.dirname(path), "")]
         ]
@@ -128,7 +139,9 @@ def _fills_boxes(
     return found.fills_boxes
 
 
-def _describe(source: Source, found: Annotations, entries: list[Entry]) -> None:
+def _describe(
+    source: Source, found: Annotations, entries: list[Entry], options: DataOptions
+) -> None:
     files = list(dict.fromkeys(entry.file for entry in entries if entry.shapes))
     shapes = sum(len(entry.shapes) for entry in entries)
     rule = "the later or higher one" if found.is_layered else "the smaller one"
@@ -137,7 +150,7 @@ def _describe(source: Source, found: Annotations, entries: list[Entry]) -> None:
         f"Where two overlap, {rule} wins.",
         *_fewer(found.notes),
     ]
-    if empty := sum(not entry.shapes for entry in entries):
+    if options.empty_masks != "skip" and (empty := sum(not entry.shapes for entry in entries)):
         source.notes.append(f"Took {counted(empty, 'picture')} with no shape as all background.")
     source.warnings += found.warnings
     if found.no_area:

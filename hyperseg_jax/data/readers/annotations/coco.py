@@ -1,5 +1,7 @@
 """COCO's JSON: polygons, and run lengths as lists or as text."""
 
+import functools
+import math
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,6 +18,7 @@ from hyperseg_jax.data.readers.annotations.entries import (
 )
 from hyperseg_jax.data.readers.documents import read_json
 from hyperseg_jax.errors import HyperSegError, summarise
+from hyperseg_jax.media.picture_files import MAX_PIXELS
 
 _OTHER_TASKS = ("captions_", "person_keypoints_", "panoptic_", "stuff_", "image_info_")
 
@@ -29,14 +32,14 @@ class _Object(NamedTuple):
     shape: Shape | Exception | None
 
 
-def read_coco(files: list[Path]) -> Annotations:
+def read_coco(files: list[Path], is_first_reading: bool = False) -> Annotations:
     """Files for different splits may number their categories differently: names decide."""
     found = Annotations("coco", fills_boxes=False)
     wanted = [file for file in files if not file.name.startswith(_OTHER_TASKS)] or files
     if others := [file.name for file in files if file not in wanted]:
         found.notes.append(f"COCO's other tasks are left out: {summarise(others)}. See --masks.")
     for file in wanted:
-        document = read_json(file, found.notes, _compact)
+        document = read_json(file, found.notes, functools.partial(_compact, not is_first_reading))
         if isinstance(document, dict) and {"images", "annotations"} & document.keys():
             _add_file(found, file, document)
     return found
@@ -49,6 +52,8 @@ def _add_file(found: Annotations, file: Path, document: dict[str, Any]) -> None:
     with essential(file, "'categories'"):
         names = _categories(document.get("categories") or [])
     entries = _images(file, document)
+    if isinstance(info := document.get("info"), dict) and info.get("contributor") == "Label Studio":
+        found.stretched.add(file)
     if not isinstance(document["annotations"], list):
         raise HyperSegError(fault(file, "'annotations'", ValueError("it is no list")))
     for number, item in enumerate(document["annotations"], 1):
@@ -77,7 +82,8 @@ def _add_object(
         found.no_area["annotation"] += 1
     else:
         unnamed = UNNAMED if item.category == "None" else f"class_{item.category}"
-        entry.shapes.append(shape._replace(label=names.get(item.category, unnamed)))
+        label, group = names.get(item.category, unnamed), str(number)
+        entry.shapes.append(shape._replace(label=label, group=group))
 
 
 def _place(item: Any, number: int) -> str:
@@ -124,7 +130,7 @@ def _key(value: Any) -> str:
     return str(int(value) if isinstance(value, float) and value.is_integer() else value)
 
 
-def _compact(item: dict[str, Any]) -> Any:
+def _compact(turns: bool, item: dict[str, Any]) -> Any:
     if (
         "image_id" not in item
         or not {"segmentation", "bbox", "category_id", "segments_info"} & item.keys()
@@ -133,6 +139,7 @@ def _compact(item: dict[str, Any]) -> Any:
     shape: Shape | Exception | None
     try:
         shape = _shape(item)
+        shape = _turned(shape, item) if turns and shape else shape
     except (ValueError, LookupError, TypeError) as error:
         shape = error.with_traceback(None)
     return _Object(item.get("id"), _key(item["image_id"]), _key(item.get("category_id")), shape)
@@ -161,7 +168,34 @@ def _shape(item: dict[str, Any]) -> Shape | None:
     is_single = not isinstance(outline[0], list) or all(_is_point(part) for part in outline)
     parts = [points(part) for part in ([outline] if is_single else outline)]
     kept = tuple(part for part in parts if len(part) > 2)
-    return Shape("", "polygons", kept) if kept else None
+    area = item.get("area") if len(kept) > 1 else 0
+    stated = area if isinstance(area, int | float) and 0 < area <= MAX_PIXELS else 0
+    return Shape("", "polygons", kept, stated_area=stated) if kept else None
+
+
+def _turned(shape: Shape, item: dict[str, Any]) -> Shape:
+    """CVAT stores a box unturned, with its angle among the attributes. Outlines come turned."""
+    attributes = item.get("attributes")
+    degrees = attributes.get("rotation") if isinstance(attributes, dict) else None
+    if shape.is_box:
+        others = [*item["bbox"][4:5], *(item.get(key) for key in ("angle", "rotation", "theta"))]
+        if not degrees and any(others):
+            raise ValueError(
+                "its box seems to have an angle, and tools differ on what that means; give its "
+                "corners as its segmentation"
+            )
+    if not (degrees and item.get("bbox") and shape.kind == "polygons" and len(shape.parts) == 1):
+        return shape
+    left, top, width, height = numbers(item["bbox"])[:4]
+    sides = (left, top, left + width, top + height)
+    gaps = np.abs(shape.parts[0][:, None] - box_corners(*sides)).max(axis=2)
+    if max(gaps.min(axis=0).max(), gaps.min(axis=1).max()) > 0.02:
+        return shape
+    turn = math.radians(numbers([degrees])[0])
+    # After a quarter turn, corners that were turned already would fill their bbox too.
+    if not shape.is_box and abs(math.sin(2 * turn)) < 1e-3:
+        return shape
+    return shape._replace(parts=(box_corners(*sides, turn=turn),), overhangs=True)
 
 
 def _is_point(part: Any) -> bool:

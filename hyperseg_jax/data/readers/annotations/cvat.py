@@ -15,7 +15,13 @@ from hyperseg_jax.data.labels.shapes import (
     points,
     run_shape,
 )
-from hyperseg_jax.data.readers.annotations.entries import Annotations, Entry, class_name, essential
+from hyperseg_jax.data.readers.annotations.entries import (
+    Annotations,
+    Entry,
+    Video,
+    class_name,
+    essential,
+)
 from hyperseg_jax.data.readers.documents import read_xml
 from hyperseg_jax.data.readers.naming import SPLITS
 
@@ -24,14 +30,18 @@ _Labelled = list[tuple[str | None, Element]]
 """Elements of shapes, each with its label."""
 
 
-def read_cvat(files: list[Path]) -> Annotations:
+def read_cvat(files: list[Path], is_first_reading: bool = False) -> Annotations:
     """A project's subsets are its splits."""
     found = Annotations("cvat", is_layered=True)
     for file in files:
         root = read_xml(file, found.notes)
         with essential(file, "<labels>"):
             found.classes |= _labels(root)
-        for entry, elements in (*_images(file, root), *_frames(file, root)):
+        frames = list(_frames(file, root))
+        found.videos[file] = _video(root, [entry for entry, _ in frames])
+        # The `outside` shape that ends a track stands on a frame that nobody need have seen.
+        frames = [(entry, elements) for entry, elements in frames if elements or is_first_reading]
+        for entry, elements in (*_images(file, root), *frames):
             _add_shapes(found, entry, elements)
             found.entries.append(entry)
     return found
@@ -72,6 +82,17 @@ def _frames(file: Path, root: Element) -> Iterator[tuple[Entry, _Labelled]]:
         yield entry, shapes
 
 
+def _video(root: Element, tracked: list[Entry]) -> Video:
+    highest = max((int(entry.picture.removeprefix("frame_")) for entry in tracked), default=0)
+    starts, stops = (root.findall(f"meta//{end}_frame") for end in ("start", "stop"))
+    step = re.search(r"step=([1-9]\d{0,8})", root.findtext("meta//frame_filter") or "")
+    ends = [(end.text or "").strip() for end in (*starts, *stops)]
+    if len(ends) != 2 or not all(re.fullmatch(r"\d{1,9}", end) for end in ends):
+        return Video(highest=highest)  # A project has several tasks.
+    frames = range(int(ends[0]), int(ends[1]) + 1, int(step[1]) if step else 1)
+    return Video(frames, highest, root.findtext("meta//mode") == "annotation")
+
+
 def _split(element: Element) -> str:
     return SPLITS.get(element.get("subset", "").casefold(), "")
 
@@ -95,14 +116,16 @@ def _shape(label: str, element: Element) -> Shape | None:
         return _mask(label, given["rle"], frame)
     if element.tag == "box":
         left, top, right, bottom = numbers([given[key] for key in ("xtl", "ytl", "xbr", "ybr")])
-        return Shape(label, "polygons", (box_corners(left, top, right, bottom, turn),), is_box=True)
+        corners = box_corners(left, top, right, bottom, turn)
+        return Shape(label, "polygons", (corners,), is_box=True, overhangs=bool(turn))
     if element.tag == "ellipse":
         x, y, across, down = numbers([given[key] for key in ("cx", "cy", "rx", "ry")])
-        return Shape(label, "polygons", (ellipse_points(x, y, across, down, turn),))
+        return Shape(label, "polygons", (ellipse_points(x, y, across, down, turn),), overhangs=True)
     if element.tag != "polygon":
         raise ValueError("this kind of shape is unknown")
     corners = points([pair.split(",") for pair in given["points"].split(";") if pair.strip()])
-    return Shape(label, "polygons", (corners,)) if len(corners) > 2 else None
+    group = given.get("group_id", "")
+    return Shape(label, "polygons", (corners,), group=group) if len(corners) > 2 else None
 
 
 def _mask(label: str, text: str, frame: list[str]) -> Shape:

@@ -6,7 +6,7 @@ import dataclasses
 import unicodedata
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from hyperseg_jax.data.labels.shapes import Shape, brief, numbers
 from hyperseg_jax.errors import HyperSegError
@@ -27,6 +27,8 @@ class Entry:
         is_embedded: Whether the picture is to be taken from `file` itself.
         copy: The file of an embedded picture, if that is there too.
         problem: What is wrong with the entry, if anything.
+        twin: For a file that embeds a picture, the picture file that should show the same.
+        is_implied: Whether the picture counts as background only because no file has its labels.
     """
 
     file: Path
@@ -38,6 +40,8 @@ class Entry:
     is_embedded: bool = False
     copy: str = ""
     problem: str = ""
+    twin: str = ""
+    is_implied: bool = False
 
     @contextlib.contextmanager
     def reading(self, where: str) -> Iterator[None]:
@@ -56,6 +60,20 @@ class Entry:
         self.size = (int(sides[0]), int(sides[1])) if sides.all() else None
 
 
+class Video(NamedTuple):
+    """What a CVAT file says of its frames.
+
+    Attributes:
+        frames: The numbers of the task's frames, if it gives them.
+        highest: The last frame that a track mentions; 0 if there is no track.
+        is_of_pictures: Whether the task was made of pictures, not of a video.
+    """
+
+    frames: range = range(0)
+    highest: int = 0
+    is_of_pictures: bool = False
+
+
 @dataclasses.dataclass
 class Annotations:
     """All the entries of one format in a dataset.
@@ -67,6 +85,7 @@ class Annotations:
         fills_boxes: Whether the tool means a box among other shapes as an area of its class.
         no_area: How many shapes of each kind were left out for having no area.
         faults: Problems that belong to no picture, each with its file.
+        stretched: The files whose tool scales upright shapes to a picture's stored size.
     """
 
     layout: str
@@ -79,6 +98,8 @@ class Annotations:
     faults: list[tuple[Path, str]] = dataclasses.field(default_factory=list)
     notes: list[str] = dataclasses.field(default_factory=list)
     warnings: list[str] = dataclasses.field(default_factory=list)
+    stretched: set[Path] = dataclasses.field(default_factory=set)
+    videos: dict[Path, Video] = dataclasses.field(default_factory=dict)
 
 
 def class_name(value: Any) -> str:

@@ -12,6 +12,7 @@ from hyperseg_jax.data.readers.annotations import coco, cvat, labelme, via, yolo
 from hyperseg_jax.data.readers.annotations.assembling import assemble
 from hyperseg_jax.data.readers.annotations.entries import Annotations
 from hyperseg_jax.data.readers.annotations.locating import Locator
+from hyperseg_jax.data.readers.annotations.video_frames import locate_frames
 from hyperseg_jax.data.readers.annotations.yolo_files import looks_like_labels
 from hyperseg_jax.data.readers.documents import syntax_fault
 from hyperseg_jax.data.readers.source import Source
@@ -56,7 +57,9 @@ def read_annotations(listing: Listing, options: DataOptions) -> Source | None:
         formats = {options.layout: formats.get(options.layout, [])}
     if not formats:
         return None
-    locator = Locator(listing.root, _pictures(listing, options.images))
+    locator = Locator(
+        listing.root, _pictures(listing, options.images), not options.is_first_reading
+    )
     sources, errors = [], []
     for layout, own in formats.items():
         try:
@@ -110,9 +113,13 @@ def _read(
         return _read_yolo(own, files, listing, locator, options)
     if layout == "via":
         found = via.read_via(own, options.class_attribute)
+    elif layout == "labelme":
+        found = labelme.read_labelme(own)
     else:
-        read = {"labelme": labelme.read_labelme, "coco": coco.read_coco, "cvat": cvat.read_cvat}
-        found = read[layout](own)
+        read = coco.read_coco if layout == "coco" else cvat.read_cvat
+        found = read(own, options.is_first_reading)
+        if not options.is_first_reading:
+            locate_frames(found, locator)
     found.faults += _broken_neighbours(own, files)
     return found
 
@@ -126,7 +133,8 @@ def _read_yolo(
     texts = [path for path in labels if path.suffix.lower() == ".txt"]
     texts += [path for path in everything if is_class_file(path) or path.suffix == ".names"]
     usual = [path for path in everything if re.fullmatch(r"data(set)?\.ya?ml", path.name)]
-    return yolo.read_yolo(own or usual, list(dict.fromkeys(texts)), locator, options.classes)
+    texts = list(dict.fromkeys(texts))
+    return yolo.read_yolo(own or usual, texts, locator, options.classes, options.is_first_reading)
 
 
 def _broken_neighbours(own: list[Path], files: list[Path]) -> list[tuple[Path, str]]:

@@ -64,8 +64,10 @@ def _shape(item: dict[str, Any], kind: str, mask_name: str) -> Shape | None:
         return None
     label, corners = class_name(item["label"]), points(item["points"])
     if kind in _POLYGONS or (kind == "rectangle" and len(corners) == 4):
-        is_box = kind == "rectangle"
-        return Shape(label, "outlined", (corners,), is_box=is_box) if len(corners) > 2 else None
+        shape = Shape(label, "outlined", (corners,), is_box=kind == "rectangle")
+        group = "" if item.get("group_id") is None else brief(item["group_id"])
+        overhangs = kind in ("oriented_rectangle", "rotation")
+        return shape._replace(overhangs=overhangs, group=group) if len(corners) > 2 else None
     if kind not in ("rectangle", "circle", "mask"):
         raise ValueError(f"the shape type {brief(kind)} is unknown")
     if len(corners) != 2:

@@ -14,10 +14,14 @@ from hyperseg_jax.media.provenance import is_result
 
 
 class Locator:
-    """The pictures of a dataset, by every ending of their paths."""
+    """The pictures of a dataset, by every ending of their paths.
 
-    def __init__(self, root: Path, pictures: Iterable[str]) -> None:
+    With `unescapes`, a name that fits no picture may be escaped as in an address, or the picture's.
+    """
+
+    def __init__(self, root: Path, pictures: Iterable[str], unescapes: bool = False) -> None:
         self.root = root
+        self.unescapes = unescapes
         self.pictures = list(pictures)
         self._is_result = functools.cache(is_result)
         self._top = os.path.join(root, "")
@@ -54,13 +58,20 @@ class Locator:
         leads_out = anywhere and "../" in name and is_image_file(name)
         if leads_out and os.path.isfile(beside):
             return [beside]
-        if found := self._by_name(name):
+        if found := next(filter(None, map(self._by_name, self.spellings(name))), None):
             ranks = [self.closeness(path, file, split) for path in found] if found[1:] else [()]
             best = max(ranks)
             return [path for path, rank in zip(found, ranks, strict=True) if rank == best]
         # A path that begins with two slashes would make Windows call another machine.
         is_local = anywhere and is_image_file(name) and not name.startswith("//")
         return [beside] if is_local and os.path.isfile(beside) else []
+
+    def spellings(self, name: str) -> list[str]:
+        """The name, and then what it may have been before or after it was escaped."""
+        if not self.unescapes:
+            return [name]
+        escaped = urllib.parse.quote(name, errors="surrogatepass")
+        return list(dict.fromkeys([name, normal(urllib.parse.unquote(name)), escaped]))
 
     def closeness(self, path: str, file: Path, split: str) -> tuple[int, ...]:
         """How well a picture's place fits an annotation file's: the greater the better."""

@@ -9,7 +9,7 @@ from hyperseg_jax.data.readers.annotations.locating import Locator
 from hyperseg_jax.errors import HyperSegError, summarise
 
 
-def match_entries(found: Annotations, locator: Locator) -> list[Entry]:
+def match_entries(found: Annotations, locator: Locator, embedded: str = "auto") -> list[Entry]:
     """The entries, each with a `path` or a `problem`. No two in a split share a picture."""
     is_per_picture = found.layout in ("labelme", "yolo")
     file_splits: dict[Path, str] = {}
@@ -18,14 +18,14 @@ def match_entries(found: Annotations, locator: Locator) -> list[Entry]:
             file_splits[entry.file] = locator.split_of(entry.file, by_name=not is_per_picture)
         entry.split = entry.split or file_splits[entry.file]
         if not entry.path:
-            _locate(entry, locator, is_per_picture)
+            _locate(entry, locator, is_per_picture, embedded)
     entries = _without_repeats(found, locator)
     for entry in entries:
         entry.split = entry.split or (locator.split_of(entry.path) if entry.path else "")
     return entries
 
 
-def _locate(entry: Entry, locator: Locator, is_per_picture: bool) -> None:
+def _locate(entry: Entry, locator: Locator, is_per_picture: bool, embedded: str) -> None:
     fits = locator.find(entry.picture, entry.file, entry.split)
     is_exact = len(fits) == 1 and os.path.dirname(fits[0]) == str(entry.file.parent)
     if is_per_picture and not is_exact:  # Both files may have been renamed since.
@@ -33,9 +33,13 @@ def _locate(entry: Entry, locator: Locator, is_per_picture: bool) -> None:
         beside = [path for path in twins if os.path.dirname(path) == str(entry.file.parent)]
         follows_path = fits and "/" in entry.picture.replace("\\", "/")
         fits = fits if follows_path else beside or fits or twins
+    if entry.is_embedded:
+        entry.twin = _twin(entry, fits, locator)
     # What labelme embeds of a TIFF is an 8-bit rendering, without the other bands.
     has_original = len(fits) == 1 and fits[0].lower().endswith((".tif", ".tiff"))
-    entry.is_embedded &= not has_original
+    if embedded == "ignore" and entry.twin:
+        entry.is_embedded, fits = False, [entry.twin]
+    entry.is_embedded &= embedded == "use" or not has_original
     if entry.is_embedded:
         entry.path, entry.copy = str(entry.file), fits[0] if fits else ""
     elif len(fits) == 1:
@@ -47,6 +51,19 @@ def _locate(entry: Entry, locator: Locator, is_per_picture: bool) -> None:
         )
     else:
         entry.problem = _missing(entry)
+
+
+def _twin(entry: Entry, fits: list[str], locator: Locator) -> str:
+    """A file that was copied for the next picture may still name the first one."""
+    if len(fits) == 1 and Path(fits[0]).stem == entry.file.stem:
+        return fits[0]
+    namesakes = locator.find(entry.file.stem, entry.file, entry.split, anywhere=False)
+    beside = [path for path in namesakes if os.path.dirname(path) == str(entry.file.parent)]
+    if len(beside) == 1:
+        return beside[0]
+    # A name such as 1.jpg may well mean a picture of another folder.
+    is_near = len(fits) == 1 and os.path.dirname(fits[0]) == str(entry.file.parent)
+    return fits[0] if is_near else ""
 
 
 def _missing(entry: Entry) -> str:

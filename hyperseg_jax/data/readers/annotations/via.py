@@ -105,7 +105,7 @@ def _shape(given: dict[str, Any]) -> Shape | None:
     if kind in ("circle", "ellipse"):
         radii = ("r", "r") if kind == "circle" else ("rx", "ry")
         values = [*(given[key] for key in ("cx", "cy", *radii)), given.get("theta") or 0]
-        return Shape("", "outlined", (np.rint(ellipse_points(*numbers(values))),))
+        return Shape("", "outlined", (np.rint(ellipse_points(*numbers(values))),), overhangs=True)
     if kind == "point":
         return None
     if kind not in ("polygon", "polyline"):

@@ -79,7 +79,8 @@ class LabelFiles:
         self.by_place = {self._place(path): path for path in self.files}
         self.by_stem = collections.defaultdict(list)
         for path in self.files:
-            self.by_stem[normal(path.stem)].append(path)
+            for name in locator.spellings(normal(path.stem))[: 1 + ("%" in path.stem)]:
+                self.by_stem[name].append(path)
         self.stems = collections.Counter(normal(Path(p).stem) for p in locator.pictures)
         self.claimed = {self._usual(path) for path in locator.pictures}
         self.taken = {self.of(path) for path in locator.pictures}
@@ -91,7 +92,10 @@ class LabelFiles:
         outside = Path(re.sub(r"^(.*[/\\])images(?=[/\\])", r"\1labels", picture))
         if not self.stems[stem] and (path := outside.with_suffix(".txt")).is_file():
             return path
-        near = [path for path in self.by_stem.get(stem, []) if path not in self.claimed]
+        named = (
+            path for name in self.locator.spellings(stem) for path in self.by_stem.get(name, [])
+        )
+        near = [path for path in dict.fromkeys(named) if path not in self.claimed]
         if self.stems[stem] > 1:
             split = self.locator.split_of(picture)
             near = [path for path in near if split and self.locator.split_of(path) == split]

@@ -6,7 +6,7 @@ from pathlib import Path
 from hyperseg_jax.cli.data_flags import add_data_flags, data_overrides
 from hyperseg_jax.data.options import DataOptions
 from hyperseg_jax.errors import HyperSegError
-from hyperseg_jax.files import atomic_path, write_json
+from hyperseg_jax.files import write_json
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -25,6 +25,7 @@ def run(args: argparse.Namespace) -> int:
     from hyperseg_jax.data.checking.preview import preview
     from hyperseg_jax.data.checking.report import failure_json
     from hyperseg_jax.data.datasets import open_dataset
+    from hyperseg_jax.media.saving import save_picture
 
     options = DataOptions(**data_overrides(args))
     _check_outputs(args, options)
@@ -40,8 +41,7 @@ def run(args: argparse.Namespace) -> int:
         write_json(args.json, report.to_json())
     usable = dataset.without(report.bad_pairs)
     if args.sheet and usable.split("all"):
-        with atomic_path(args.sheet) as draft:
-            preview(usable).save(draft)
+        save_picture(args.sheet, preview(usable))
         print(f"Wrote {args.sheet}.")
     elif args.sheet:
         print(f"{args.sheet} is not written: no pair is usable.")

@@ -5,14 +5,27 @@ import dataclasses
 import gc
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from hyperseg_jax.cli import model_flags, process, save_flags
-from hyperseg_jax.errors import HyperSegError, needs_extra, summarise
+from hyperseg_jax.errors import HyperSegError, counted, needs_extra, summarise
 
 if TYPE_CHECKING:
     from hyperseg_jax.inference.segmenter import Segmenter
     from hyperseg_jax.results.inputs import Input
+
+
+class _Failure(NamedTuple):
+    """Why an input failed, and for a video, how many of its frames were done by then."""
+
+    reason: str
+    frames: int = 0
+
+    def describe(self, totals: list[str]) -> str:
+        if not (self.frames and totals):
+            return self.reason
+        part = f"the first {counted(self.frames, 'frame')} of this video"
+        return f"{self.reason} {' and '.join(totals)} cover{'s' * (len(totals) == 1)} {part}."
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -43,6 +56,7 @@ def run(args: argparse.Namespace) -> int:
         from hyperseg_jax.results.overwriting import refuse_overwriting
         from hyperseg_jax.results.painting import Painter
         from hyperseg_jax.results.totals import collect_totals
+        from hyperseg_jax.results.wanted import FILES
 
     output, wanted = args.output, save_flags.wanted_from(args)
     if output.is_file():
@@ -59,13 +73,22 @@ def run(args: argparse.Namespace) -> int:
     painter = Painter(labels, args.opacity, args.legend, args.mask_values == "dataset")
 
     images = [item for item in inputs if item.kind == "image"]
-    with collect_totals(output, inputs, labels, wanted) as collect:
-        work: Any = {"stages": stages, "painter": painter, "wanted": wanted, "collect": collect}
-        results = segment_images(images, **work)
-        outcomes = list(tqdm(results, total=len(images), unit="image", disable=None, leave=False))
-        outcomes += [_video(args, item, work) for item in inputs if item.kind != "image"]
-    problems += filter(None, outcomes)
-    print(f"Wrote the results for {outcomes.count(None):,} of {len(inputs):,} inputs to {output}.")
+    failures: list[_Failure] = []
+    try:
+        with collect_totals(output, inputs, labels, wanted) as collect:
+            work: Any = {"stages": stages, "painter": painter, "wanted": wanted, "collect": collect}
+            results = segment_images(images, **work)
+            for reason in tqdm(results, total=len(images), unit="image", disable=None, leave=False):
+                failures += [_Failure(reason)] if reason else []
+            for item in (item for item in inputs if item.kind != "image"):
+                failures += filter(None, [_video(args, item, work)])
+    except HyperSegError as error:  # A file for all inputs has failed, and so has each of them.
+        problems += dict.fromkeys([*(failure.reason for failure in failures), str(error)])
+    else:
+        totals = [name for kind, name in FILES.items() if kind in wanted]
+        problems += (failure.describe(totals) for failure in failures)
+        done = len(inputs) - len(failures)
+        print(f"Wrote the results for {done:,} of {len(inputs):,} inputs to {output}.")
     if left_out:
         print(_describe_left_out(left_out))
     for problem in problems:
@@ -91,16 +114,18 @@ def _describe_left_out(files: list[Path]) -> str:
     return f"Left out, as neither images nor videos: {summarise(parts, 10)}."
 
 
-def _video(args: argparse.Namespace, item: "Input", work: dict[str, Any]) -> str | None:
-    """None, or the reason why it failed."""
+def _video(args: argparse.Namespace, item: "Input", work: dict[str, Any]) -> _Failure | None:
     from tqdm import tqdm
 
     overlays = "overlay" in work["wanted"]
     # By default a video gets its overlay alone.
     masks = args.frame_masks or ("mask" in work["wanted"] and bool(args.save or not overlays))
+    frames = 0
     with tqdm(desc=Path(item.source).name, unit="frame", disable=None, leave=False) as bar:
 
         def count(total: int | None) -> None:
+            nonlocal frames
+            frames += 1
             bar.total = args.max_frames or total
             bar.update()
 
@@ -116,7 +141,7 @@ def _video(args: argparse.Namespace, item: "Input", work: dict[str, Any]) -> str
                 **work,
             )
         except HyperSegError as error:
-            return str(error)
+            return _Failure(str(error), frames)
         finally:
             gc.collect()  # The codecs' buffers hang on reference cycles.
     return None

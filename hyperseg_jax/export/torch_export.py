@@ -1,5 +1,6 @@
 """Export as a checkpoint of the authors' PyTorch release."""
 
+import io
 import json
 from pathlib import Path
 
@@ -7,6 +8,7 @@ import numpy as np
 import torch
 
 from hyperseg_jax.errors import HyperSegError
+from hyperseg_jax.files import write_bytes
 from hyperseg_jax.formats import release, torch_names
 from hyperseg_jax.formats.release_arch import cached_coordinates, write_arch
 from hyperseg_jax.inference.segmenter import Segmenter
@@ -29,7 +31,9 @@ def write_torch(model: Segmenter, path: Path) -> None:
             state[key.replace("running_var", "num_batches_tracked")] = torch.tensor(0)
     state |= {key: torch.tensor(value) for key, value in cached_coordinates(model.spec).items()}
     card = json.dumps(model.card.to_json())
-    torch.save({"arch": arch, "state_dict": state, release.CARD_KEY: card}, path)
+    buffer = io.BytesIO()  # Given a file, PyTorch words a full disk as a fault of its own.
+    torch.save({"arch": arch, "state_dict": state, release.CARD_KEY: card}, buffer)
+    write_bytes(path, buffer.getbuffer())
 
 
 def read_back(path: Path) -> Segmenter:

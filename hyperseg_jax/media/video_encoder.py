@@ -54,6 +54,7 @@ class _Encoder:
         codec.color_trc = playback.transfer or _UNTAGGED
         codec.color_range = _LIMITED_RANGE
         self._container, self._stream, self._matrix = container, stream, _MATRICES[codec.colorspace]
+        self._failure: Exception | None = None
         self._durations: dict[int, int] = {}
         self._converter = av.video.reformatter.VideoReformatter()
 
@@ -75,9 +76,15 @@ class _Encoder:
         self._write(self._stream.encode(None))
 
     def _write(self, packets: list[Any]) -> None:
-        for packet in packets:
-            packet.duration = self._durations.pop(packet.pts, 0)
-            self._container.mux(packet)
+        if self._failure:  # Queued frames still come, and FFmpeg would crash on them.
+            raise self._failure
+        try:
+            for packet in packets:
+                packet.duration = self._durations.pop(packet.pts, 0)
+                self._container.mux(packet)
+        except Exception as error:
+            self._failure = error
+            raise
 
 
 @contextlib.contextmanager

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from hyperseg_jax.files import atomic_path
+from hyperseg_jax.files import atomic_text
 from hyperseg_jax.media.provenance import SOFTWARE
 
 _MARK = json.dumps({"generator": SOFTWARE})[:-1]
@@ -21,11 +21,11 @@ def json_with_list(
 
     The file is ASCII, since pycocotools reads it in the system's encoding.
     """
-    with atomic_path(path) as draft, draft.open("w", encoding="ascii") as file:
-        file.write(f"{_MARK}{_members(head)},\n{json.dumps(key)}: [")
+    with atomic_text(path, "ascii") as write:
+        write(f"{_MARK}{_members(head)},\n{json.dumps(key)}: [")
         separators = itertools.chain(["\n"], itertools.repeat(",\n"))
-        yield lambda item: file.write(next(separators) + json.dumps(item, allow_nan=False))
-        file.write(f"\n]{_members(tail or {})}}}\n")
+        yield lambda item: write(next(separators) + json.dumps(item, allow_nan=False))
+        write(f"\n]{_members(tail or {})}}}\n")
 
 
 def is_our_json(path: Path) -> bool:

@@ -11,10 +11,10 @@ from PIL import Image, ImageDraw, ImageFont, PngImagePlugin
 from hyperseg_jax.data.labels import LabelSet
 from hyperseg_jax.data.sample import IGNORE
 from hyperseg_jax.errors import HyperSegError
-from hyperseg_jax.files import atomic_path
 from hyperseg_jax.media.colours import Colour, unpack
 from hyperseg_jax.media.drawing import mask_image, overlay
 from hyperseg_jax.media.provenance import SOFTWARE
+from hyperseg_jax.media.saving import save_picture
 
 _LONGEST_LEGEND = 24
 _LARGEST_JPEG_SIDE = 65500
@@ -139,8 +139,7 @@ def cut_out(image: np.ndarray, prediction: np.ndarray, keep: Sequence[int]) -> n
 
 def save_jpeg(path: Path, pixels: np.ndarray, mark: str = SOFTWARE) -> None:
     """With no `mark`, a dataset takes the picture for a photograph and not for a result."""
-    with atomic_path(path) as draft:
-        Image.fromarray(pixels).save(draft, quality=90, comment=mark)
+    save_picture(path, Image.fromarray(pixels), quality=90, comment=mark)
 
 
 def _spare(table: Sequence[tuple[int, int]], candidates: Sequence[int]) -> int:
@@ -154,8 +153,7 @@ def _spare(table: Sequence[tuple[int, int]], candidates: Sequence[int]) -> int:
 def _save_png(path: Path, picture: Image.Image) -> None:
     text = PngImagePlugin.PngInfo()
     text.add_text("Software", SOFTWARE)
-    with atomic_path(path) as draft:
-        picture.save(draft, pnginfo=text, compress_level=2)
+    save_picture(path, picture, pnginfo=text, compress_level=2)
 
 
 @functools.lru_cache(maxsize=64)

@@ -2,12 +2,13 @@
 
 import contextlib
 import csv
+import types
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 
-from hyperseg_jax.files import atomic_path
+from hyperseg_jax.files import atomic_text
 from hyperseg_jax.results.regions import RegionCounter
 
 _COLUMNS = "file", "frame", "class", "pixels", "percent", "regions", "square_metres"
@@ -41,11 +42,8 @@ def write_table(
 
     Unless every name `is_ascii`, the file gets the mark without which Excel misreads UTF-8.
     """
-    encoding = "utf-8" if is_ascii else "utf-8-sig"
-    with (
-        atomic_path(path) as draft,
-        draft.open("w", encoding=encoding, errors="backslashreplace", newline="") as file,
-    ):
+    with atomic_text(path, "utf-8" if is_ascii else "utf-8-sig") as write:
+        file = types.SimpleNamespace(write=write)
         csv.writer(file).writerow(_COLUMNS)
         writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)
 

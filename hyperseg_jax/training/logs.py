@@ -13,9 +13,10 @@ from tensorboardX import summary
 from tensorboardX.event_file_writer import EventsWriter
 from tensorboardX.proto.event_pb2 import Event
 
-from hyperseg_jax.data.drawing import contact_sheet
-from hyperseg_jax.files import atomic_path, write_json, write_text
+from hyperseg_jax.files import write_bytes, write_json, write_text, writing
 from hyperseg_jax.formats import workdir
+from hyperseg_jax.media.drawing import contact_sheet
+from hyperseg_jax.media.saving import save_picture
 
 COLUMNS = ("step", "loss", "learning_rate", "images_per_second", "miou", "pixel_accuracy")
 History = Sequence[Mapping[str, float]]
@@ -27,16 +28,14 @@ class RunLogs:
     def __init__(self, folder: Path, config: Mapping[str, Any], history: History) -> None:
         self._folder = folder
         self._sent: set[tuple[float, str]] = set()
-        for draft in (*folder.glob(".partial-*"), *folder.glob(f"{workdir.SAMPLES}/.partial-*")):
-            if draft.is_file():
-                draft.unlink()
         write_json(folder / workdir.CONFIG, config)
         events = folder / workdir.TENSORBOARD
-        events.mkdir(exist_ok=True)
-        for stale in events.glob("events.out.tfevents.*"):
-            stale.unlink()
-        # This writer has no thread of its own, so a full disk is an error here and not a hang.
-        self._events = EventsWriter(str((events / "events").absolute()))
+        with writing(events):
+            events.mkdir(exist_ok=True)
+            for stale in events.glob("events.out.tfevents.*"):
+                stale.unlink()
+            # This writer has no thread of its own, so a full disk is an error and not a hang.
+            self._events = EventsWriter(str((events / "events").absolute()))
         self.write_rows(history)
 
     def write_rows(self, history: History) -> None:
@@ -46,6 +45,10 @@ class RunLogs:
         writer.writeheader()
         writer.writerows(history)
         write_text(self._folder / workdir.METRICS, table.getvalue())
+        with writing(self._folder / workdir.TENSORBOARD):
+            self._send(history)
+
+    def _send(self, history: History) -> None:
         for row in history[-1:] if self._sent else history:
             for name in (name for name in row if name != "step"):
                 if (row["step"], name) in self._sent:
@@ -66,13 +69,14 @@ class RunLogs:
             axes.plot([row["step"] for row in rows], [row[key] for row in rows], style)
             axes.set(title=title, xlabel="step", xlim=0)
             axes.grid(alpha=0.3)
-        with atomic_path(self._folder / workdir.CURVES) as draft:
-            figure.savefig(draft)
+        figure.savefig(buffer := io.BytesIO(), format="png")
+        write_bytes(self._folder / workdir.CURVES, buffer.getvalue())
 
     def write_samples(self, step: int, rows: Sequence[Sequence[np.ndarray]]) -> None:
         """Each row is an image, its labels and the prediction."""
-        with atomic_path(self._folder / workdir.SAMPLES / f"step_{step:06d}.jpg") as draft:
-            contact_sheet(rows, titles=("image", "labels", "prediction")).save(draft, quality=90)
+        sheet = contact_sheet(rows, titles=("image", "labels", "prediction"))
+        save_picture(self._folder / workdir.SAMPLES / f"step_{step:06d}.jpg", sheet, quality=90)
 
     def close(self) -> None:
-        self._events.close()
+        with writing(self._folder / workdir.TENSORBOARD):
+            self._events.close()

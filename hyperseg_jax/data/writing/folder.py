@@ -17,10 +17,12 @@ from PIL import Image
 from hyperseg_jax.data.datasets import Dataset, Samples
 from hyperseg_jax.data.labels.class_files import ClassRow, read_class_file
 from hyperseg_jax.errors import HyperSegError
-from hyperseg_jax.files import PathLike, atomic_path
+from hyperseg_jax.files import PathLike, atomic_path, drafts, known_as, writing
+from hyperseg_jax.media.saving import encoded
 
 _MOST_THREADS = 8
 _LONGEST_STEM = 200
+_WHOLE = ".hyperseg-prepared"  # Holds a finished dataset until its parts have moved up.
 
 
 def output_folder(output: PathLike, location: str) -> Path:
@@ -28,9 +30,20 @@ def output_folder(output: PathLike, location: str) -> Path:
     target = Path(output).expanduser().resolve()
     if Path(location).is_dir() and target.is_relative_to(Path(location).resolve()):
         raise HyperSegError(f"{output} is inside the dataset. Choose an --output outside it.")
-    if target.exists() and not (target.is_dir() and not any(target.iterdir())):
-        raise HyperSegError(f"{output} exists already. Remove it, or choose another --output.")
+    if target.is_dir():
+        with writing(output):
+            _move_up(target)  # Ends what a kill has cut short, or a part would pass for the whole.
+    _refuse_taken(target, output)
+    if drafts.remove_stale(target):
+        raise HyperSegError(
+            f"Another command is writing into {output}. Wait for it, or choose another --output."
+        )
     return target
+
+
+def _refuse_taken(target: Path, output: PathLike) -> None:
+    if target.exists() and not (target.is_dir() and all(map(drafts.is_draft, os.listdir(target)))):
+        raise HyperSegError(f"{output} exists already. Remove it, or choose another --output.")
 
 
 def write_folder(dataset: Dataset, output: PathLike) -> Path:
@@ -55,18 +68,32 @@ def mask_dtype(classes: int) -> type[np.unsignedinteger]:
     return np.uint8 if classes <= 255 else np.uint16
 
 
+def as_png(pixels: np.ndarray) -> bytes:
+    """A written image or mask."""
+    return encoded(Image.fromarray(pixels), "PNG", compress_level=3)
+
+
 @contextlib.contextmanager
 def _new_folder(target: Path) -> Iterator[Path]:
     """An empty folder that is there already may be a mount point, or the current one."""
-    exists = target.exists()
-    finished = target / ".finished" if exists else target
-    with atomic_path(finished) as draft:
+    if not target.exists():
+        with atomic_path(target) as draft:
+            draft.mkdir()
+            yield draft
+        return
+    with writing(target), drafts.new_draft(target) as draft, known_as(draft, target):
         draft.mkdir()
         yield draft
-    if exists:
-        for path in sorted(finished.iterdir()):
-            path.rename(target / path.name)
-        finished.rmdir()
+        _refuse_taken(target, target)
+        draft.rename(target / _WHOLE)
+        _move_up(target)
+
+
+def _move_up(target: Path) -> None:
+    if (whole := target / _WHOLE).is_dir():
+        for name in sorted({*os.listdir(whole)} - {*os.listdir(target)}):
+            (whole / name).rename(target / name)
+        whole.rmdir()
 
 
 def write_classes(path: Path, names: Sequence[str]) -> None:
@@ -88,7 +115,7 @@ def _write_split(folder: Path, samples: Samples, mask_type: type) -> None:
     def write(index: int) -> None:
         image, label, _ = samples[index]
         for part, pixels in (("images", image), ("masks", label.astype(mask_type))):
-            Image.fromarray(pixels).save(folder / part / f"{stems[index]}.png", compress_level=3)
+            (folder / part / f"{stems[index]}.png").write_bytes(as_png(pixels))
 
     with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as threads:
         done = threads.map(write, range(len(samples)))

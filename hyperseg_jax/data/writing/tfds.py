@@ -1,5 +1,6 @@
 """Writes a dataset as a TensorFlow Datasets dataset in ArrayRecord files."""
 
+import contextlib
 import dataclasses
 import io
 import re
@@ -8,15 +9,13 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import tensorflow_datasets as tfds
 import tqdm
-from PIL import Image
 
 from hyperseg_jax.data.datasets import Dataset, Samples
 from hyperseg_jax.data.readers.source import FilePair, Pair
 from hyperseg_jax.data.readers.tfds import METADATA_KEY, PREPARED_VERSION
-from hyperseg_jax.data.writing.folder import mask_dtype
+from hyperseg_jax.data.writing.folder import as_png, mask_dtype
 from hyperseg_jax.errors import HyperSegError
 from hyperseg_jax.files import PathLike, atomic_path
 from hyperseg_jax.media.picture_files import is_tiff, open_picture, orientation
@@ -51,7 +50,7 @@ def write_tfds(dataset: Dataset, data_dir: PathLike, name: str) -> Path:
     mask_type = mask_dtype(len(dataset.labels.names))
     splits = {re.sub(r"\W", "_", s, flags=re.ASCII): dataset.split(s) for s in dataset.split_names}
     splits = {split: samples for split, samples in splits.items() if samples}
-    with atomic_path(target) as draft:
+    with atomic_path(target) as draft, _system_errors():
         draft.mkdir()
         info = _describe(dataset, draft, name, mask_type)
         writer = tfds.core.SequentialWriter(info, _PER_SHARD, file_format="array_record")
@@ -62,6 +61,17 @@ def write_tfds(dataset: Dataset, data_dir: PathLike, name: str) -> Path:
                 writer.add_examples({split: [example]})
         writer.close_all()
     return target
+
+
+@contextlib.contextmanager
+def _system_errors() -> Iterator[None]:
+    """ArrayRecord raises the system's errors as text in a RuntimeError."""
+    try:
+        yield
+    except RuntimeError as error:
+        if cause := re.search(r"\w+\(\) failed: ([^;]+)", str(error)):
+            raise OSError(cause[1]) from error
+        raise
 
 
 def _describe(dataset: Dataset, folder: Path, name: str, mask_type: type) -> Any:
@@ -86,9 +96,9 @@ def _examples(samples: Samples, mask_type: type) -> Iterator[dict[str, Any]]:
         return {
             "image": io.BytesIO(
                 (not samples.reading.bands.chosen and _original(samples.pairs[index]))
-                or _png(image)
+                or as_png(image)
             ),
-            "mask": io.BytesIO(_png(label.astype(mask_type))),
+            "mask": io.BytesIO(as_png(label.astype(mask_type))),
             "name": name.encode(errors="backslashreplace"),
         }
 
@@ -106,9 +116,3 @@ def _original(pair: Pair) -> bytes:
             if is_plain and not is_deep and orientation(picture) == 1:
                 return Path(pair.image_name).read_bytes()
     return b""
-
-
-def _png(pixels: np.ndarray) -> bytes:
-    buffer = io.BytesIO()
-    Image.fromarray(pixels).save(buffer, "PNG", compress_level=3)
-    return buffer.getvalue()

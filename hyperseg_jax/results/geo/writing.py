@@ -2,7 +2,7 @@
 
 import contextlib
 import os
-import uuid
+import zlib
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -12,11 +12,14 @@ import rasterio
 import rasterio.shutil
 from rasterio._err import CPLE_BaseError
 
-from hyperseg_jax.errors import HyperSegError
-from hyperseg_jax.files import atomic_path
+from hyperseg_jax.files import atomic_path, writing
+from hyperseg_jax.files.drafts import new_draft
 from hyperseg_jax.media.provenance import SOFTWARE
 from hyperseg_jax.results.geo.reading import Place, gdal_path
 
+_GDAL_ERRORS = rasterio.errors.RasterioError, CPLE_BaseError
+_PNG_END = b"\0\0\0\0IEND\xaeB`\x82"
+_PROBE_BYTES = 1 << 16
 _LAYOUT = {"driver": "GTiff", "tiled": True, "compress": "deflate", "bigtiff": "if_safer"}
 
 
@@ -29,29 +32,47 @@ class Draft:
         self.path, self._place, self._nodata, self._palette = path, place, nodata, palette
         self._file: Any = None
         self._top = 0
+        self._unchecked: list[tuple[Any, int]] = []  # Each strip's window and checksum.
 
     def add(self, strip: np.ndarray) -> None:
         """The next rows, as HxW or HxWxbands."""
-        bands = np.moveaxis(np.atleast_3d(strip), 2, 0)
-        self._file = self._file or self._create(len(bands), strip.dtype)
-        rows = self._top, self._top + len(strip)
-        self._file.write(bands, window=(rows, (0, strip.shape[1])))
-        self._top = rows[1]
+        bands = np.ascontiguousarray(np.moveaxis(np.atleast_3d(strip), 2, 0))
+        window = (self._top, self._top + len(strip)), (0, strip.shape[1])
+        with _gdal_writing(self.path):
+            self._file = self._file or self._create(len(bands), strip.dtype)
+            self._file.write(bands, window=window)
+        self._unchecked.append((window, zlib.crc32(bands.data)))
+        self._top += len(strip)
 
     def close(self) -> None:
+        """Reads the file back, since GDAL writes most of it now, and rasterio hears of no error."""
+        self.abandon()
+        if self._unchecked:
+            with _gdal_writing(self.path), rasterio.open(Path(gdal_path(self.path))) as file:
+                if any(zlib.crc32(file.read(window=at).data) != crc for at, crc in self._unchecked):
+                    raise _short_write(self.path)
+            self._unchecked.clear()
+
+    def abandon(self) -> None:
+        """Lets go of the file, whole or not."""
         if self._file:
             self._file.close()
 
     def copy_as_png(self, path: Path) -> None:
         """GDAL converts it row by row. It is told to leave no sidecar file."""
-        self.close()
         with atomic_path(path) as draft, rasterio.Env(GDAL_PAM_ENABLED=False):
-            options = {"zlevel": 2, "write_metadata_as_text": "YES"}
-            rasterio.shutil.copy(gdal_path(self.path), gdal_path(draft), driver="PNG", **options)
+            self.close()
+            source, options = gdal_path(self.path), {"zlevel": 2, "write_metadata_as_text": "YES"}
+            with _gdal_writing(draft):
+                rasterio.shutil.copy(source, gdal_path(draft), driver="PNG", **options)
+            with draft.open("rb") as file:  # Every write but the last is checked.
+                file.seek(max(0, draft.stat().st_size - len(_PNG_END)))
+                if file.read() != _PNG_END:
+                    raise _short_write(draft)
 
     def move(self, path: Path) -> None:
-        self.close()
         with atomic_path(path) as draft:
+            self.close()
             os.replace(self.path, draft)
 
     def _create(self, count: int, dtype: np.dtype) -> Any:
@@ -72,18 +93,30 @@ def drafts(stem: Path, place: Place) -> Iterator[Callable[..., Draft]]:
     """Yields a maker of drafts beside `stem`. Those that were not moved are removed at the end."""
 
     def make(nodata: int | None = None, palette: Sequence[Any] = ()) -> Draft:
-        path = stem.with_name(f".partial-{uuid.uuid4().hex[:12]}.tif")
-        draft = Draft(path, place, nodata, palette)
-        stack.callback(path.unlink, missing_ok=True)
-        stack.callback(draft.close)
+        draft = Draft(stack.enter_context(new_draft(stem.parent, ".tif")), place, nodata, palette)
+        stack.callback(draft.abandon)
         return draft
 
-    try:
-        stem.parent.mkdir(parents=True, exist_ok=True)
-        with contextlib.ExitStack() as stack:
+    with writing(f"the results at {stem}"), contextlib.ExitStack() as stack:
+        try:
             yield make
-    except (OSError, rasterio.errors.RasterioError, CPLE_BaseError) as error:
-        raise HyperSegError(
-            f"Cannot write the results at {stem}: {error.__cause__ or error}. "
-            "Check the path, its permissions and the free space."
-        ) from error
+        except _GDAL_ERRORS as error:
+            raise OSError(str(error.__cause__ or error)) from error
+
+
+@contextlib.contextmanager
+def _gdal_writing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except _GDAL_ERRORS as error:
+        raise _short_write(path, str(error.__cause__ or error)) from error
+
+
+def _short_write(path: Path, otherwise: str = "it does not read back as written") -> OSError:
+    """GDAL keeps the system's error to itself, so we ask for it again."""
+    try:
+        with path.open("ab") as file:
+            file.write(os.urandom(_PROBE_BYTES))
+    except OSError as error:
+        return error
+    return OSError(otherwise)

@@ -12,7 +12,7 @@ import optax
 from jaxtyping import Array
 
 from hyperseg_jax.data.feeding import rare
-from hyperseg_jax.files import atomic_path
+from hyperseg_jax.files import write_bytes
 from hyperseg_jax.ops.forms import only_for
 from hyperseg_jax.ops.resize import upsample_bilinear
 from hyperseg_jax.training.losses import Loss, balanced_weights
@@ -70,8 +70,7 @@ def fit_head(views: Sequence[View], class_pixels: Sequence[int], checkpoint: Pat
         batch = _batch(views, class_pixels, step)
         state = update(jax.block_until_ready(state), batch)
         if (step + 1) % _SAVE_EVERY == 0:
-            with atomic_path(checkpoint) as draft:
-                draft.write_bytes(flax.serialization.to_bytes(state))
+            write_bytes(checkpoint, flax.serialization.to_bytes(state))
     return jax.device_get(state["variables"])
 
 

@@ -3,7 +3,6 @@
 import csv
 import json
 import re
-import shutil
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -17,6 +16,7 @@ from hyperseg_jax.data.writing.folder import mask_dtype, write_classes
 from hyperseg_jax.errors import HyperSegError
 from hyperseg_jax.files import atomic_path, write_json
 from hyperseg_jax.media.pictures import AS_STORED
+from hyperseg_jax.media.saving import encoded
 from hyperseg_jax.results.table import as_text
 from hyperseg_jax.training.teaching.footage import Picture
 from hyperseg_jax.training.teaching.teacher import Answer
@@ -35,8 +35,6 @@ def write_set(
     facts: dict[str, Any],
 ) -> None:
     """Writes all of it or nothing. `facts` go into its record."""
-    for left_by_a_kill in filter(Path.is_dir, folder.parent.glob(".partial-*")):
-        shutil.rmtree(left_by_a_kill)
     (notes := PngImagePlugin.PngInfo()).add_text("Comment", "model-labelled")
     with atomic_path(folder) as draft:
         rows = []
@@ -45,9 +43,10 @@ def write_set(
             image, mask = _paths(draft, stem)
             for path in (image, mask):
                 path.parent.mkdir(parents=True, exist_ok=True)
-            Image.fromarray(picture.pixels).save(image, quality=95, subsampling=0)
+            photo = Image.fromarray(picture.pixels)
+            image.write_bytes(encoded(photo, "JPEG", quality=95, subsampling=0))
             label = Image.fromarray(answer.label.astype(mask_dtype(len(classes))))
-            label.save(mask, pnginfo=notes, compress_level=3)
+            mask.write_bytes(encoded(label, "PNG", pnginfo=notes, compress_level=3))
             seconds = None if picture.seconds is None else round(picture.seconds, 3)
             rows.append((answer.doubt, stem, str(picture.shot.path.absolute()), seconds))
         if not rows:
@@ -84,6 +83,8 @@ def read_record(folder: Path) -> dict[str, Any]:
         if absent := _KEYS - record.keys():
             raise ValueError(f"it lacks {', '.join(sorted(absent))}")
         files = [file for stem in record["stems"] for file in _paths(folder, stem)]
+    except HyperSegError:
+        raise
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise HyperSegError(f"Cannot read {path} ({error}). {_FIX.format(folder)}") from error
     if missing := next((file for file in files if not file.is_file()), None):
@@ -113,7 +114,8 @@ class Mixture(Stored):
         if index < self._true_count:
             return self._true[index % len(self._true)]
         stem = self._stems[index - self._true_count]
-        pair = FilePair(stem, *map(str, _paths(self._folder, stem)))
+        image_name, mask_name = map(str, _paths(self._folder, stem))
+        pair = FilePair(stem, image_name, mask_name)
         raster, mask = pair.load(AS_STORED)
         is_ignored = mask.codes == np.iinfo(mask_dtype(self._classes)).max
         if mask.kind == "colour" or (~is_ignored & (mask.codes >= self._classes)).any():

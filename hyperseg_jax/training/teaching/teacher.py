@@ -17,9 +17,10 @@ import numpy as np
 from jaxtyping import Array
 from PIL import Image, PngImagePlugin
 
-from hyperseg_jax.files import atomic_path, cache_dir
+from hyperseg_jax.files import cache_dir, write_bytes
 from hyperseg_jax.inference import rendering, windows
 from hyperseg_jax.inference.fitting import Size
+from hyperseg_jax.media.saving import save_picture
 from hyperseg_jax.ops.forms import only_for
 from hyperseg_jax.training.teaching import fitting
 from hyperseg_jax.training.teaching.encoder import Encoder
@@ -61,8 +62,8 @@ class Teacher:
         assert confidence is not None
         answer = Answer(label.astype(np.int16), 1 - float(confidence.mean()))
         (notes := PngImagePlugin.PngInfo()).add_text("doubt", repr(answer.doubt))
-        with atomic_path(path) as draft:
-            Image.fromarray(label.astype(np.uint16)).save(draft, pnginfo=notes, compress_level=3)
+        mask = Image.fromarray(label.astype(np.uint16))
+        save_picture(path, mask, pnginfo=notes, compress_level=3)
         return answer
 
     def _part(self, window: Size, part: np.ndarray) -> rendering.Tiles:
@@ -97,8 +98,7 @@ def fit_teacher(lessons: Lessons, encoder: Encoder, sight: Sight) -> Teacher:
         else:
             views = make_views(lessons, encoder, sight, scratch)
             head = fitting.fit_head(views, lessons.class_pixels, scratch / "state.msgpack")
-            with atomic_path(stored) as draft:
-                draft.write_bytes(flax.serialization.msgpack_serialize(head))
+            write_bytes(stored, flax.serialization.msgpack_serialize(head))
             del views
         shutil.rmtree(scratch, ignore_errors=True)
     return Teacher(encoder, sight, classes, jax.device_put(head), folder)

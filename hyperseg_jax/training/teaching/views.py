@@ -1,6 +1,7 @@
 """The teacher's training set: a few windows on each labelled picture, with their features."""
 
 import dataclasses
+import io
 import math
 from collections.abc import Sequence
 from pathlib import Path
@@ -65,11 +66,16 @@ def make_views(lessons: Lessons, encoder: Encoder, sight: Sight, folder: Path) -
         label = Image.fromarray(window.label[:, ::step].astype(np.int32))
         label = label.resize(small.shape[1::-1], Image.Resampling.NEAREST)
         view = View(np.asarray(encoder(large)), small, np.asarray(label, np.int16))
-        with atomic_path(places[number]) as draft:
-            draft.mkdir()
-            for name, array in view._asdict().items():
-                np.save(draft / name, array)
+        _store(view, places[number])
     return [View(*(np.load(p / f"{name}.npy", "r") for name in View._fields)) for p in places]
+
+
+def _store(view: View, folder: Path) -> None:
+    with atomic_path(folder) as draft:
+        draft.mkdir()
+        for name, array in view._asdict().items():
+            np.save(buffer := io.BytesIO(), array)  # Into a file, it may miss a short last write.
+            (draft / f"{name}.npy").write_bytes(buffer.getbuffer())
 
 
 def _window(

@@ -6,16 +6,15 @@ import json
 import logging
 import os
 import re
-import shutil
 import tempfile
-import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import platformdirs
 
 from hyperseg_jax.errors import HyperSegError
+from hyperseg_jax.files.drafts import new_draft
 
 PathLike = str | os.PathLike[str]
 RUN_MARKER = ".hyperseg-run"
@@ -88,35 +87,84 @@ def _temporary_cache() -> Path:
 
 
 @contextlib.contextmanager
+def writing(path: PathLike) -> Iterator[None]:
+    """Words the system's errors inside the block as a failure to write `path`."""
+    try:
+        yield
+    except OSError as error:
+        raise HyperSegError(
+            f"Cannot write {path}: {error.strerror or error}. "
+            "Check the path, its permissions and the free space."
+        ) from error
+
+
+@contextlib.contextmanager
 def atomic_path(path: PathLike) -> Iterator[Path]:
     """Yields a hidden sibling of `path` to write, and renames it to `path` on success.
 
     The sibling keeps the suffix, for writers that choose a format by it. It may be made a folder.
+    The writer must raise an error after a short write, as Python's files do and many in C do not.
     """
     target = user_path(path)
     if _is_stream(target):
         raise HyperSegError(f"Cannot write {target}: it is a device or a pipe. Give a file's path.")
-    draft = target.parent / f".partial-{uuid.uuid4().hex[:12]}{target.suffix}"
-    try:
-        target.parent.mkdir(parents=True, exist_ok=True)
-        yield draft
+    with writing(target), new_draft(target.parent, target.suffix) as draft:
+        with known_as(draft, target):
+            yield draft
         os.replace(draft, target)
-    except OSError as error:
-        raise HyperSegError(
-            f"Cannot write {target}: {error.strerror or error}. "
-            "Check the path, its permissions and the free space."
-        ) from error
-    finally:
-        if os.path.isdir(draft):
-            shutil.rmtree(draft, ignore_errors=True)
-        with contextlib.suppress(OSError):
-            draft.unlink()
+
+
+@contextlib.contextmanager
+def known_as(draft: Path, target: Path) -> Iterator[None]:
+    """Has the errors inside the block name `target`, since the user has never heard of `draft`."""
+    try:
+        yield
+    except HyperSegError as error:
+        error.args = (str(error).replace(str(draft), str(target)),)
+        raise
+
+
+@contextlib.contextmanager
+def atomic_text(path: PathLike, encoding: str) -> Iterator[Callable[[str], None]]:
+    """Yields a function that adds to a text file, which appears when the block ends.
+
+    Once a write has failed, so do all later ones and the block's end, whoever caught the error.
+    """
+    failures: list[HyperSegError] = []
+
+    def write(text: str) -> None:
+        if not failures:
+            try:
+                with writing(path):
+                    file.write(text)
+            except HyperSegError as error:
+                failures.append(error)
+        if failures:
+            raise failures[0]
+
+    with atomic_path(path) as draft:
+        file = draft.open("w", encoding=encoding, errors="backslashreplace", newline="")
+        try:
+            yield write
+            write("")
+        except BaseException:
+            with contextlib.suppress(OSError):  # It would hide the first error.
+                file.close()
+            raise
+        file.close()
+
+
+def write_bytes(path: PathLike, data: bytes | memoryview) -> None:
+    """Writes a file atomically."""
+    with atomic_path(path) as draft:
+        draft.write_bytes(data)
 
 
 def write_text(path: PathLike, text: str) -> None:
     """Writes UTF-8 text atomically, or straight to a pipe or a device such as /dev/stdout."""
     target = user_path(path)
-    with contextlib.nullcontext(target) if _is_stream(target) else atomic_path(target) as draft:
+    place = contextlib.nullcontext(target) if _is_stream(target) else atomic_path(target)
+    with writing(target), place as draft:
         draft.write_text(text, encoding="utf-8", errors="backslashreplace", newline="")
 
 

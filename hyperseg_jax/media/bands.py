@@ -14,6 +14,7 @@ _PIXEL_TAIL = 0.001
 _PICTURE_TAIL = 0.02
 """The same for a dataset's pictures."""
 _FAR = 6
+_NEAR = 2 * float(np.finfo(np.float32).eps)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -130,12 +131,26 @@ def validity(values: np.ndarray, nodata: float | None) -> np.ndarray | None:
     """
     gaps = ~np.isfinite(values).all(axis=2) if values.dtype.kind == "f" else None
     if nodata is not None and math.isfinite(nodata):
-        with np.errstate(over="ignore"):
-            tagged = values == nodata
+        tagged = is_nodata(values, nodata)
         in_all = nodata == 0 or values.dtype == np.uint8
         missing = tagged.all(axis=2) if in_all else tagged.any(axis=2)
         gaps = missing if gaps is None else gaps | missing
     return ~gaps if gaps is not None and gaps.any() else None
+
+
+def is_nodata(values: np.ndarray, nodata: float) -> np.ndarray:
+    """Which values GDAL takes for `nodata`. A tag is text, and often has too few digits.
+
+    Floats may differ by a few units of float32's last place. Near the type's limit the sum below
+    is infinite, so that a tag of -3.40282e+38 also marks the lowest float, as it does in GDAL.
+    """
+    if values.dtype.kind != "f":
+        return values == float(np.trunc(nodata))
+    with np.errstate(over="ignore", invalid="ignore"):
+        tag = values.dtype.type(nodata)
+        if not tag or values.dtype.itemsize < 4:
+            return values == tag
+        return (values == tag) | (np.abs(values - tag) < _NEAR * np.abs(values + tag))
 
 
 def value_span(

@@ -12,6 +12,7 @@ import numpy as np
 
 from hyperseg_jax.errors import HyperSegError
 from hyperseg_jax.media.picture_files import Encoded, PictureFile, check_size, not_read, unreadable
+from hyperseg_jax.media.tiff_segments import read_pixels
 
 MAX_BYTES = 4 * 2**30
 """Of all the bands of one picture, once decoded."""
@@ -121,8 +122,6 @@ def _is_for_pillow(page: Any, name: str) -> bool:
         return page.photometric != _PALETTE or page.bitspersample <= 8
     if page.samplesperpixel == 1 and page.bitspersample in (1, 2, 4):
         return True
-    if (page.photometric, page.compression, page.planarconfig) == (_RGB, _JPEG, _PLANAR):
-        return True  # tifffile takes each plane for a colour JPEG.
     if page.compression not in tifffile.TIFF.DECOMPRESSORS:
         kind = getattr(page.compression, "name", page.compression)
         raise not_read(name, f"is a TIFF with the compression {kind}, which is not read")
@@ -149,13 +148,12 @@ def _check_whole(page: Any) -> None:
 
 
 def _bands(page: Any) -> np.ndarray:
-    planes, _, height, width, samples = page.shaped
     _check_whole(page)
     try:
-        values = page.asarray(squeeze=False, maxworkers=1).reshape(planes, height, width, samples)
+        values = read_pixels(page, _nodata(page))
     except (RuntimeError, ValueError) as error:
         raise _Undecodable(error) from None
-    return values[0] if planes == 1 else np.moveaxis(values[..., 0], 0, 2)
+    return values[0] if len(values) == 1 else np.moveaxis(values[..., 0], 0, 2)
 
 
 def _stacked(pages: list[Any], is_array: bool) -> np.ndarray:

@@ -39,12 +39,23 @@ def segment_images(
     collect: Collect = lambda *_: None,
 ) -> Iterator[str | None]:
     """Writes each image's results, and yields None, or the reason why it failed."""
-    work = _Work(stages, painter, wanted if overlays else wanted.without("overlay"))
-    for huge, group in itertools.groupby(inputs, lambda item: _pixels(item) > HUGE_PIXELS):
+    usual = _Work(stages, painter, wanted if overlays else wanted.without("overlay"))
+    for (huge, mapped), group in itertools.groupby(inputs, _kind):
+        # A larger raster shows more ground, and not larger things.
+        work = usual._replace(stages=_at_fixed_scale(stages)) if mapped else usual
         for item, outcome in map(work.alone, group) if huge else work.overlapped(group):
             if isinstance(outcome, Findings):
                 collect(item, outcome)
             yield outcome if isinstance(outcome, str) else None
+
+
+def _kind(item: Input) -> tuple[bool, bool]:
+    """Whether it is huge, and whether it is georeferenced."""
+    return _pixels(item) > HUGE_PIXELS, is_georeferenced(item.source)
+
+
+def _at_fixed_scale(stages: Stages) -> Stages:
+    return stages._replace(model=stages.model.at_fixed_scale())
 
 
 class _Read(NamedTuple):

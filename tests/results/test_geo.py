@@ -1,4 +1,5 @@
 import csv
+import dataclasses
 import importlib.util
 import json
 import os
@@ -9,10 +10,14 @@ import rasterio
 import rasterio.features
 import rasterio.warp
 import shapely
+import tifffile
 from PIL import Image
 from rasterio import Affine
 from rasterio.control import GroundControlPoint
 
+from hyperseg_jax import Segmenter
+from hyperseg_jax.formats.card import Preprocessing
+from hyperseg_jax.inference import loading
 from hyperseg_jax.results import image_files
 from hyperseg_jax.results.geo import segmenting
 from tests import painted
@@ -166,3 +171,53 @@ def test_without_rasterio_it_says_what_is_missing(predict, tmp_path, monkeypatch
     monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
     status, text = predict("--save=mask", source)
     assert status == 0 and "hyperseg-jax[geo]" in text and os.listdir(tmp_path / "out") == ["a.png"]
+
+
+@pytest.mark.parametrize("by", ["control points", "transform"])
+def test_a_raster_whose_pixels_are_points_is_not_shifted(by, predict, tmp_path):
+    """The GeoTIFF standard counts their tie points from the first pixel's centre."""
+    corners = [(0, 0), (89, 0), (0, 59), (89, 59)][: 4 if by == "control points" else 1]
+    ties = [n for x, y in corners for n in (x, y, 0, 10.0005 + x / 1000, 49.9995 - y / 1000, 0)]
+    keys = [1, 1, 0, 3, 1024, 0, 1, 2, 1025, 0, 1, 2, 2048, 0, 1, 4326]
+    tags = [(33922, "d", len(ties), ties), (34735, "H", len(keys), keys)]
+    tags += [(33550, "d", 3, (0.001, 0.001, 0))] * (by == "transform")
+    tifffile.imwrite(tmp_path / "a.tif", painted.COLOURS[painted.rings()], extratags=tags)
+    assert predict("--save=mask,polygons", tmp_path / "a.tif")[0] == 0
+    with rasterio.open(tmp_path / "out/a.tif") as mask:
+        place = rasterio.transform.xy(mask.gcps[0] or mask.transform, 10, 50, offset="ul")
+    assert place == pytest.approx((10.05, 49.99), abs=1e-9)
+    found = features(tmp_path / "out/a.geojson")
+    (green,) = (f["geometry"] for f in found if f["properties"]["class"] == "green")
+    assert rasterio.features.bounds(green) == pytest.approx((10.05, 49.97, 10.07, 49.99), abs=1e-8)
+
+
+@pytest.mark.parametrize("auto_scale", [True, False])
+@pytest.mark.parametrize("way", ["whole", "flipped", "huge", "world file", "no rasterio"])
+def test_a_raster_keeps_the_fixed_scale_and_a_photo_does_not(
+    way, auto_scale, cli, tmp_path, monkeypatch
+):
+    class Watched(painted.Painted):
+        with_preprocessing = Segmenter.with_preprocessing  # Its copies share `batches`.
+
+    how = Preprocessing((64, 64), "native", trained_pixels=(64 * 64,) * 2, auto_scale=auto_scale)
+    model = Watched(card=dataclasses.replace(painted.Painted().card, preprocessing=how))
+    monkeypatch.setattr(loading, "load", lambda *_, **__: model)
+    truth = painted.blobs((256, 256))
+    source = write(tmp_path / "a.tif", painted.COLOURS[truth], **UTM)
+    if way == "huge":
+        monkeypatch.setattr(image_files, "HUGE_PIXELS", 1000)
+    elif way == "world file":
+        source = painted.save(tmp_path / "a.png", truth)
+        (tmp_path / "a.pgw").write_text("1\n0\n0\n-1\n0\n0\n")
+    elif way == "no rasterio":
+        monkeypatch.setattr(image_files, "_has_rasterio", lambda: False)
+    words = ["predict", "--model=m", f"--output={tmp_path}/out", *["--flip"] * (way == "flipped")]
+
+    status, text = cli(*words, source)
+    assert status == 0 and "--scale" not in text
+    assert {batch[2:] for batch in model.batches} == {(256, 256)}
+    np.testing.assert_array_equal(Image.open(tmp_path / "out/a.png"), truth)
+
+    status, text = cli(*words, source, painted.save(tmp_path / "photo.png", truth))
+    assert status == 0 and text.count("--scale") == 1
+    assert model.batches[-1][2:] == ((64, 64) if auto_scale else (256, 256))

@@ -37,6 +37,9 @@ class Place:
         if dataset.transform.is_identity and (points or dataset.rpcs):
             self.crs, self._model = (points_crs, points) if points else ("EPSG:4326", dataset.rpcs)
             self.profile = {"gcps": points or None, "crs": points_crs, "rpcs": dataset.rpcs}
+            # GDAL gives control points by the pixels' corners, whatever the file holds. Asked to
+            # store them by the centres, 3.10 moves them the wrong way, a whole pixel in all.
+            self.area_or_point = "Area"
         crs = self.crs and rasterio.CRS.from_user_input(self.crs)
         self.is_on_earth = bool(crs and (crs.is_geographic or crs.is_projected))
 

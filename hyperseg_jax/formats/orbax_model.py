@@ -3,11 +3,13 @@
 An export is exactly that. A training checkpoint adds the items `training` and `progress`.
 """
 
+import contextlib
 import functools
 import json
 import logging
 import sys
 import zlib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +22,12 @@ from hyperseg_jax.files import atomic_path, plain_path
 from hyperseg_jax.formats.card import ModelCard
 from hyperseg_jax.models.folding import Variables
 from hyperseg_jax.models.variables import flatten, unflatten
+
+# What reading Orbax's files ourselves raises if they are damaged, or laid out in another way.
+_UNEXPECTED = (
+    *(FileNotFoundError, NotADirectoryError, IsADirectoryError),
+    *(ValueError, LookupError, TypeError, AttributeError),
+)
 
 
 class DamagedError(HyperSegError):
@@ -83,31 +91,55 @@ def read_card(path: Path) -> ModelCard:
 
 
 def json_file(path: Path, item: str) -> Path:
-    """Where Orbax keeps a JSON item."""
+    """Where Orbax has kept a JSON item so far. If this file is there, it is the one read."""
     return path / item / "metadata"
 
 
 def read_json(path: Path, item: str) -> dict[str, Any]:
     """One of the JSON items."""
-    try:
+    with contextlib.suppress(*_UNEXPECTED):
         return dict(json.loads(json_file(path, item).read_bytes()))
-    except (FileNotFoundError, ValueError, TypeError) as error:
-        raise _damaged(path, f"its {item} cannot be read") from error
+    import orbax.checkpoint as ocp
+
+    with _asking_orbax(path, item) as folder:
+        return dict(ocp.JsonCheckpointHandler().restore(folder))
 
 
 def read_tree(path: Path, item: str) -> dict[str, Any]:
     """One of the trees of arrays, verified against its checksum. Every process reads for itself."""
     expected = read_json(path, "card").get("checksums", {}).get(item)
-    try:
-        with plain_path(path) as plain:
-            tree = _read_arrays(plain / item)
-    except HyperSegError:
-        raise
-    except (FileNotFoundError, ValueError, KeyError, TypeError) as error:
-        raise _damaged(path, f"its {item} cannot be read ({str(error)[:120]})") from error
+    with plain_path(path) as plain, contextlib.suppress(*_UNEXPECTED):
+        if checksum(tree := _read_arrays(plain / item)) == expected:
+            return tree
+    import orbax.checkpoint as ocp
+
+    # Unlike a checkpointer, a handler does not wait for the other processes.
+    with (
+        _asking_orbax(path, item) as folder,
+        contextlib.closing(ocp.PyTreeCheckpointHandler()) as handler,
+    ):
+        as_numpy = ocp.RestoreArgs(restore_type=np.ndarray)
+        wanted = jax.tree.map(lambda _: as_numpy, handler.metadata(folder).tree)
+        tree = handler.restore(folder, args=ocp.args.PyTreeRestore(restore_args=wanted))
     if checksum(tree) != expected:
         raise _damaged(path, f"the checksum of its {item} is wrong")
     return tree
+
+
+@contextlib.contextmanager
+def _asking_orbax(path: Path, item: str) -> Iterator[Any]:
+    """Yields an item's folder. Orbax's layout is private, so only Orbax can call it damaged."""
+    from etils import epath
+
+    quieten_orbax()
+    with plain_path(path) as plain:
+        try:
+            yield epath.Path(plain / item)
+        except Exception as error:  # Orbax has no common type for what it cannot read.
+            if isinstance(error, MemoryError | OSError) and not isinstance(error, _UNEXPECTED):
+                raise
+            cause = " ".join(str(error).split())[:120]
+            raise _damaged(path, f"its {item} cannot be read ({cause})") from error
 
 
 def _read_arrays(folder: Path) -> dict[str, Any]:

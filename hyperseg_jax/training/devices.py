@@ -1,6 +1,9 @@
 """Data parallelism: the only module that knows about `pmap` and about other processes."""
 
-from collections.abc import Callable
+import contextlib
+import threading
+import time
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -11,6 +14,8 @@ from hyperseg_jax.errors import HyperSegError
 
 AXIS = "devices"
 START_TIMEOUT_SECONDS = 600
+_LONGEST_CAUSE = 2000  # Bytes.
+_TELLING_SECONDS, _PARTING_SECONDS = 90, 3
 
 
 def connect(coordinator: str, processes: int, process_id: int) -> None:
@@ -106,6 +111,47 @@ def gather(value: np.ndarray) -> np.ndarray:
 def barrier() -> None:
     """Waits until every process has come here."""
     gather(np.zeros(1))
+
+
+@contextlib.contextmanager
+def failing_together(task: str) -> Iterator[None]:
+    """A barrier at the block's end. If it has failed in one process, the others say why.
+
+    All must reach the end at about the same time. Without this, the others would wait for a
+    process that has gone, until JAX ends them with a trace of its own.
+    """
+    try:
+        yield
+    except BaseException as error:
+        if jax.process_count() > 1:
+            # On a thread, since the others may have gone already, and Ctrl-C must work.
+            telling = threading.Thread(target=_tell, args=[_cause(error)], daemon=True)
+            telling.start()
+            telling.join(_TELLING_SECONDS)
+        raise
+    for process, cause in enumerate(_gather_text("")):
+        if cause:
+            raise HyperSegError(f"Process {process} failed while {task}: {cause}")
+
+
+def _tell(cause: str) -> None:
+    with contextlib.suppress(Exception):
+        _gather_text(cause)
+        time.sleep(_PARTING_SECONDS)  # JAX ends the others as soon as process 0 exits.
+
+
+def _cause(error: BaseException) -> str:
+    if isinstance(error, KeyboardInterrupt):
+        return "it was interrupted. Run the same command to go on."
+    if isinstance(error, HyperSegError):
+        return str(error)
+    return f"{type(error).__name__}: {error}. Its own log says more."
+
+
+def _gather_text(text: str) -> list[str]:
+    data = text.encode(errors="backslashreplace")[:_LONGEST_CAUSE].ljust(_LONGEST_CAUSE)
+    rows = gather(np.frombuffer(data, np.uint8))
+    return [row.tobytes().decode(errors="ignore").rstrip() for row in rows]
 
 
 def _local_sharding(*axes: str) -> jax.NamedSharding:

@@ -1,10 +1,12 @@
 """A run's teaching from start to end: pick pictures, fit a teacher, label them, and compare."""
 
+import contextlib
 import dataclasses
+import itertools
 import logging
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import jax
@@ -17,7 +19,7 @@ from hyperseg_jax.data.sample import Sample
 from hyperseg_jax.errors import counted
 from hyperseg_jax.evaluation.confusion import Scores, count_confusion, percent
 from hyperseg_jax.evaluation.evaluate import evaluate
-from hyperseg_jax.files import user_path
+from hyperseg_jax.files import user_path, writing
 from hyperseg_jax.formats import workdir
 from hyperseg_jax.inference.segmenter import Segmenter
 from hyperseg_jax.training import devices
@@ -32,6 +34,8 @@ _log = logging.getLogger(__name__)
 _PASSES = 12  # How often the student sees each pixel that the teacher labels.
 _FEWEST_PICTURES = 8
 _MOST_SCORED, _LABELLED_PER_SCORED = 40, 6
+_BUSY = ".teaching"
+_SILENT_SECONDS = 3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,13 +69,12 @@ class Course:
 def teach(recipe: Recipe, dataset: Dataset, report: Report, run: Path, *, resumed: bool) -> Course:
     """Makes the model-labelled set in the work directory `run`. A resumed run keeps its own."""
     folder, options = run / workdir.TAUGHT, recipe.data
-    if devices.is_leader() and not resumed and folder.exists():
-        _set_aside(folder)
-    devices.barrier()
-    if devices.is_leader() and not folder.exists():
-        _label(recipe, dataset, report, folder)
-    while not folder.exists():  # A barrier would time out while the leader works.
-        time.sleep(1)
+    with _by_the_leader(run / _BUSY):
+        if devices.is_leader() and not resumed and folder.exists():
+            _set_aside(folder)
+        if devices.is_leader() and not folder.exists():
+            _label(recipe, dataset, report, folder)
+    _wait_while(lambda: not folder.exists())  # Shared storage may show it late.
     record = labelled_set.read_record(folder)
     true, classes = dataset.split(options.train_split), recipe.model.num_classes
     samples = labelled_set.Mixture(
@@ -85,6 +88,36 @@ def teach(recipe: Recipe, dataset: Dataset, report: Report, run: Path, *, resume
     )
     scored = dataset.split(options.val_split)[:: record["scored_every"]]
     return Course(folder, samples, scored, record["validation_miou"], record["least_sure"])
+
+
+@contextlib.contextmanager
+def _by_the_leader(flag: Path) -> Iterator[None]:
+    """The others wait until the leader has left the block, and learn if it failed.
+
+    A barrier would time out meanwhile. So they watch a file, which can go even on a full disk.
+    """
+    if jax.process_count() == 1:
+        yield
+        return
+    with devices.failing_together("teaching"), writing(flag):
+        if devices.is_leader():
+            flag.touch()
+    if not devices.is_leader():
+        _wait_while(flag.exists)
+    with devices.failing_together("teaching"):
+        try:
+            yield
+        finally:
+            if devices.is_leader():
+                with contextlib.suppress(OSError):
+                    flag.unlink()
+
+
+def _wait_while(condition: Callable[[], bool]) -> None:
+    for waited in itertools.takewhile(lambda _: condition(), itertools.count()):
+        if waited == _SILENT_SECONDS:
+            _log.warning("Waiting for process 0 to teach. If it is killed, JAX ends this one too.")
+        time.sleep(1)
 
 
 def _set_aside(folder: Path) -> None:

@@ -83,6 +83,8 @@ def _spec(path: Path) -> Dinov2Spec:
         if not (0 < depth <= 64 and heads > 0 and width % heads == 0):
             raise ValueError("its counts of layers and heads are impossible")
         hidden, eps = int(width * stated["mlp_ratio"]), float(stated["layer_norm_eps"])
+    except HyperSegError:
+        raise
     except (ValueError, TypeError, KeyError, AttributeError) as error:
         raise HyperSegError(f"Cannot read {path} ({error}). Get it again. {fix}") from error
     return Dinov2Spec(width, depth, heads, hidden, size // PATCH, eps)

@@ -5,15 +5,50 @@ one convolution with a group for each channel of each patch. That count is why t
 """
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
+from hyperseg_jax import moved
 from hyperseg_jax.export.onnx_graph import Graph
 from hyperseg_jax.export.onnx_steps import Tensor
-from hyperseg_jax.ops.tracing import Step
+from hyperseg_jax.models.decoder import Decoder
+from hyperseg_jax.models.layers import Mode
+from hyperseg_jax.models.spec import ModelSpec
+from hyperseg_jax.ops.tracing import Step, Value
 
 
-def decode(g: Graph, steps: Sequence[Step], first: int, encoded: Mapping[int, Tensor]) -> str:
+def decode(g: Graph, *args: Any, **kwargs: Any) -> str:
+    """`decode_steps`. It also takes the deprecated `(g, spec, params, skips, signal, cells)`."""
+    if "spec" in kwargs or (args and isinstance(args[0], ModelSpec)):
+        moved.deprecated(
+            "export.onnx_decoder.decode(g, spec, ...)", "export.onnx_export.build_onnx"
+        )
+        return _decode_params(g, *args, **kwargs)
+    return decode_steps(g, *args, **kwargs)
+
+
+def _decode_params(
+    g: Graph,
+    spec: ModelSpec,
+    params: Any,
+    skips: Sequence[str],
+    signal: str | None,
+    cells: tuple[int, int],
+) -> str:
+    """From the decoder's folded `params`, NCHW `skips` (the image, then F1..F5) and `signal`."""
+    given = [
+        Tensor(name, (cells[0] * 32 >> i, cells[1] * 32 >> i, width))
+        for i, (name, width) in enumerate(zip(skips, (3, *spec.skip_widths), strict=True))
+    ]
+    given.append(Tensor(signal or "", (*cells, spec.encoder.head_width)))
+    steps = [Step("given", (), {}, {}, x.shape) for x in given]
+    values = [Value(steps, number, (1, *x.shape)) for number, x in enumerate(given, 1)]
+    Decoder(spec.mappers, Mode(folded=True)).apply({"params": params}, values[:-1], values[-1])
+    return decode_steps(g, steps, len(given), dict(enumerate(given, 1)))
+
+
+def decode_steps(g: Graph, steps: Sequence[Step], first: int, encoded: Mapping[int, Tensor]) -> str:
     """NHWC logits at the image's size, from a plan's steps from `first` on and its NCHW values."""
     results: dict[int, str] = {}
     generated: dict[int, str] = {}  # By the mapper's input, since blocks may share a mapper.

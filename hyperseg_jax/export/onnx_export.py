@@ -12,7 +12,7 @@ import onnxruntime
 from onnx import TensorProto, helper
 
 from hyperseg_jax import __version__
-from hyperseg_jax.export.onnx_decoder import decode
+from hyperseg_jax.export.onnx_decoder import decode_steps
 from hyperseg_jax.export.onnx_graph import IR_VERSION, OPSET, Graph
 from hyperseg_jax.export.onnx_steps import Tensor, emit
 from hyperseg_jax.export.plan import trace_plan
@@ -46,7 +46,7 @@ def build_onnx(model: Segmenter, signature: Signature) -> onnx.ModelProto:
     shapes = [size, (*size, model.spec.num_classes)][: 1 + signature.logits]
 
     def one_image(g: Graph, encoded: Mapping[int, Tensor]) -> list[str]:
-        logits = decode(g, steps, first, encoded)
+        logits = decode_steps(g, steps, first, encoded)
         # TensorRT makes uint8 only from floats, and only for an output.
         labels = g.op("Cast", g.op("ArgMax", logits, axis=3, keepdims=0), to=TensorProto.FLOAT)
         return [labels, logits][: len(shapes)]
@@ -81,13 +81,20 @@ def _for_each_image(
         helper.make_tensor_value_info(body.op("Squeeze", result, [0]), TensorProto.FLOAT, shape)
         for result, shape in zip(build(body, own), shapes, strict=True)
     ]
-    return g.op_with_outputs(
+    # TensorRT's parser throws unless a Scan has a state variable, so this one counts the images.
+    count = body.name("count")
+    before, after = (
+        helper.make_tensor_value_info(name, TensorProto.FLOAT, (1,))
+        for name in (count, body.op("Add", count, [1.0]))
+    )
+    _, *scanned = g.op_with_outputs(
         "Scan",
-        [tensor.name for tensor in inputs.values()],
-        [g.name("scanned") for _ in shapes],
-        body=body.finish(slices, results),
+        [[0.0], *(tensor.name for tensor in inputs.values())],
+        [g.name("count"), *(g.name("scanned") for _ in shapes)],
+        body=body.finish([before, *slices], [after, *results]),
         num_scan_inputs=len(inputs),
     )
+    return scanned
 
 
 def _with_metadata(graph: onnx.GraphProto, model: Segmenter) -> onnx.ModelProto:

@@ -46,7 +46,7 @@ def nodes_and_types(graph):
         ("plain", 1),
         ("grid_4", 0),
         ("ordinary", 0),
-        ("pspnet18", 1),
+        pytest.param("pspnet18", 1, marks=pytest.mark.slow),
         ("shared_mapper_two_steps", 0),
     ],
 )
@@ -64,6 +64,8 @@ def test_the_rules_of_tensorrt(name, batch):
             assert types[value] in NUMBERS or value in ("image", "labels")
             if types[value] == UINT8:  # NvInferRuntime.h: only from and to floats.
                 assert node.op_type == "Cast" and {types[v] for v in data} == {UINT8, FLOAT}
+        if node.op_type == "Scan":  # onnxOpImporters.cpp reads the first state variable, always.
+            assert len(node.input) > onnx.helper.get_node_attr_value(node, "num_scan_inputs")
         if node.op_type == "Resize":
             assert {a.s for a in node.attribute} <= RESIZING and node.input[2] in constants
         if node.op_type in ("Squeeze", "Unsqueeze", "Slice"):
@@ -78,10 +80,13 @@ def graph(request, tmp_path_factory):
     return path, images, model.predict(images[0])
 
 
-def test_nncf_quantises_it_for_openvino(graph):
+@pytest.mark.slow
+@pytest.mark.parametrize("narrow", [False, True], ids=["defaults", "overflow fix"])
+def test_nncf_quantises_it_for_openvino(graph, narrow):
     path, images, labels = graph
     flags = Path("/proc/cpuinfo")
-    narrow = not (flags.exists() and "vnni" in flags.read_text())
+    if not (narrow or (flags.exists() and "vnni" in flags.read_text())):
+        pytest.skip("NNCF's defaults overflow on a CPU without VNNI")
     engines.quantise_with_nncf(path, list(images[:, None]), False, path.with_suffix(".xml"), narrow)
     assert "FakeQuantize" in path.with_suffix(".xml").read_text()
     assert (engines.openvino(path.with_suffix(".xml"), 1)(images[0]) == labels).mean() > 0.95

@@ -26,7 +26,13 @@ def assert_agrees(model, images, labels, logits):
     assert (labels == want.argmax(-1)).mean() > 0.999
 
 
-@pytest.mark.parametrize("name", [*small_models.VARIANTS, *PRESETS])
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=() if name == "plain" else pytest.mark.slow)
+        for name in (*small_models.VARIANTS, *PRESETS)
+    ],
+)
 def test_native_and_onnx_in_their_runtimes(name, tmp_path):
     if name in PRESETS:
         case = reference_cases.case(name)

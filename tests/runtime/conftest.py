@@ -1,7 +1,9 @@
 import functools
+import importlib
 import os
 import platform
 import re
+import sys
 from pathlib import Path
 
 import pytest
@@ -18,6 +20,9 @@ X86 = "avx2", "avx512", "avx512_vnni"
 
 @pytest.fixture(scope="session", autouse=True)
 def runtime():
+    if folder := os.environ.get("HYPERSEG_TEST_RUNTIME"):  # The package with another build.
+        sys.path.append(str(Path(folder).parent))
+        return importlib.import_module(Path(folder).name)
     try:
         return native.runtime()
     except HyperSegError:

@@ -54,6 +54,8 @@ def active_build() -> str | None:
     if choice not in available_builds():
         source = "use_kernels is given" if _choice.value else "HYPERSEG_KERNELS is"
         cause = "this machine lacks those kernels" if choice in BUILD_FLAGS else "that is no choice"
+        if choice == BFLOAT16_BUILD:
+            cause += ", which need a CPU with AVX512-BF16, and Clang or GCC 10 to build them"
         options = suggest("", ["auto", "off", *available_builds()])
         raise HyperSegError(f"{source} '{choice}', but {cause}. {options}")
     return choice
@@ -61,7 +63,7 @@ def active_build() -> str | None:
 
 def build_advice() -> str:
     """How to get the C++ code built on this system."""
-    compiler = _COMPILERS.get(sys.platform, "install g++ or clang++")
+    compiler = _COMPILERS.get(sys.platform, "install g++ 8.5 or later, or clang++")
     return f"To build it here, {compiler}, and {_REBUILD}."
 
 

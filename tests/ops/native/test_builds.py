@@ -1,7 +1,6 @@
 """Other builds of the kernels: with AddressSanitizer, and for aarch64."""
 
 import os
-import shutil
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -13,6 +12,7 @@ import pytest
 from hyperseg_jax.ops.native import library
 from hyperseg_jax.ops.native.builds import BUILD_FLAGS, COMMON_FLAGS, macos_target
 from tests import runs
+from tests.runtime.tools import need
 
 
 def compile_library(compiler, output, *flags):
@@ -29,8 +29,11 @@ def compile_library(compiler, output, *flags):
     subprocess.run(command, check=True)
 
 
-@pytest.mark.skipif(sys.platform != "linux" or not shutil.which("g++"), reason="needs GCC on Linux")
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="needs Linux")
 def test_the_property_tests_pass_under_address_sanitizer(tmp_path, builds):
+    need("g++")
+
     def build(name):
         flags = *BUILD_FLAGS[name], "-Og", "-fsanitize=address", "--param=asan-stack=0"
         compile_library("g++", tmp_path / f"_{name}.abi3.so", *flags)
@@ -53,10 +56,21 @@ def test_the_property_tests_pass_under_address_sanitizer(tmp_path, builds):
     assert done.returncode == 0, done.stdout[-3000:] + done.stderr[:3000]
 
 
-@pytest.mark.skipif(not shutil.which("aarch64-linux-gnu-g++"), reason="needs a cross compiler")
+@pytest.mark.slow
 def test_the_baseline_builds_for_aarch64(tmp_path):
+    need("aarch64-linux-gnu-g++")
     compile_library("aarch64-linux-gnu-g++", tmp_path / "library.so", "-O1")
     assert (tmp_path / "library.so").read_bytes()[18] == 183  # The ELF code of the machine.
+
+
+@pytest.mark.parametrize(
+    ("ci", "outcome"), [("true", AssertionError), ("", pytest.skip.Exception)], ids=["CI", "local"]
+)
+def test_a_missing_compiler_fails_in_ci(ci, outcome, tmp_path, monkeypatch):
+    monkeypatch.setenv("CI", ci), monkeypatch.setenv("PATH", str(tmp_path))
+    with pytest.raises(BaseException, match="aarch64-linux-gnu-g") as caught:
+        test_the_baseline_builds_for_aarch64(tmp_path)
+    assert caught.type is outcome
 
 
 def test_macos_is_new_enough_for_aligned_allocation():

@@ -246,28 +246,41 @@ def run(build, function, args):
 @pytest.mark.parametrize(
     ("case", "seed"), [(c, s) for c, count in CASES.items() for s in range(count)]
 )
-def test_equals_the_plain_definition(case, seed, builds):
+def test_equals_the_plain_definition(case, seed, build):
     function, args = case(Draw(seed))
-    expected = run("off", function, args)
-    for build in builds:
-        for got, want in zip(run(build, function, args), expected, strict=True):
-            np.testing.assert_allclose(
-                got, want, 0, 2e-5 * max(1, np.abs(want).max()), err_msg=build
-            )
+    for got, want in zip(run(build, function, args), plain(case, seed), strict=True):
+        np.testing.assert_allclose(got, want, 0, 2e-5 * max(1, np.abs(want).max()))
+
+
+@functools.cache
+def plain(case, seed):
+    return run("off", *case(Draw(seed)))
+
+
+@functools.cache
+def nans(case, build):
+    function, (x, *rest) = case(Draw(1))
+    x[(0, *(side // 2 for side in x.shape[1:]))] = np.nan
+    return np.isnan(run(build, function, (x, *rest))[0])
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_passes_nan_on(case, builds):
-    function, (x, *rest) = case(Draw(1))
-    x[(0, *(side // 2 for side in x.shape[1:]))] = np.nan
-    want = np.isnan(run("off", function, (x, *rest))[0])
-    assert want.any()
-    for build in builds:
-        np.testing.assert_array_equal(np.isnan(run(build, function, (x, *rest))[0]), want, build)
+def test_passes_nan_on(case, build):
+    assert nans(case, "off").any()
+    np.testing.assert_array_equal(nans(case, build), nans(case, "off"))
 
 
 @pytest.mark.parametrize("seed", range(8))
-def test_resize_argmax(seed, builds):
+def test_resize_argmax(seed, build):
+    check_resize_argmax(seed, build)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_plain_resize_argmax(seed):
+    check_resize_argmax(seed, "off")
+
+
+def check_resize_argmax(seed, build):
     draw = Draw(seed)
     logits = draw.image(300 if seed == 3 else draw.channels())
     logits[0, 0, 0, -1], factor = np.nan, draw.cycle(1, 2)
@@ -276,22 +289,21 @@ def test_resize_argmax(seed, builds):
         for n in logits.shape[1:3]
     ]
     full = np.nan_to_num(run("off", resize.resize, (logits, *taps))[0], nan=1e9)
-    for build in ("off", *builds):
-        (labels,) = run(build, resize.resize_argmax, (logits, *taps))
-        assert labels.dtype == resize.label_dtype(logits.shape[-1])
-        chosen = np.take_along_axis(full, np.asarray(labels, int)[..., None], -1)[..., 0]
-        np.testing.assert_allclose(chosen, full.max(-1), 0, 1e-5, err_msg=build)
-        (ties,) = run(
-            build, functools.partial(resize.upsample_argmax, factor=2), (np.ones_like(logits),)
-        )
-        assert not np.any(ties)
+    (labels,) = run(build, resize.resize_argmax, (logits, *taps))
+    assert labels.dtype == resize.label_dtype(logits.shape[-1])
+    chosen = np.take_along_axis(full, np.asarray(labels, int)[..., None], -1)[..., 0]
+    np.testing.assert_allclose(chosen, full.max(-1), 0, 1e-5, err_msg=build)
+    (ties,) = run(
+        build, functools.partial(resize.upsample_argmax, factor=2), (np.ones_like(logits),)
+    )
+    assert not np.any(ties)
 
 
 @pytest.mark.parametrize("case", [conv_case, mbconv_case])
 @pytest.mark.parametrize("seed", [0, 2, 4])
 def test_bfloat16_is_near_and_not_equal(case, seed):
     if "avx512_bf16" not in library.available_builds():
-        pytest.skip("this CPU has no bfloat16")
+        pytest.skip("this CPU or compiler has no bfloat16")
     function, args = case(Draw(seed))
     (got,), (want,) = run("avx512_bf16", function, args), run("off", function, args)
     assert 1e-5 < np.abs(got - want).max() / np.abs(want).max() < 2e-2

@@ -33,7 +33,7 @@ using Result = ffi::Result<Floats>;
 // Describes parameters to XLA by their types: a buffer is an argument, a result is a result, and a
 // number is an attribute, which takes the next of `names`.
 template <typename Parameter, typename Binding>
-auto describe_one(Binding&& binding, const char* name) {
+auto describe_one(Binding&& binding, [[maybe_unused]] const char* name) {
   if constexpr (std::is_arithmetic_v<Parameter>) {
     return std::move(binding).template Attr<Parameter>(name);
   } else if constexpr (std::is_same_v<Parameter, Result>) {

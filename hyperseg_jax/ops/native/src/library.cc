@@ -1,6 +1,13 @@
 // One build of the library: all kernels in one translation unit, compiled for one instruction set.
 #define HYPERSEG_ISA build
 
+#if defined(__GNUC__) && !defined(__clang__) && __GNUC__ < 8
+#error "This GCC is too old for the kernels. Name GCC 8.5 or later in the CC and CXX variables."
+#endif
+#if defined(__x86_64__)
+#include <cpuid.h>
+#endif
+
 #include "batch_norm.cc"
 #include "cross_entropy.cc"
 #include "depthwise.cc"
@@ -22,7 +29,8 @@ extern "C" __attribute__((visibility("default"))) int hyperseg_runnable_builds()
       !__builtin_cpu_supports("avx512bw") || !__builtin_cpu_supports("avx512vl")) {
     return 2;
   }
-  return __builtin_cpu_supports("avx512bf16") ? 4 : 3;
+  unsigned a, b, c, d;  // Compilers that cannot build bfloat16 do not know its name either.
+  return __get_cpuid_count(7, 1, &a, &b, &c, &d) && a >> 5 & 1 ? 4 : 3;
 #else
   return 1;
 #endif

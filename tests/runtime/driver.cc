@@ -50,6 +50,11 @@ int run(const hyperseg_model* model, const std::string& path, const hyperseg_ima
       std::vector<int32_t> own(area);
       for (int round = 0; round < 3; ++round) {
         if (predict(own, nullptr) || own != labels) std::abort();
+        if (round) continue;
+        hyperseg_stop_when([](void*) { return 1; }, nullptr);  // A quick call ends before it asks.
+        const int status = predict(own, nullptr);
+        if (status != HYPERSEG_STOPPED && (status || own != labels)) std::abort();
+        hyperseg_stop_when(nullptr, nullptr);
       }
     });
   }

@@ -1,6 +1,10 @@
 """The int8 kernels equal their definition, and calibration keeps a model's results."""
 
+import copy
+import dataclasses
+import logging
 import re
+import types
 
 import numpy as np
 import pytest
@@ -10,14 +14,16 @@ import hyperseg_jax
 from hyperseg_jax.data.sample import Sample
 from hyperseg_jax.evaluation.comparing import compare
 from hyperseg_jax.export.exporting import export_model
-from hyperseg_jax.export.native import calibrating, rounding
+from hyperseg_jax.export.native import calibrating, rounding, stages
 from hyperseg_jax.export.native.int8_steps import Int8Plan
 from hyperseg_jax.export.native.observing import Statistics, observe
 from hyperseg_jax.export.native.writing import native_bytes
 from hyperseg_jax.export.plan import trace_plan
 from hyperseg_jax.export.verification import probe_images
+from hyperseg_jax.formats import native_file
 from hyperseg_jax.inference.native import NativeSegmenter
 from hyperseg_jax.ops import integer
+from tests import small_models
 from tests.runtime import plans
 
 
@@ -63,6 +69,7 @@ def error_of_each(model, images, runtime, op):
     return [(scores(n) - exact).std() / exact.std() for n, s in plan.forms.items() if op in s.op]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "op", "count"),
     [
@@ -78,6 +85,35 @@ def test_each_layer_in_int8_is_near_float32(name, op, count, exported, runtime):
     assert len(errors) == count and all(0 < error < 0.06 for error in errors), errors
 
 
+@pytest.mark.slow
+def test_each_layer_of_a_lite_backbone_is_near_float32(runtime, tmp_path, monkeypatch):
+    """A deep network of random weights magnifies any error, so each is taken where it is made."""
+    made = []
+    monkeypatch.setattr(calibrating, "_harmless_steps", lambda _, p, *__: made.append(p) or p.forms)
+    spec = dataclasses.replace(small_models.TINY, backbone="efficientnet-lite0")
+    model, images = small_models.segmenter(spec), list(probe_images(3, (64, 128)))
+    export_model(model, "native", tmp_path / "m.hsg", precision="int8", pictures=images)
+    stored = plans.take_apart((tmp_path / "m.hsg").read_bytes())[1]
+    blocks = [step for step in stored["steps"] if step["op"] == "int8_mbconv"]
+    assert len(blocks) == 16 and not any("gate.ratio" in step["weights"] for step in blocks)
+
+    def output(last, in_int8):
+        plan = copy.copy(made[0])
+        plan._steps = {number: step for number, step in plan._steps.items() if number <= last}
+        height, _, channels = plan._steps[last].shape
+        outlet = {"class_names": [""] * channels, "palette": [(0, 0, 0)] * channels}
+        outlet["output_stride"] = 64 // height
+        content = native_file.encode(plan.steps(in_int8), stored | outlet, {})
+        return runtime.load(content).scores(images[0])
+
+    errors = []
+    for number in made[0].forms:
+        exact = output(number, [])
+        errors.append((output(number, [number]) - exact).std() / exact.std())
+    assert len(errors) == 26 and all(0 < error < 0.03 for error in errors), errors
+
+
+@pytest.mark.slow
 def test_a_sensitive_layer_stays_float32(trained_run, tmp_path, monkeypatch, caplog):
     class Spoilt(Int8Plan):
         def __init__(self, *args):
@@ -90,16 +126,17 @@ def test_a_sensitive_layer_stays_float32(trained_run, tmp_path, monkeypatch, cap
     loaded = hyperseg_jax.load(tmp_path / "m.hsg")
     ops = [step["op"] for step in plans.take_apart((tmp_path / "m.hsg").read_bytes())[1]["steps"]]
     assert ops[-1] == "meta_block" and "int8_mbconv" in ops
-    assert (loaded.predict(images[0]) == model.predict(images[0])).mean() > 0.9
+    assert np.mean([loaded.predict(x) == model.predict(x) for x in images]) > 0.98
 
 
+@pytest.mark.slow
 def test_export_scores_both_precisions_as_eval_does(trained_run, tmp_path, cli):
     words = f"--model={trained_run}", "--format=native", f"--output={tmp_path}/m.hsg"
     status, text = cli("export", *words, "--precision=int8", "--data=scenes")
     before, after = (float(re.search(rf"\n{k} +([\d.]+)", text)[1]) for k in ("float32", "int8"))
-    assert status == 0 and after > 0.9 * before and ("Warning" in text) == (before - after > 1), (
-        text
-    )
+    assert status == 0 and abs(before - after) < 2.5, text
+    assert float(re.search(r"keeps ([\d.]+)% of the labels", text)[1]) > 96.5, text
+    assert ("Warning" in text) == (before - after > 1), text
     for model, score in ((trained_run, before), (tmp_path / "m.hsg", after)):
         printed = cli("eval", f"--model={model}", "--data=scenes")[1]
         assert float(re.search(r"mean IoU +([\d.]+)", printed)[1]) == pytest.approx(score, abs=0.02)
@@ -107,6 +144,7 @@ def test_export_scores_both_precisions_as_eval_does(trained_run, tmp_path, cli):
     assert status == 0 and "the runtime, int8" in text
 
 
+@pytest.mark.slow
 def test_pictures_without_masks(trained_run, tmp_path, cli):
     (tmp_path / "photos").mkdir()
     for i, image in enumerate(probe_images(6, (50, 70))):
@@ -114,7 +152,21 @@ def test_pictures_without_masks(trained_run, tmp_path, cli):
     words = f"--model={trained_run}", "--format=native", f"--output={tmp_path}/m.hsg"
     status, text = cli("export", *words, "--precision=int8", f"--data={tmp_path}/photos")
     assert status == 0 and "Calibrated on 4 pictures" in text and "On 2 pictures" in text, text
-    assert "mIoU" not in text and "% of the labels" in text
+    assert "mIoU" not in text.replace("validation mIoU of", "") and "% of the labels" in text
+    in_order = "in float32.*Reading 4 pictures.*Measuring the range.*Rounding.*agrees.*Calibrated"
+    assert re.search(in_order, text, re.DOTALL), text
+
+
+def test_a_stage_says_its_name_and_then_its_progress_every_five_seconds(monkeypatch, caplog):
+    clock = types.SimpleNamespace(monotonic=lambda: now)
+    monkeypatch.setattr(stages, "time", clock)
+    with caplog.at_level(logging.INFO, "hyperseg_jax"):
+        now = 0
+        stage = stages.Stage("Counting", 9)
+        for _ in range(9):
+            now += 2
+            stage.advance()
+    assert caplog.messages == ["Counting.", "Counting: 3 of 9 done.", "Counting: 6 of 9 done."]
 
 
 def test_a_loss_is_warned_of(exported):

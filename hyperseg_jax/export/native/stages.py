@@ -18,5 +18,5 @@ class Stage:
         """Counts one of its `total` parts as done."""
         self._done += 1
         if self._done < self._total and time.monotonic() - self._said >= _LONGEST_SILENCE:
-            _log.info("%s: %d%%", self._name, 100 * self._done // self._total)
+            _log.info("%s: %d of %d done.", self._name, self._done, self._total)
             self._said = time.monotonic()

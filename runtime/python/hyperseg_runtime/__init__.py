@@ -22,8 +22,8 @@ __all__ = ["Error", "Model", "load"]
 _BAD_ARGUMENT, _TOO_LARGE = 1, 5
 _MOST_PIXELS = 150_000_000
 _ORDERS, _GREY = {"rgb": 0, "bgr": 1}, 2
-_Source = Union[str, "os.PathLike[str]", bytes, bytearray, memoryview]  # noqa: UP007 (Python 3.9)
-_Scale = Union[float, Literal["auto"], None]
+_Source = Union[str, "os.PathLike[str]", bytes, bytearray, memoryview]
+_Scale = Union[float, Literal["auto"], None]  # noqa: UP007 (Python 3.9 has no `|` here)
 
 _log = logging.getLogger(__name__)
 

@@ -42,6 +42,7 @@ def succeed(cli, *words):
     return text
 
 
+@pytest.mark.slow
 def test_a_run_and_its_exports(place, cli, trained_run):
     real, way = place
     shutil.copytree(trained_run, real / "run")
@@ -76,12 +77,14 @@ def test_a_dataset(place, cli):
 
 
 @pytest.mark.parametrize("name", ["back\\slash", "gs:", "x.__lock", os.fsdecode(b"caf\xe9")])
+@pytest.mark.slow
 def test_names_that_libraries_misread(name, cli, trained_run, tmp_path):
     output = tmp_path / name / "model"
     succeed(cli, "export", f"--model={trained_run}", "--format=orbax", f"--output={output}")
     assert hyperseg_jax.load(output).class_names[0] == "sky"
 
 
+@pytest.mark.slow
 def test_a_checkpoint_that_release_0_1_0_saved_under_brackets_opens(trained_run, tmp_path):
     """It lacks the index that Orbax makes of each process's own."""
     folder = shutil.copytree(workdir.checkpoint_path(trained_run, 60), tmp_path / "[1]")

@@ -25,6 +25,7 @@ def listing(folder):
     return sorted(str(path.relative_to(folder)) for path in folder.rglob("*") if path.is_file())
 
 
+@pytest.mark.slow
 def test_a_tree_is_mirrored_and_a_bad_file_stops_nothing(trained_run, tmp_path, cli):
     source = make(tmp_path / "in", "a.jpg", "a.png", "deep/b.v2.PNG", "._c.png")
     (source / "broken.jpg").write_text("no picture")
@@ -40,6 +41,7 @@ def test_a_tree_is_mirrored_and_a_bad_file_stops_nothing(trained_run, tmp_path, 
     assert mask.mode == "P" and tuple(mask.getpalette()[3:6]) == model.palette[1]
 
 
+@pytest.mark.slow
 def test_equal_names_from_different_places(trained_run, tmp_path, cli):
     make(tmp_path, "x/a.jpg", "y/a.jpg", "y/a_confidence.jpg")
     files = [tmp_path / name for name in ("x/a.jpg", "y/a.jpg", "y/a_confidence.jpg")]
@@ -53,6 +55,7 @@ def test_equal_names_from_different_places(trained_run, tmp_path, cli):
 
 
 @pytest.mark.parametrize("given", ["a.png", "a.jpg"])
+@pytest.mark.slow
 def test_neither_an_input_nor_its_neighbour_is_overwritten(given, trained_run, tmp_path, cli):
     before = (make(tmp_path, "a.png", "a.jpg", "b.jpg") / "a.png").read_bytes()
     flags = "predict", f"--model={trained_run}", f"--output={tmp_path}"
@@ -61,6 +64,7 @@ def test_neither_an_input_nor_its_neighbour_is_overwritten(given, trained_run, t
     assert [cli(*flags, tmp_path / "b.jpg")[0] for _ in range(2)] == [0, 0]
 
 
+@pytest.mark.slow
 def test_labels_in_another_folder_are_replaced_only_on_request(trained_run, tmp_path, cli):
     before = (make(tmp_path, "images/a.jpg", "masks/a.png") / "masks/a.png").read_bytes()
     words = "predict", f"--model={trained_run}", f"--output={tmp_path}/masks", tmp_path / "images"
@@ -72,6 +76,7 @@ def test_labels_in_another_folder_are_replaced_only_on_request(trained_run, tmp_
 
 
 @pytest.mark.parametrize("mask", ["masks/{}.png", "images/{}_mask.png", None])
+@pytest.mark.slow
 def test_results_beside_the_images_are_labels_only_if_there_are_no_others(
     mask, trained_run, tmp_path, cli
 ):
@@ -116,6 +121,7 @@ def test_masks_in_the_datasets_own_values(labels, mode, stored, tmp_path):
     assert (mask.mode, np.asarray(mask)[0].tolist()) == (mode, stored)
 
 
+@pytest.mark.slow
 def test_a_native_export_stands_in_for_its_model(trained_run, tmp_path, cli):
     file, source = tmp_path / "m.hsg", make(tmp_path / "in", "a.png", "b.png")
     assert cli("export", f"--model={trained_run}", "--format=native", f"--output={file}")[0] == 0

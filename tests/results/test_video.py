@@ -49,6 +49,7 @@ def read_clip(path):
 
 
 @pytest.mark.parametrize("size", [(48, 80), (47, 81)])
+@pytest.mark.slow
 def test_timing_and_masks(size, trained_run, tmp_path, cli):
     clip = write_clip(tmp_path / "a: b%d.mp4", probe_images(len(TIMES), size))
     words = f"--model={trained_run}", f"--output={tmp_path}/out", "--frame-masks", "--opacity=0"

@@ -41,6 +41,7 @@ def stop_at(monkeypatch, owner, name, count):
     return calls
 
 
+@pytest.mark.slow
 def test_a_run_with_unlabelled_pictures(cli, tmp_path, monkeypatch):
     data, run = few_scenes(tmp_path / "data"), tmp_path / "data/runs/a"
     for seed in range(10, 22):
@@ -96,6 +97,7 @@ def test_a_run_with_unlabelled_pictures(cli, tmp_path, monkeypatch):
     assert status == 1 and f"{mask} is missing" in text
 
 
+@pytest.mark.slow
 def test_an_interrupted_fit_ends_the_same_and_labels_any_size(tmp_path, monkeypatch):
     dataset, report = open_checked(DataOptions(str(few_scenes(tmp_path / "data"))))
     lessons = views.Lessons(dataset.split("train"), report.train_class_pixels, (128, 128), True, 9)

@@ -39,6 +39,7 @@ def compare(theirs, encoder, size):
 
 
 @pytest.mark.parametrize("size", [(56, 56), (42, 98)])
+@pytest.mark.slow
 def test_a_folder_with_its_own_grid_and_with_another(transformers, size, tmp_path):
     theirs = transformers.Dinov2Model.from_pretrained(tiny_encoder(tmp_path / "ours"))
     theirs.save_pretrained(tmp_path / "theirs")
@@ -46,6 +47,7 @@ def test_a_folder_with_its_own_grid_and_with_another(transformers, size, tmp_pat
 
 
 @pytest.mark.hub
+@pytest.mark.slow
 def test_the_published_model(transformers):
     encoder = read_encoder("hf:facebook/dinov2-small")
     assert encoder.spec.taps == (6, 9, 12)

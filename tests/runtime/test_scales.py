@@ -96,6 +96,15 @@ def test_a_chosen_scale_means_what_it_means_in_jax(own, scale, exported, runtime
     assert_same(chosen, runtime.load(content, scale=scale), picture((150, 230)))
 
 
+def test_a_file_of_version_2_gives_what_it_gave(runtime):
+    folder = Path(__file__).with_name("version_2")
+    model, stored = runtime.load(folder / "auto.hsg"), np.load(folder / "results.npz")
+    assert model.scale_for(stored["labels"].shape) == 0.5
+    labels, confidence = model.predict_with_confidence(stored["image"])
+    assert (labels == stored["labels"]).mean() >= 0.999
+    np.testing.assert_allclose(confidence, stored["confidence"], 0, 1e-4)
+
+
 def test_a_file_without_a_range_takes_its_one_size(runtime):
     assert runtime.load(fed(scale=0.5)).scale_for((512, 1024)) == 0.5
     assert runtime.load(fed(scale=0.5), scale="auto").scale_for((512, 1024)) == 0.125

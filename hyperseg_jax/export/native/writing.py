@@ -22,8 +22,11 @@ from hyperseg_jax.ops.tracing import Step
 def native_bytes(card: ModelCard, steps: Sequence[Step], precision: str = "float32") -> bytes:
     """The content of a native model's file."""
     how = card.preprocessing
-    feeding = {"size": how.size, "fit": how.fit, "scale": how.scale, "stride": card.spec.stride}
-    feeding |= {
+    feeding = {
+        "size": how.size,
+        "fit": how.fit,
+        "scale": how.scale,
+        "stride": card.spec.stride,
         "trained_pixels": how.trained_pixels,
         "auto_scale": how.auto_scale,
         "windows_above": scaling.WINDOWS_ABOVE,

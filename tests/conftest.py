@@ -18,7 +18,7 @@ os.environ.update(
     JAX_COMPILATION_CACHE_DIR=f"{_CACHE}/jax",
     JAX_COMPILATION_CACHE_MAX_SIZE=str(2 << 30),
     JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS="0.5",
-    JAX_DISABLE_MOST_OPTIMIZATIONS="1",  # As in JAX's own tests: compiling is what takes the time.
+    JAX_DISABLE_MOST_OPTIMIZATIONS="1",  # Compiling is what takes the time. See `optimised`.
     JAX_NUMPY_RANK_PROMOTION="raise",
     JAX_PLATFORMS="cpu",
 )
@@ -46,6 +46,16 @@ def builds():
         assert not os.environ.get("CI"), "the kernels were not built"
         pytest.skip("the kernels are not built")
     return found
+
+
+@pytest.fixture
+def optimised():
+    """Compiles new programs as a user's are, with all of XLA's optimisations."""
+    import jax
+
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)
 
 
 @pytest.fixture(params=["kernels", "plain"])

@@ -1,14 +1,19 @@
 """The manual's examples run, its links lead somewhere, and it names every config key."""
 
+import argparse
+import os
 import re
 import shutil
+import subprocess
+import sys
 
 import pytest
 from PIL import Image
 
 from hyperseg_jax.config.defaults import base_config
 from hyperseg_jax.config.loading import dotted
-from tests.runs import ROOT
+from hyperseg_jax.main import COMMANDS
+from tests.runs import ROOT, rows
 
 PAGES = {
     path: path.read_text(encoding="utf-8") for path in (ROOT / "README.md", *ROOT.glob("docs/*.md"))
@@ -46,10 +51,44 @@ def test_links(page):
             assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
 
 
-def test_every_config_key_is_described():
-    text = "".join(PAGES.values())
-    for key in dotted(base_config().to_dict()):
-        name = key.rpartition(".")[2]
-        assert any(
-            form in text for form in (f"{key}`", f"`{name}`", f"--{name.replace('_', '-')}")
-        ), key
+KEYS = dotted(base_config().to_dict())
+# The pages that list each section's keys.
+KEY_PAGES = {"model": ["model"], "data": ["data-reference"], "augment": ["datasets"]}
+KEY_PAGES |= {"teacher": ["unlabelled"]}
+PARSERS = {name: argparse.ArgumentParser(allow_abbrev=False) for name in COMMANDS}
+for name, parser in PARSERS.items():
+    COMMANDS[name].add_arguments(parser)
+
+
+@pytest.mark.parametrize("key", sorted(KEYS.keys() - {"data.path"}))  # That is --data.
+def test_every_config_key_has_a_row_on_its_sections_page(key):
+    section, _, name = key.rpartition(".")
+    names = KEY_PAGES.get(section, ["training", "rare-options"])
+    text = "".join(PAGES[ROOT / f"docs/{page}.md"] for page in names)
+    first_cells = " ".join(re.findall(r"^\| ([^|]*)\|", text, re.MULTILINE))
+    flag = f"--{name.replace('_', '-')}"
+    spellings = {key, *[name] * (section in KEY_PAGES), *[flag] * (section == "data")}
+    assert spellings & set(re.findall(r"`([\w.-]+)[`=]", first_cells))
+
+
+@pytest.mark.parametrize("page", sorted(PAGES), ids=lambda path: path.name)
+def test_the_keys_and_commands_that_a_page_names_exist(page):
+    sections = "|".join({key.split(".")[0] for key in KEYS if "." in key})
+    named = re.findall(rf"(?:--config\.|`)((?:{sections})\.\w+)[`=]", PAGES[page])
+    others = r".*\.(hsg|onnx|safetensors|stablehlo|txt|json|yaml|py)"
+    others += r"|model\..*" * (page.name == "deploy.md")  # There it is the runtime's object.
+    assert {key for key in named if not re.fullmatch(others, key)} <= KEYS.keys()
+    for command, rest in re.findall(r"\bhyperseg-jax (\w+) (--[^`#\n]*)", PAGES[page]):
+        flags = {word for word in re.findall(r"(?<!\S)--[\w.-]+", rest) if "." not in word}
+        assert flags <= PARSERS[command]._option_string_actions.keys(), rest
+
+
+@pytest.mark.slow
+def test_the_readmes_demo_learns_with_a_users_settings(tmp_path):
+    """All other runs here are compiled without most of XLA's optimisations."""
+    (command,) = re.findall(r"pip install -e \. && python (.*)", PAGES[ROOT / "README.md"])
+    ours = "JAX_DISABLE", "JAX_NUMPY", "JAX_COMPILATION", "JAX_PERSISTENT", "HYPERSEG_KEEP"
+    env = {key: value for key, value in os.environ.items() if not key.startswith(ours)}
+    subprocess.run([sys.executable, *command.split()], cwd=tmp_path, env=env, check=True)
+    assert float(rows(tmp_path / "runs/demo")[-1]["miou"]) > 0.95
+    assert list(tmp_path.glob("runs/demo/samples/*.jpg"))

@@ -143,8 +143,9 @@ class ModelCard:
                 data_names = int(stored.get("data_names", 0))
                 return cls(ModelSpec(**stored["spec"]), labels, preprocessing, data_names)
         except (KeyError, TypeError, ValueError) as error:
+            cause = error if isinstance(error, HyperSegError) else repr(error)
             raise HyperSegError(
-                f"The description of the model in {source} is damaged ({error!r}). "
+                f"The description of the model in {source} is damaged ({cause}). "
                 "Restore it from a copy."
             ) from error
         raise HyperSegError(

@@ -69,11 +69,11 @@ def carry_out(request: Request, config: ConfigDict, workdir: PathLike) -> Progre
 def _take_over(folder: Path, stack: contextlib.ExitStack) -> checkpoints.Restored | None:
     """Locks and tidies the work directory. Other processes look only once the leader is done."""
     restored = None
-    if devices.is_leader():
-        stack.enter_context(occupying.exclusive(folder))
-        checkpoints.remove_unfinished(folder)
-        restored = checkpoints.restore_newest(folder, set_aside=True)
-    devices.barrier()
+    with devices.failing_together("opening the work directory"):
+        if devices.is_leader():
+            stack.enter_context(occupying.exclusive(folder))
+            checkpoints.remove_unfinished(folder)
+            restored = checkpoints.restore_newest(folder, set_aside=True)
     if not devices.is_leader():
         restored = checkpoints.restore_newest(folder, set_aside=False)
     steps = devices.gather(np.array(restored.progress.step if restored else 0))

@@ -68,9 +68,9 @@ class Progress:
         if not self.history:  # The model that fine-tuning starts from.
             self.history.append({"step": self.step})
         self.history[-1] |= {"miou": miou, "pixel_accuracy": pixel_accuracy}
-        peak: dict[str, Any] = {"step": self.best_step, "miou": self.best_miou, "draws": []}
-        peak = self.peak or peak
-        now = {"step": self.step, "miou": miou, "draws": list(draws)}
+        # A run of an earlier release has no peak, and its best step is the highest.
+        peak = self.peak or {"step": self.best_step, "miou": self.best_miou, "draws": []}
+        now: dict[str, Any] = {"step": self.step, "miou": miou, "draws": list(draws)}
         best = peak if leads_clearly(peak["miou"] - miou, peak["draws"], draws) else now
         self.peak = now if miou >= peak["miou"] else peak
         self.best_step, self.best_miou = best["step"], best["miou"]

@@ -7,6 +7,7 @@ import safetensors.numpy
 from PIL import Image
 
 from hyperseg_jax.data.readers.scenes import SCENES, ScenePair
+from hyperseg_jax.media.pictures import AS_STORED
 from hyperseg_jax.training.teaching import encoder
 from hyperseg_jax.training.teaching.dinov2 import Dinov2Spec
 
@@ -28,8 +29,8 @@ def tiny_encoder(folder):
 
 
 def scene(seed):
-    image, mask, _ = ScenePair("", seed).read()
-    return image, mask.codes.astype(np.uint8)
+    raster, mask = ScenePair("", seed).load(AS_STORED)
+    return raster.rgb(AS_STORED), mask.codes.astype(np.uint8)
 
 
 def save(path, pixels, **options):

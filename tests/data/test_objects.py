@@ -34,6 +34,7 @@ FORMS = {
     "8 bits": lambda mask, _: mask,
     "16 bits, counted through the set": lambda mask, n: (mask + np.uint16(300 * n)) * (mask > 0),
     "spread to white": lambda mask, _: (mask * (255 / mask.max())).round().astype(np.uint8),
+    "with gaps": lambda mask, _: mask + (mask > 3),
     "palette": lambda mask, _: paletted(mask, default_palette(256)),
     "a colour map": lambda mask, _: random_colours(mask, 0),
     "random colours": random_colours,

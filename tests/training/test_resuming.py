@@ -99,6 +99,7 @@ def test_a_failed_start_leaves_nothing(mistake, cli, tmp_path, monkeypatch):
     assert [path.name for path in tmp_path.iterdir()] == ["notes.txt"]
 
 
+@pytest.mark.slow
 def test_a_run_from_before_the_reading_version_keeps_its_reading(unfinished, tmp_path):
     data = make_folder(tmp_path / "data", [label()] * 3)
     write(data / "data.yaml", "names: [soil, crop, weed]")

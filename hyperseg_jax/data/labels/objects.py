@@ -114,7 +114,7 @@ def _are_numbers(masks: Collection[_Areas]) -> bool:
     # Colours and spread greys are dealt out in one order too, but a few could do so by chance.
     order = sorted(sizes, key=lambda code: (-len(sizes[code]), code))
     is_plain = len(order) >= 5 or order == list(range(1, len(order) + 1))
-    count_up = [areas.keys() == set(order[: len(areas)]) for areas in masks]
+    count_up = [areas.keys() == set(order[: len(areas)]) or _lacks_few(areas) for areas in masks]
     if not (is_many or (len(set(counts)) >= 3 and is_plain and np.mean(count_up) >= 0.85)):
         return False
     repeats = sum(counts) - len(sizes)
@@ -123,6 +123,11 @@ def _are_numbers(masks: Collection[_Areas]) -> bool:
     within = sum(len(logs) * np.var(logs) for logs in sizes.values()) / repeats
     overall = np.var(np.concatenate(list(sizes.values())), ddof=1)
     return bool(within + 0.01 >= 0.5 * overall)
+
+
+def _lacks_few(areas: _Areas) -> bool:
+    """Whether the numbers count up but for a few, as when an object is hidden or was deleted."""
+    return max(areas) >= 5 and len(areas) >= 0.75 * max(areas)
 
 
 def _are_single_regions(source: Source, decoder: Decoder, masks: dict[Pair, _Areas]) -> bool:

@@ -18,7 +18,6 @@ from hyperseg_jax.data.readers.annotations.entries import (
 )
 from hyperseg_jax.data.readers.documents import read_json
 from hyperseg_jax.errors import HyperSegError, summarise
-from hyperseg_jax.media.picture_files import MAX_PIXELS
 
 _OTHER_TASKS = ("captions_", "person_keypoints_", "panoptic_", "stuff_", "image_info_")
 
@@ -169,8 +168,15 @@ def _shape(item: dict[str, Any]) -> Shape | None:
     parts = [points(part) for part in ([outline] if is_single else outline)]
     kept = tuple(part for part in parts if len(part) > 2)
     area = item.get("area") if len(kept) > 1 else 0
-    stated = area if isinstance(area, int | float) and 0 < area <= MAX_PIXELS else 0
-    return Shape("", "polygons", kept, stated_area=stated) if kept else None
+    return Shape("", "polygons", kept, stated_area=_area(area)) if kept else None
+
+
+def _area(given: Any) -> float:
+    """0 if it is no number: only holes depend on it."""
+    try:
+        return float(given)
+    except (ValueError, TypeError, OverflowError):
+        return 0.0
 
 
 def _turned(shape: Shape, item: dict[str, Any]) -> Shape:
@@ -179,7 +185,7 @@ def _turned(shape: Shape, item: dict[str, Any]) -> Shape:
     degrees = attributes.get("rotation") if isinstance(attributes, dict) else None
     if shape.is_box:
         others = [*item["bbox"][4:5], *(item.get(key) for key in ("angle", "rotation", "theta"))]
-        if not degrees and any(others):
+        if not degrees and numbers([value or 0 for value in others]).any():
             raise ValueError(
                 "its box seems to have an angle, and tools differ on what that means; give its "
                 "corners as its segmentation"

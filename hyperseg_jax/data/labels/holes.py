@@ -51,7 +51,7 @@ def _nesting(parts: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     areas = np.array([polygon_area(part) for part in parts])
     for outer in np.argsort(-areas).tolist():
         is_within = ((lows >= lows[outer]) & (highs <= highs[outer])).all(axis=1)
-        for inner in np.flatnonzero(is_within & (areas < areas[outer]) & (areas > 0)):
+        for inner in np.flatnonzero(is_within & (areas < areas[outer]) & (areas > 0)).tolist():
             if _covers(parts[outer], parts[inner]):
                 depths[inner], tops[inner] = depths[outer] + 1, tops[outer]
     return depths, tops

@@ -8,6 +8,7 @@ import functools
 import json
 import logging
 import sys
+import time
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
@@ -38,6 +39,7 @@ class DamagedError(HyperSegError):
 def quieten_orbax() -> None:
     """A failed write raises an error, but Orbax's threads also print it, hundreds of times."""
     logging.getLogger("absl").setLevel(logging.CRITICAL)
+    logging.getLogger("asyncio").addFilter(lambda record: "OCDBT" not in record.getMessage())
     show = sys.unraisablehook
 
     def unless_late_write(report: Any) -> None:
@@ -76,8 +78,17 @@ def write_model(path: Path, card: ModelCard, variables: Variables) -> None:
     ):
         try:
             checkpointer.save(parent / draft.name, ocp.args.Composite(**items))
-        except ValueError as error:
+        except (OSError, ValueError) as error:
+            _await_late_writes(draft)
             raise OSError(write_failure(error)) from error
+
+
+def _await_late_writes(draft: Path) -> None:
+    """After one write has failed, TensorStore's others go on, and would make the draft anew."""
+    before = None
+    while (files := sorted(draft.parent.glob(f"{draft.stem}*/**/*"))) != before:
+        before = files
+        time.sleep(1)
 
 
 def read_model(path: Path) -> tuple[ModelCard, dict[str, Any]]:

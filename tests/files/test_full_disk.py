@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import gc
 import io
 import shutil
 import subprocess
@@ -147,7 +148,7 @@ def test_prepare(output, command, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("format", ["orbax", "torch", "onnx", "stablehlo", "native"])
-def test_exports(format, tmp_path):
+def test_exports(format, tmp_path, caplog):
     spec = small_models.TINY
     if format == "torch":  # The release has no tiny backbone.
         spec = dataclasses.replace(spec, backbone="efficientnet-b0", wiring="release")
@@ -156,8 +157,10 @@ def test_exports(format, tmp_path):
     def write(folder):
         export_model(model, format, folder / "model")
 
-    most = 20_000 if format == "orbax" else 1 << 30  # Its large files differ from save to save.
-    assert_whole_or_absent(write, tmp_path, limits=lambda size: [min(size - 1, most)])
+    fixed = [100, 1000, 20_000] * (format == "orbax")  # Its files differ from save to save.
+    assert_whole_or_absent(write, tmp_path, limits=lambda size: fixed or [size - 1])
+    gc.collect()
+    assert "never retrieved" not in caplog.text
 
 
 @pytest.mark.parametrize("kind", ["curves", "samples"])

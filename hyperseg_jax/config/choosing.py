@@ -12,7 +12,7 @@ from hyperseg_jax.data.feeding.options import RARE_LEFT_OPEN
 from hyperseg_jax.data.labels import standard
 from hyperseg_jax.data.readers.scenes import SCENES
 from hyperseg_jax.errors import HyperSegError
-from hyperseg_jax.inference.segmenter import DEFAULT_WINDOW, WINDOWS_ABOVE
+from hyperseg_jax.inference.scaling import DEFAULT_WINDOW, WINDOWS_ABOVE
 from hyperseg_jax.models.spec import ModelSpec
 
 # The value with which a config leaves each key open.

@@ -50,7 +50,8 @@ def find_checkpoint(workdir: Path, which: str | int) -> Path:
     if which in ("best", "last"):
         step = str(steps[-1])
     if which == "best":
-        step = str(read_json(checkpoint_path(workdir, steps[-1]), "progress")["best_step"] or step)
+        progress = read_json(checkpoint_path(workdir, steps[-1]), "progress")
+        step = str(progress["best_step"]) if progress["best_miou"] >= 0 else step
     if step not in map(str, steps):
         raise HyperSegError(
             f"{workdir} has no checkpoint '{step}'. Set --checkpoint to best, last or one of "

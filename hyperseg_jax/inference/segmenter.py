@@ -29,15 +29,13 @@ from hyperseg_jax.inference.rendering import (
     render_labels,
     render_probabilities,
 )
-from hyperseg_jax.inference.scaling import DEFAULT_WINDOW as DEFAULT_WINDOW
-from hyperseg_jax.inference.scaling import WINDOWS_ABOVE as WINDOWS_ABOVE
 from hyperseg_jax.media.colours import Colour
 from hyperseg_jax.media.pictures import ImageSource
 from hyperseg_jax.models.folding import Variables
 from hyperseg_jax.models.spec import ModelSpec
 from hyperseg_jax.moved import names_from
 
-__getattr__ = names_from(__name__, ["inference.loading"])
+__getattr__ = names_from(__name__, ["inference.loading", "inference.scaling"])
 _REMARKING = threading.Lock()
 
 
@@ -70,11 +68,12 @@ class Segmenter:
         variables: The `params` and `batch_stats` of `HyperSeg(card.spec)`, as NumPy arrays.
         precision: Of the operands of its products.
         step: The training step that it was saved at, if it comes from a run.
+        quiet: It says nothing of the pictures' sizes: it has once, or the user has chosen a scale.
     """
 
     usual_batch_size: int | None = None  # None leaves it to the device and the input's size.
     step: int | None = None
-    _remarks_on_size = True  # Until it has done so once, or the user has chosen a scale.
+    quiet = False
 
     def __init__(
         self, card: ModelCard, variables: Variables, precision: Precision = "float32"
@@ -109,7 +108,7 @@ class Segmenter:
         """
         other = self._fed(scaling.changed(self.card.preprocessing, **changes))
         if "scale" in changes:
-            other._remarks_on_size = changes["scale"] == "auto"
+            other.quiet = changes["scale"] != "auto"
         return other
 
     def at_fixed_scale(self) -> "Segmenter":
@@ -249,7 +248,7 @@ class Segmenter:
             self._remark_on(size)
             if not scaling.needs_windows(self.card.preprocessing, size):
                 return None
-            window = DEFAULT_WINDOW
+            window = scaling.DEFAULT_WINDOW
         scale = self._window_scale(size, strategy)
         return max(1, int(window[0] / scale)), max(1, int(window[1] / scale))
 
@@ -260,8 +259,7 @@ class Segmenter:
 
     def _remark_on(self, size: Size) -> None:
         with _REMARKING:
-            if self._remarks_on_size and scaling.remark(self.card.preprocessing, size):
-                self._remarks_on_size = False
+            self.quiet = self.quiet or scaling.remark(self.card.preprocessing, size)
 
     def _fed(self, how: Preprocessing) -> "Segmenter":
         """A copy that is fed in another way. Of all that, the network knows the normalisation."""

@@ -1,33 +1,25 @@
 """What a picture's header says of it, without decoding a pixel."""
 
-import contextvars
-import logging
 from collections.abc import Collection
 from typing import Any
 
 from hyperseg_jax.errors import HyperSegError
 from hyperseg_jax.media.picture_files import file_bytes
+from hyperseg_jax.media.tiff import open_tiff
 
 _PHOTOMETRIC, _WHITE_IS_ZERO = 262, 0
-_reading = contextvars.ContextVar("reading_header", default=False)
-logging.getLogger("tifffile").addFilter(lambda _: not _reading.get())
 
 
 def tiff_tags(path: str, codes: Collection[int]) -> dict[int, Any]:
     """Those of the first page's tags that are there. A file of another kind has none."""
     if not path.lower().endswith((".tif", ".tiff")):
         return {}
-    import tifffile
-
-    token = _reading.set(True)
     try:
-        with open(path, "rb") as stream, tifffile.TiffFile(stream) as file:
+        with open_tiff(path) as file:
             tags = file.pages.first.tags
             return {code: tags[code].value for code in codes if code in tags}
-    except Exception:  # Reading the pixels will word the fault.
+    except HyperSegError:  # Reading the pixels will word the fault.
         return {}
-    finally:
-        _reading.reset(token)
 
 
 def is_white_zero(path: str) -> bool:

@@ -9,6 +9,7 @@ import numpy as np
 from PIL import Image
 
 from hyperseg_jax.errors import HyperSegError
+from hyperseg_jax.media.bands import is_nodata
 from hyperseg_jax.media.colours import GREY
 from hyperseg_jax.media.picture_files import Encoded, check_size, is_tiff, open_picture, orientation
 from hyperseg_jax.media.pictures import upright
@@ -124,6 +125,7 @@ def _from_tiff(tiff: Tiff, values: np.ndarray, name: str) -> StoredMask:
         mask = _stored(Image.fromarray(values), name)
     elif values.dtype.kind == "f" and tiff.nodata is not None and not abs(tiff.nodata) < 2**24:
         is_tagged = np.isclose(values, tiff.nodata, rtol=1e-5)  # Tags round the lowest float.
+        is_tagged |= is_nodata(values, tiff.nodata)
         mask = mask_from_array(np.where(is_tagged, np.nan, values), name)
     else:
         mask = mask_from_array(values, name)

@@ -54,7 +54,7 @@ class _Undecodable(Exception):
 
 def read_tiff(source: PictureFile) -> Tiff:
     """Decodes the picture at its full size. Overviews and thumbnails are passed over."""
-    with _opened(source) as file:
+    with open_tiff(source) as file:
         first = file.pages.first
         check_size(first.imagelength, first.imagewidth, str(source))
         _check_whole(first)
@@ -79,12 +79,13 @@ def read_tiff(source: PictureFile) -> Tiff:
 
 def tiff_size(source: PictureFile) -> tuple[int, int]:
     """The height and width of the first page, as stored."""
-    with _opened(source) as file:
+    with open_tiff(source) as file:
         return _size(file.pages.first)
 
 
 @contextlib.contextmanager
-def _opened(source: PictureFile) -> Iterator[Any]:
+def open_tiff(source: PictureFile) -> Iterator[Any]:
+    """A `tifffile.TiffFile`, whose faults are worded for the user."""
     import tifffile
 
     token = _reading.set(True)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from hyperseg_jax.errors import HyperSegError, needs_extra
 from hyperseg_jax.inference.prefetch import helper_threads, map_ahead
-from hyperseg_jax.inference.segmenter import DEFAULT_WINDOW
+from hyperseg_jax.inference.scaling import DEFAULT_WINDOW
 from hyperseg_jax.inference.stages import Finish, Prepared, Stages
 from hyperseg_jax.media.picture_files import MAX_PIXELS
 from hyperseg_jax.media.pictures import Raster, picture_size, read_raster

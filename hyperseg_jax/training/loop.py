@@ -199,6 +199,7 @@ class _Run:
         """A stop request cuts it short. It is then made up for when the run resumes."""
         progress = self.progress
         model = Segmenter(self.plan.step.card, checkpoints.usable_variables(state))
+        model.quiet = True
         if not self.has_validated:
             self.has_validated, count = True, counted(len(self.plan.val), "picture")
             self.display.say(f"Validating on {count}. The first time, each size is compiled.")

@@ -8,6 +8,7 @@ from PIL import Image
 
 from hyperseg_jax import HyperSegError
 from hyperseg_jax.media.bands import Bands
+from hyperseg_jax.media.masks import read_mask
 from hyperseg_jax.media.pictures import read_image, read_raster
 from hyperseg_jax.media.tiff import read_tiff
 from hyperseg_jax.results.geo.reading import open_raster
@@ -63,6 +64,13 @@ def test_a_rounded_tag_has_no_say_in_the_brightness(tmp_path):
     values[:9] = LOWEST
     through_gdal(tmp_path / "a.tif", values, nodata=-3.40282e38)
     np.testing.assert_array_equal(read_image(tmp_path / "a.tif"), np.maximum(values, 0))
+
+
+@pytest.mark.parametrize("tag", [-3.40282e38, -3.4e38])
+def test_a_rounded_tag_marks_a_masks_gaps(tag, tmp_path):
+    through_gdal(tmp_path / "a.tif", np.array([[[LOWEST], [0], [1]]], "f4"), nodata=tag)
+    mask = read_mask(tmp_path / "a.tif")
+    assert mask.void.tolist() == [[True, False, False]] and mask.codes[0, 1:].tolist() == [0, 1]
 
 
 @pytest.mark.parametrize(("dtype", "gap"), [("f4", LOWEST), ("f4", np.nan), ("i2", -9999)])

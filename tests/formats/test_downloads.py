@@ -69,9 +69,18 @@ def test_retries_follows_redirects_and_caches(server, script, monkeypatch):
 )
 def test_a_failure_leaves_no_file(server, script, cause):
     server.script, path = list(script), download.cached_path("/w.pth")
-    with pytest.raises(HyperSegError, match=f"{server.url}w.pth.*{cause}.*{path}"):
+    with pytest.raises(HyperSegError, match=f"(?s){server.url}w.pth.*{cause}.*{path}"):
         download.fetch(server.url + "w.pth", DIGEST)
     assert server.requests == len(script) and not list(path.parent.iterdir())
+
+
+def test_a_backbone_that_cannot_be_downloaded_has_every_way_on(monkeypatch, server):
+    url = f"http://127.0.0.1:{runs.free_port()}/b3-0.pth"
+    monkeypatch.setitem(pretrained.URLS, "efficientnet-b3", url)
+    with pytest.raises(HyperSegError) as caught:
+        pretrained.read_backbone(hyperseg_jax.PRESETS["voc_l"], "imagenet")
+    for way in ("put it at", "=FILE", "=hf:timm/tf_efficientnet_b3.aa_in1k", "=none"):
+        assert way in str(caught.value)
 
 
 def test_offline_a_file_can_be_put_in_place_and_is_still_verified(server):

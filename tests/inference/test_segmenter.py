@@ -7,7 +7,7 @@ from PIL import Image
 
 from hyperseg_jax import HyperSegError
 from hyperseg_jax.export.verification import probe_images
-from hyperseg_jax.inference import network, segmenter, trace_cache, windows
+from hyperseg_jax.inference import network, scaling, segmenter, trace_cache, windows
 from tests import small_models
 
 
@@ -91,8 +91,8 @@ def test_windows_see_the_image_at_its_own_scale(model, monkeypatch):
     image = picture((200, 300))
     labels = model.predict(image, window=(64, 128))
     assert (labels[:40, :80] == model.predict(image[:64, :128])[:40, :80]).mean() > 0.999
-    monkeypatch.setattr(segmenter, "WINDOWS_ABOVE", 50_000)
-    monkeypatch.setattr(segmenter, "DEFAULT_WINDOW", (64, 128))
+    monkeypatch.setattr(scaling, "WINDOWS_ABOVE", 50_000)
+    monkeypatch.setattr(scaling, "DEFAULT_WINDOW", (64, 128))
     np.testing.assert_array_equal(model.with_preprocessing(fit="native").predict(image), labels)
 
 

@@ -79,8 +79,7 @@ def test_auto_scale_gives_the_models_masks(exported, runtime):
 )
 def test_windows(how, scale, exported, runtime, monkeypatch):
     monkeypatch.setattr(scaling, "WINDOWS_ABOVE", 100 * 100)
-    for module in (scaling, segmenter):
-        monkeypatch.setattr(module, "DEFAULT_WINDOW", (128, 128))
+    monkeypatch.setattr(scaling, "DEFAULT_WINDOW", (128, 128))
     model = exported(**how)[0]
     loaded = runtime.load(writing.native_bytes(model.card, trace_plan(model)))
     for size in [(601, 733), (100, 900)]:

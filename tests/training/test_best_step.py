@@ -1,5 +1,7 @@
 """An earlier checkpoint stays the best only by a lead beyond noise."""
 
+from copy import deepcopy
+
 import numpy as np
 import pytest
 
@@ -68,5 +70,5 @@ def test_a_run_of_an_earlier_release_keeps_its_choice_until_it_goes_on():
     stored |= {"best_step": 1, "best_miou": stored["history"][0]["miou"]}
     del stored["peak"]
     assert why_best(stored).startswith("step 1,") and "the highest" in why_best(stored)
-    assert validated(EASY_AND_HARD + 0.02, progress=Progress(**stored)).best_step == 1
-    assert validated(EASY_AND_HARD + 0.002, progress=Progress(**stored)).best_step == 2
+    assert validated(EASY_AND_HARD + 0.02, progress=Progress(**deepcopy(stored))).best_step == 1
+    assert validated(EASY_AND_HARD + 0.002, progress=Progress(**stored)).best_step == 3

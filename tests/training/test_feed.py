@@ -41,8 +41,8 @@ def test_only_the_wait_after_the_device_has_finished_counts(device_done, idle, m
 @pytest.mark.parametrize(("idle", "ending"), [(0.4, "for data 40% of the time"), (0.01, " left")])
 def test_the_progress_line_says_when_the_device_waits(idle, ending, monkeypatch, caplog):
     monkeypatch.setattr(display, "time", clock := Clock())
-    with caplog.at_level(logging.INFO), display.Display(0, 5, 8, visible=True) as shown:
-        for step in range(1, 6):
+    with caplog.at_level(logging.INFO), display.Display(0, 9, 8, visible=True) as shown:
+        for step in range(1, 10):
             clock.now = step
             shown.show(step, 1.0, 30 + idle * step)
     assert caplog.messages[-1].endswith(ending)

@@ -26,6 +26,7 @@ def run_examples(name):
     return namespace
 
 
+@pytest.mark.slow
 def test_the_api_examples(trained_run, tmp_path, monkeypatch, cli):
     shutil.copytree(trained_run, tmp_path / "runs/demo")
     Image.new("RGB", (90, 50), "skyblue").save(tmp_path / "street.jpg")

@@ -48,6 +48,7 @@ sys.exit(main())
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="needs user ids")
 def test_a_user_without_a_name_or_a_home_gets_a_compilation_cache(trained_run, tmp_path):
     unset = "JAX_COMPILATION", "HYPERSEG_CACHE", "XDG_", "USER", "LOGNAME"

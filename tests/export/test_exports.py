@@ -73,6 +73,7 @@ def test_onnx_signature_and_metadata(trained_run, tmp_path, cli):
     assert tuple(map(tuple, metadata["palette"])) == model.palette
 
 
+@pytest.mark.slow
 def test_stablehlo_runs_with_jax_alone(tmp_path):
     model, images = (
         small_models.segmenter(small_models.variant("mapper_bias")),

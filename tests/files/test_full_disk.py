@@ -69,6 +69,7 @@ def test_a_pictures_results(kind, saving, tmp_path):
     assert_whole_or_absent(saving(kind, painted.save(tmp_path / "a.png", TRUTH)), tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("in_strips", [False, True])
 @pytest.mark.parametrize("kind", ["mask", "confidence", "cutout", "polygons"])
 def test_a_rasters_results(kind, in_strips, saving, tmp_path, monkeypatch):
@@ -77,6 +78,7 @@ def test_a_rasters_results(kind, in_strips, saving, tmp_path, monkeypatch):
     assert_whole_or_absent(saving(kind, "--window=64x64", source), tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kinds", ["overlay", "overlay,table"])
 def test_a_video(kinds, saving, tmp_path):
     clip = write_clip(tmp_path / "a.mp4")

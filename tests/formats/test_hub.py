@@ -89,6 +89,7 @@ def assert_same_features(spec, variables, model, side):
         np.testing.assert_allclose(got, want, 0, 1e-4 * np.abs(want).max())
 
 
+@pytest.mark.slow
 @pytest.mark.hub
 @pytest.mark.parametrize("backbone", ["resnet18", "pspnet50"])
 def test_the_hubs_resnets_give_timms_features(backbone):
@@ -98,6 +99,7 @@ def test_the_hubs_resnets_give_timms_features(backbone):
     assert_same_features(spec_of(backbone), variables, model, 96)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backbone", [LITE0, "efficientnet-lite1", "efficientnet-b0"])
 def test_efficientnets_give_timms_features(backbone, hub, caplog):
     name = REPOSITORIES.get(backbone, "timm/tf_efficientnet_b0.in1k")

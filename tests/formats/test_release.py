@@ -36,6 +36,7 @@ def save(path, case, *, zipped=True, prefix="", **more):
     return path
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "zipped", "prefix"),
     [

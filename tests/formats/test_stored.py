@@ -36,6 +36,7 @@ def test_version_1_opens_whole(stored, name):
     np.testing.assert_allclose(logits, np.load(VERSION_1 / "logits.npy"), 0, 1e-4)
 
 
+@pytest.mark.slow
 def test_a_version_1_run_goes_on(stored, cli):
     folder = stored / "run"
     status, text = cli(

@@ -14,6 +14,7 @@ from hyperseg_jax.ops.conv import xla_conv
 from tests import small_models
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("precision", "bound"), [("tf32", 0.01), ("bfloat16", 0.05), ("float16", 0.01)]
 )
@@ -27,6 +28,7 @@ def test_the_gpus_program_is_near_on_the_cpu(precision, bound):
     assert 1e-5 < np.abs(rounded - exact).max() / np.abs(exact).max() < bound
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("precision", "operand"), [("tf32", "f32"), ("bfloat16", "bf16"), ("float16", "f16")]
 )

@@ -29,6 +29,7 @@ def nchw(x):
     return torch.tensor(np.asarray(x)).permute(0, 3, 1, 2).contiguous()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("number", "name"), list(enumerate(small_models.VARIANTS)))
 def test_logits_folded_and_unfolded(number, name, dtype):
     spec = small_models.variant(name)
@@ -49,6 +50,7 @@ def test_logits_folded_and_unfolded(number, name, dtype):
         np.testing.assert_allclose(got, want, 0, tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "loss"),
     [

@@ -35,6 +35,7 @@ def test_every_stage(imported):
     case.check_stages(stages_of(HyperSeg(spec), variables, case.image))
 
 
+@pytest.mark.slow
 def test_every_stage_folded(imported, kernels, optimised):
     case, spec, variables = imported
     case.check_stages(stages_of(HyperSeg(spec, folded=True), fold(spec, variables), case.image))

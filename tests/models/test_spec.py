@@ -85,6 +85,7 @@ def test_a_wrong_input_size_gets_the_nearest_right_one():
         HyperSeg(small_models.TINY).init(jax.random.key(0), np.zeros((1, 1080, 1920, 3), "f"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", small_models.VARIANTS)
 def test_the_listed_shapes_are_those_that_flax_makes(name):
     spec = small_models.variant(name)

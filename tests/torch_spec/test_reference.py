@@ -20,6 +20,7 @@ def nchw(array):
     return torch.tensor(array).permute(0, 3, 1, 2).contiguous()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", reference_cases.NAMES)
 def test_meets_the_reference(name):
     case = reference_cases.case(name)

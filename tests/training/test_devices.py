@@ -36,6 +36,7 @@ def assert_close_runs(folder, other):
     assert float(row["miou"]) == pytest.approx(float(other_row["miou"]), abs=1e-4)
 
 
+@pytest.mark.slow
 def test_two_devices_and_two_processes_equal_one(tmp_path):
     one, two, apart = (tmp_path / name for name in ("one", "two", "apart [1]"))
     assert runs.Process(one, **EXACT).finish() == 0
@@ -49,6 +50,7 @@ def test_two_devices_and_two_processes_equal_one(tmp_path):
     assert_close_runs(apart, one)
 
 
+@pytest.mark.slow
 def test_a_run_resumes_on_another_device_count(trained_run, tmp_path):
     folder = shutil.copytree(trained_run, tmp_path / "run")
     shutil.rmtree(workdir.checkpoint_path(folder, 60))
@@ -98,6 +100,7 @@ def test_slurm_requeues_only_an_unfinished_preempted_job(tmp_path, preempted, en
     assert job.returncode == (0 if requeued else ending)
 
 
+@pytest.mark.slow
 def test_slurm_saves_requeues_and_goes_on(tmp_path):
     env = slurm_job(tmp_path) | {"SLURM_NTASKS": "2"}
     folder, command = tmp_path / "run", [LAUNCH / "slurm.sh", "demo"]
@@ -133,6 +136,7 @@ if "camvid" in flags["--data"]:
 """
 
 
+@pytest.mark.slow
 def test_the_papers_experiments_are_valid_and_collected(tmp_path):
     (tmp_path / "python").write_text(FAKE_TRAINING.format(python=sys.executable))
     (tmp_path / "python").chmod(0o755)

@@ -56,6 +56,7 @@ def test_a_run_learns_and_leaves_its_records(trained_run):
     assert {50, 60} <= set(workdir.saved_steps(trained_run)) <= {20, 40, 50, 60}
 
 
+@pytest.mark.slow
 def test_changed_settings_are_named_and_extending_is_explicit(copy, train):
     status, text = train(copy, train__learning_rate=0.1, seed=3)
     assert status == 1 and "train.learning_rate: 0.005 -> 0.1" in text and "seed: 0 -> 3" in text
@@ -66,6 +67,7 @@ def test_changed_settings_are_named_and_extending_is_explicit(copy, train):
     assert status == 0 and "has finished its 60 steps" in text and "train.log_every: 4 -> 2" in text
 
 
+@pytest.mark.slow
 def test_a_damaged_newest_checkpoint_is_set_aside(copy, trained_run, train):
     for file in (workdir.checkpoint_path(copy, 60) / "training").rglob("d/*"):
         file.write_bytes(file.read_bytes()[:100])
@@ -92,6 +94,7 @@ def test_a_busy_or_foreign_work_directory_is_refused(copy, tmp_path, train):
     assert (tmp_path / "config.json").read_text() == "mine"
 
 
+@pytest.mark.slow
 def test_a_stop_during_evaluation_postpones_it(tmp_path, trained_run, train, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(loop, "validate", lambda *args: None)
@@ -100,6 +103,7 @@ def test_a_stop_during_evaluation_postpones_it(tmp_path, trained_run, train, mon
     runs.assert_same_run(tmp_path, trained_run)
 
 
+@pytest.mark.slow
 def test_a_loss_that_is_not_finite_stops_the_run(copy, train, monkeypatch):
     shutil.rmtree(workdir.checkpoint_path(copy, 60))
     replicate = loop.devices.replicate
@@ -126,6 +130,7 @@ def own_data(tmp_path):
     return tmp_path / "data"
 
 
+@pytest.mark.slow
 def test_custom_fine_tunes_for_other_classes_and_survives_a_lost_file(
     own_data, trained_run, tmp_path, cli, monkeypatch
 ):
@@ -176,6 +181,7 @@ def test_custom_fine_tunes_for_other_classes_and_survives_a_lost_file(
     assert scored(moved) == pictures
 
 
+@pytest.mark.slow
 def test_fine_tuning_scores_its_start_and_keeps_it_if_it_gets_worse(
     trained_run, tmp_path, train, cli
 ):

@@ -22,6 +22,7 @@ def unfinished(trained_run, tmp_path):
     return folder
 
 
+@pytest.mark.slow
 def test_a_changed_preset_does_not_change_a_stored_run(
     unfinished, trained_run, cli, tmp_path, monkeypatch
 ):
@@ -33,6 +34,7 @@ def test_a_changed_preset_does_not_change_a_stored_run(
     runs.assert_same_run(unfinished, trained_run)
 
 
+@pytest.mark.slow
 def test_the_work_directory_is_enough(unfinished, trained_run, cli, tmp_path):
     assert cli("train", f"--workdir={unfinished}", "--config.train.workers=1")[0] == 0
     runs.assert_same_run(unfinished, trained_run)

@@ -42,10 +42,12 @@ def distance(a, b):
     return np.linalg.norm(a - b) / np.linalg.norm(b)
 
 
+@pytest.mark.slow
 def test_rematerialisation_changes_nothing():
     assert distance(one_step(remat=True, dropout=True)[1], one_step(dropout=True)[1]) < 1e-4
 
 
+@pytest.mark.slow
 def test_rematerialisation_recomputes_in_the_program_for_gpus():
     def products(remat):
         options = TrainOptions(remat=remat)
@@ -63,6 +65,7 @@ def test_dropout_depends_on_the_step_alone():
     assert losses[0] == losses[1] != losses[2]
 
 
+@pytest.mark.slow
 def test_accumulation_weighs_each_piece_by_its_labelled_pixels():
     labels = LABELS.copy()
     labels[0] = 255
@@ -77,6 +80,7 @@ def test_accumulation_weighs_each_piece_by_its_labelled_pixels():
     assert distance(gradient, share * pieces[0][1] + (1 - share) * pieces[1][1]) < 1e-3
 
 
+@pytest.mark.slow
 def test_bfloat16_computes_roughly_and_stores_float32():
     loss, _, state = one_step(precision="bfloat16")
     assert 0 < abs(loss - one_step()[0]) < 0.02
@@ -84,6 +88,7 @@ def test_bfloat16_computes_roughly_and_stores_float32():
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(state))
 
 
+@pytest.mark.slow
 def test_running_statistics_forget_quickly_at_first_and_then_at_their_own_rate():
     measure = jax.jit(TrainStep(MODEL.card, TrainOptions(), Loss()).batch_statistics)
     measured, old = flatten(measure(MODEL.variables, BATCH)), MODEL.variables["batch_stats"]
@@ -119,6 +124,7 @@ def test_warm_up_backbone_rate_and_decay():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 @pytest.mark.parametrize("name", ["plain", "wide_hidden_halo"])
 def test_the_steps_lower_for_accelerators_without_cpu_forms(platform, name):

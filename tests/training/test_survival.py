@@ -24,6 +24,7 @@ def logged(folder, step):
     )
 
 
+@pytest.mark.slow
 def test_kills_and_signals_change_nothing(trained_run, tmp_path):
     for number, moment, status in [
         (signal.SIGKILL, saving(tmp_path, 20), -9),
@@ -50,6 +51,7 @@ def test_kills_and_signals_change_nothing(trained_run, tmp_path):
     assert all(path.name.isdecimal() for path in (tmp_path / workdir.CHECKPOINTS).iterdir())
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="needs prlimit")
 @pytest.mark.parametrize("count", [1, 2])
 def test_a_write_that_fails_leaves_the_last_checkpoint(count, trained_run, tmp_path):

@@ -14,9 +14,11 @@ from tests.reference import weights
 
 
 @pytest.fixture
-def dtype(name):
+def dtype(name, request):
     """Rounding grows through a deep ResNet with random weights, so those get float64."""
     wide = name == "pspnet50" or name.endswith("-float64")
+    if wide:  # Unoptimised, XLA's float64 convolutions take minutes.
+        request.getfixturevalue("optimised")
     with jax.enable_x64(wide):
         yield np.float64 if wide else np.float32
 

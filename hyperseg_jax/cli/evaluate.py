@@ -53,10 +53,11 @@ def run(args: argparse.Namespace) -> int:
     model, strategy = model_flags.model_from(args), model_flags.strategy_from(args)
     split = args.split or options.val_split
     chosen = args.split or args.val_split or args.val_fraction
-    if args.data and not chosen and _is_new_and_whole(options, Path(args.model), model):
+    is_whole = args.data and not chosen and _is_new_and_whole(options, Path(args.model), model)
+    if is_whole:
         options = dataclasses.replace(options, val_split=(split := ALL))
     model, samples = _open(options, split, model)
-    if options.val_split == ALL:
+    if is_whole:
         _log.info(
             "%s has no splits and is not known as the model's training data, so all %s are "
             "scored. --split=val scores only those that training would hold out.",

@@ -8,12 +8,12 @@
 #include <thread>
 #include <vector>
 
-#include "kernels/int8/bytes.h"
+#include "kernels/int8/simd_int8.h"
 
 using namespace hyperseg::here;
 
 template <typename T>
-ALWAYS_INLINE void keep(T& value) {
+ALWAYS_INLINE void do_not_optimise(T& value) {
 #if defined(__x86_64__)
   __asm__ volatile("" : "+v"(value));
 #else
@@ -26,11 +26,11 @@ template <typename Work>
 double rate(int threads, const Work& work) {
   double best = 0;
   for (int run = 0; run < 7; ++run) {
-    std::vector<std::thread> crew;
+    std::vector<std::thread> workers;
     const auto start = std::chrono::steady_clock::now();
-    for (int i = 1; i < threads; ++i) crew.emplace_back([&, i] { work(i); });
+    for (int i = 1; i < threads; ++i) workers.emplace_back([&, i] { work(i); });
     const double amount = threads * work(0);
-    for (std::thread& thread : crew) thread.join();
+    for (std::thread& thread : workers) thread.join();
     const std::chrono::duration<double> seconds = std::chrono::steady_clock::now() - start;
     best = std::max(best, amount / seconds.count());
   }
@@ -42,9 +42,10 @@ double repeat(const Step& step) {
   constexpr int kSums = 12, kRounds = 10'000'000;
   T sums[kSums] = {}, a{}, b{};
   for (int round = 0; round < kRounds; ++round) {
-    UNROLL for (int i = 0; i < kSums; ++i) keep(a), keep(b), sums[i] = step(sums[i], a, b);
+    UNROLL for (int i = 0; i < kSums; ++i) do_not_optimise(a), do_not_optimise(b),
+        sums[i] = step(sums[i], a, b);
   }
-  UNROLL for (int i = 0; i < kSums; ++i) keep(sums[i]);
+  UNROLL for (int i = 0; i < kSums; ++i) do_not_optimise(sums[i]);
   return 1.0 * kSums * kRounds * kLanes;
 }
 
@@ -56,12 +57,13 @@ int main(int count, char** arguments) {
     return repeat<Vec>([](Vec sum, Vec a, Vec b) { return sum + a * b; });
   };
   const auto int8 = [](int) {
-    return 4 * repeat<IntVec>([](IntVec sum, Bytes a, Bytes b) { return dot<true>(sum, a, b); });
+    return 4 *
+           repeat<IntVec>([](IntVec sum, ByteVec a, ByteVec b) { return dot<true>(sum, a, b); });
   };
   const auto memory = [&](int thread) {
     for (size_t i = 0; i + kLanes <= floats; i += kLanes) {
       Vec value = load(buffer.data() + thread * floats + i);
-      keep(value);
+      do_not_optimise(value);
     }
     return 4.0 * floats;
   };

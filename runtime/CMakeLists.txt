@@ -45,7 +45,7 @@ if(CMAKE_CXX_COMPILER_ID STREQUAL GNU)  # Otherwise it keeps two copies of each 
   list(APPEND int8_flags -fno-tree-coalesce-vars)
 endif()
 macro(add_kernels precision isa)
-  add_part(hyperseg_${precision}_${isa} SOURCES kernels/${precision}/table.cc
+  add_part(hyperseg_${precision}_${isa} SOURCES kernels/${precision}/dispatch_table.cc
            FLAGS -DHYPERSEG_ISA=${isa} ${HYPERSEG_KERNEL_OPTIMISATION} ${${precision}_flags} ${ARGN})
 endmacro()
 

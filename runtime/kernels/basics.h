@@ -32,7 +32,7 @@ struct Range {
 };
 
 // Part `index` of [0, total) cut into `parts` nearly equal runs of whole `unit`s.
-ALWAYS_INLINE Range part(Index total, Index parts, Index index, Index unit = 1) {
+ALWAYS_INLINE Range partition(Index total, Index parts, Index index, Index unit = 1) {
   const Index units = ceil_div(total, unit);
   return {units * index / parts * unit, std::min(total, units * (index + 1) / parts * unit)};
 }
@@ -44,7 +44,7 @@ ALWAYS_INLINE Index reflect(Index i, Index size) {
 
 // Of the two pixels that position i of an axis upsampled by two is blended from, the one with
 // weight 1/4. The other is i / 2.
-ALWAYS_INLINE Index farther(Index i, Index size) {
+ALWAYS_INLINE Index far_neighbour(Index i, Index size) {
   return std::clamp<Index>((i >> 1) + (i & 1) * 2 - 1, 0, size - 1);
 }
 

@@ -41,16 +41,16 @@ void prefer_huge_pages([[maybe_unused]] void* data, [[maybe_unused]] size_t byte
 #endif
 }
 
-Block::Block(Block&& other) noexcept { *this = std::move(other); }
+AlignedBuffer::AlignedBuffer(AlignedBuffer&& other) noexcept { *this = std::move(other); }
 
-Block& Block::operator=(Block&& other) noexcept {
+AlignedBuffer& AlignedBuffer::operator=(AlignedBuffer&& other) noexcept {
   std::swap(data_, other.data_), std::swap(bytes_, other.bytes_);
   return *this;
 }
 
-Block::~Block() { release(data_); }
+AlignedBuffer::~AlignedBuffer() { release(data_); }
 
-void* Block::reserve(size_t bytes) {
+void* AlignedBuffer::reserve(size_t bytes) {
   if (!data_ || bytes_ < bytes || (kExact && bytes_ != bytes)) {
     release(std::exchange(data_, nullptr));
     data_ = allocate(bytes), bytes_ = bytes;

@@ -18,16 +18,16 @@ namespace hyperseg {
 void prefer_huge_pages(void* data, size_t bytes);
 
 // Uninitialised memory, aligned for any vector. It only grows.
-class Block {
+class AlignedBuffer {
  public:
-  Block() = default;
-  Block(Block&& other) noexcept;
-  Block& operator=(Block&& other) noexcept;
-  ~Block();
+  AlignedBuffer() = default;
+  AlignedBuffer(AlignedBuffer&& other) noexcept;
+  AlignedBuffer& operator=(AlignedBuffer&& other) noexcept;
+  ~AlignedBuffer();
 
   void* reserve(size_t bytes);  // What it held is lost if it grows.
   template <typename T>
-  T* at_least(Index count) {
+  T* ensure(Index count) {
     return static_cast<T*>(reserve(count * sizeof(T)));
   }
 

@@ -1,6 +1,6 @@
-// The vector abstraction. `Vec` is one register of floats: 16 lanes with AVX-512, 8 with AVX2, and
+// The SIMD abstraction. `Vec` is one register of floats: 16 lanes with AVX-512, 8 with AVX2, and
 // otherwise 4 (SSE2 or NEON). Arithmetic comes from the compiler's vector extension; only this
-// file, bfloat16.h and int8/bytes.h name instructions. Every function passes NaN on.
+// file, bfloat16.h and int8/simd_int8.h use intrinsics. Every function propagates NaN.
 #pragma once
 
 #include <cstring>
@@ -18,7 +18,7 @@
 #pragma GCC diagnostic pop
 #endif
 
-// Picks lanes of `a` and `b` by constant numbers. `Numbers` is an integer vector of their shape.
+// Picks lanes of `a` and `b` by constant indices. `Numbers` is an integer vector of their shape.
 #if defined(__clang__)
 #define SHUFFLE(Numbers, a, b, ...) __builtin_shufflevector(a, b, __VA_ARGS__)
 #else
@@ -43,11 +43,13 @@ using IntVec = int32_t __attribute__((vector_size(4 * kLanes)));
 // `count` floats, rounded up to whole vectors.
 constexpr Index padded(Index count) { return round_up(count, kLanes); }
 // How many lanes are in use when `left` floats remain.
-ALWAYS_INLINE int lanes(Index left) { return static_cast<int>(std::min<Index>(left, kLanes)); }
+ALWAYS_INLINE int active_lanes(Index left) {
+  return static_cast<int>(std::min<Index>(left, kLanes));
+}
 
 ALWAYS_INLINE Vec splat(float x) { return x - Vec{}; }
 
-ALWAYS_INLINE IntVec lane_numbers() {
+ALWAYS_INLINE IntVec lane_indices() {
   IntVec numbers;
   UNROLL for (int i = 0; i < kLanes; ++i) numbers[i] = i;
   return numbers;
@@ -65,10 +67,10 @@ ALWAYS_INLINE Vec load(const float* p, int n) { return _mm512_maskz_loadu_ps((1u
 ALWAYS_INLINE void store(float* p, Vec v, int n) { _mm512_mask_storeu_ps(p, (1u << n) - 1, v); }
 #elif defined(__AVX2__) && !defined(HYPERSEG_SANITIZED)
 ALWAYS_INLINE Vec load(const float* p, int n) {
-  return n == kLanes ? load(p) : _mm256_maskload_ps(p, (__m256i)(lane_numbers() < n));
+  return n == kLanes ? load(p) : _mm256_maskload_ps(p, (__m256i)(lane_indices() < n));
 }
 ALWAYS_INLINE void store(float* p, Vec v, int n) {
-  n == kLanes ? store(p, v) : _mm256_maskstore_ps(p, (__m256i)(lane_numbers() < n), v);
+  n == kLanes ? store(p, v) : _mm256_maskstore_ps(p, (__m256i)(lane_indices() < n), v);
 }
 #else
 ALWAYS_INLINE Vec load(const float* p, int n) {
@@ -83,15 +85,15 @@ ALWAYS_INLINE void store(float* p, Vec v, int n) {
 #endif
 
 #if defined(__AVX512F__)
-ALWAYS_INLINE Vec at_least(Vec x, Vec low) { return _mm512_max_ps(low, x); }
-ALWAYS_INLINE Vec at_most(Vec x, Vec high) { return _mm512_min_ps(high, x); }
+ALWAYS_INLINE Vec clamp_min(Vec x, Vec low) { return _mm512_max_ps(low, x); }
+ALWAYS_INLINE Vec clamp_max(Vec x, Vec high) { return _mm512_min_ps(high, x); }
 ALWAYS_INLINE Vec reciprocal(Vec x) {
   const Vec guess = _mm512_rcp14_ps(x);
   return guess + guess * (1.0f - x * guess);  // One Newton step gives full precision.
 }
 #else
-ALWAYS_INLINE Vec at_least(Vec x, Vec low) { return low > x ? low : x; }
-ALWAYS_INLINE Vec at_most(Vec x, Vec high) { return high < x ? high : x; }
+ALWAYS_INLINE Vec clamp_min(Vec x, Vec low) { return low > x ? low : x; }
+ALWAYS_INLINE Vec clamp_max(Vec x, Vec high) { return high < x ? high : x; }
 ALWAYS_INLINE Vec reciprocal(Vec x) { return 1.0f / x; }
 #endif
 
@@ -101,11 +103,11 @@ ALWAYS_INLINE Vec exp2(Vec t) {
     const Vec high = 0.00901703f + f * 0.00186713f;
     return 1.0f + f * (0.69315131f + f * (0.24016445f + f * (0.05579991f + f * high)));
   };
-  t = at_most(t, splat(125));
+  t = clamp_max(t, splat(125));
 #if defined(__AVX512F__)
   return _mm512_scalef_ps(of_fraction(_mm512_reduce_ps(t, _MM_FROUND_TO_NEG_INF)), t);
 #else
-  t = at_least(t, splat(-125));
+  t = clamp_min(t, splat(-125));
   const Vec magic = splat(12582912.0f);  // Adding 1.5 * 2^23 rounds to an integer in the low bits.
   const Vec rounded = (t - 0.5f) + magic;
   const IntVec exponent = (((IntVec)rounded - (IntVec)magic + 127) & 255) << 23;
@@ -128,7 +130,7 @@ inline void transpose(const float* in, Index in_stride, int rows, Index cols, fl
                       Index out_stride) {
   constexpr auto kAll = std::make_integer_sequence<int, kLanes>();
   for (Index c = 0; c < cols; c += kLanes) {
-    const int n = lanes(cols - c);
+    const int n = active_lanes(cols - c);
     Vec v[kLanes], next[kLanes];
     UNROLL for (int i = 0; i < kLanes; ++i) v[i] =
         i < rows ? load(in + i * in_stride + c, n) : Vec{};
@@ -153,7 +155,7 @@ ALWAYS_INLINE void prefetch(const float* p, Index ahead) {
 
 // Copies `count` floats, and fills the last vector of `out` with zeros.
 ALWAYS_INLINE void copy_padded(const float* in, Index count, float* out) {
-  for (Index i = 0; i < count; i += kLanes) store(out + i, load(in + i, lanes(count - i)));
+  for (Index i = 0; i < count; i += kLanes) store(out + i, load(in + i, active_lanes(count - i)));
 }
 
 }  // namespace hyperseg::HYPERSEG_ISA

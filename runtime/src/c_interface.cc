@@ -53,7 +53,7 @@ hyperseg_status load(const char* subject, int threads, hyperseg_model** model, c
   });
 }
 
-Picture picture_of(const hyperseg_model* model, const hyperseg_image* image, const void* out) {
+Bitmap bitmap_of(const hyperseg_model* model, const hyperseg_image* image, const void* out) {
   expect(model && image, "the model or the image is NULL.");
   const Size size{image->height, image->width};
   if (size.height < 1 || size.width < 1)
@@ -107,33 +107,33 @@ void hyperseg_free(hyperseg_model* model) { delete model; }
 hyperseg_status hyperseg_predict(const hyperseg_model* model, const hyperseg_image* image,
                                  uint8_t* labels, float* confidence) {
   return guarded("", [&] {
-    const Picture picture = picture_of(model, image, labels);
+    const Bitmap bitmap = bitmap_of(model, image, labels);
     expect(!has_class(model, 256), "the model has over 256 classes. Use hyperseg_predict_int32.");
-    model->predict(picture, image->fitted, {labels, nullptr, confidence}, stop_check);
+    model->predict(bitmap, image->fitted, {labels, nullptr, confidence}, stop_check);
   });
 }
 
 hyperseg_status hyperseg_predict_int32(const hyperseg_model* model, const hyperseg_image* image,
                                        int32_t* labels, float* confidence) {
   return guarded("", [&] {
-    const Picture picture = picture_of(model, image, labels);
-    model->predict(picture, image->fitted, {nullptr, labels, confidence}, stop_check);
+    const Bitmap bitmap = bitmap_of(model, image, labels);
+    model->predict(bitmap, image->fitted, {nullptr, labels, confidence}, stop_check);
   });
 }
 
 hyperseg_status hyperseg_scores(const hyperseg_model* model, const hyperseg_image* image,
                                 float* scores) {
   return guarded("", [&] {
-    const Picture picture = picture_of(model, image, scores);
-    model->scores(picture, scores, nullptr, nullptr, stop_check);
+    const Bitmap bitmap = bitmap_of(model, image, scores);
+    model->scores(bitmap, scores, nullptr, nullptr, stop_check);
   });
 }
 
 hyperseg_status hyperseg_profile(const hyperseg_model* model, const hyperseg_image* image,
                                  double* seconds, size_t* working_bytes) {
   return guarded("", [&] {
-    const Picture picture = picture_of(model, image, seconds);
-    model->scores(picture, nullptr, seconds, working_bytes, stop_check);
+    const Bitmap bitmap = bitmap_of(model, image, seconds);
+    model->scores(bitmap, nullptr, seconds, working_bytes, stop_check);
   });
 }
 

@@ -8,9 +8,9 @@ namespace hyperseg {
 namespace {
 
 int forks = 0;
-union Lasting {  // Other threads may still be predicting while the process exits.
-  constexpr Lasting() : mutex() {}
-  ~Lasting() {}
+union NoDestructor {  // Other threads may still be predicting while the process exits.
+  constexpr NoDestructor() : mutex() {}
+  ~NoDestructor() {}
   std::mutex mutex;
 } shared;
 

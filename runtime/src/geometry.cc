@@ -5,9 +5,9 @@
 namespace hyperseg {
 namespace {
 
-constexpr double kLeastScale = 1e-9;
-constexpr Index kMostExactInteger = Index{1} << 53;
-// Before files stored a range, models of large pictures got this size, whatever the pictures' was.
+constexpr double kMinScale = 1e-9;
+constexpr Index kMaxExactInteger = Index{1} << 53;
+// Before files stored a range, models of large images got this size, whatever the images' was.
 constexpr Size kFormerWindow{768, 768};
 
 // Halves go to the even neighbour, as in Python.
@@ -19,7 +19,7 @@ Size scaled(Size size, double factor) {
 }
 
 // Rounds up to 1..8, 10, 12, 14, 16, 20, 24, ... strides.
-Index rung(Index side, Index stride) {
+Index size_bucket(Index side, Index stride) {
   const Index cells = ceil_div(side, stride);
   Index step = 1;
   while (8 * step < cells) step *= 2;
@@ -27,10 +27,10 @@ Index rung(Index side, Index stride) {
 }
 
 // The pixel at or before a position, and the distance from it.
-struct Neighbour {
+struct LinearSample {
   Index low;
   double fraction;
-  Neighbour(double position, Index size) {
+  LinearSample(double position, Index size) {
     const double clamped = std::clamp(position, 0.0, size - 1.0);
     low = static_cast<Index>(clamped), fraction = clamped - low;
   }
@@ -44,23 +44,22 @@ Preprocessing::Preprocessing(const Json& json)
            json["size"].items(2, 2)[1].integer(1, HYPERSEG_MAX_SIDE)},
       overlap(json["window_overlap"].number(0, 0.5)),
       kind_(static_cast<Kind>(json["fit"].choice({"resize", "pad", "native"}))),
-      trained_scale_(json["scale"].number(kLeastScale, HYPERSEG_MAX_SCALE)),
+      trained_scale_(json["scale"].number(kMinScale, HYPERSEG_MAX_SCALE)),
       scale_(trained_scale_),
-      windows_above_(json["windows_above"].integer(1, kMostInputPixels)),
+      windows_above_(json["windows_above"].integer(1, kMaxInputPixels)),
       window_side_(json["window_side"].integer(32, 4096)) {
-  require(
-      size.height % stride == 0 && size.width % stride == 0 && size.pixels() <= kMostInputPixels,
-      "its input size is impossible");
+  require(size.height % stride == 0 && size.width % stride == 0 && size.pixels() <= kMaxInputPixels,
+          "its input size is impossible");
   const Json *range = json.find("trained_pixels"), *automatic = json.find("auto_scale");
   automatic_ = automatic && automatic->boolean();
   if (range) {
-    least_pixels = range->items(2, 2)[0].integer(1, kMostExactInteger);
-    most_pixels = range->items(2, 2)[1].integer(least_pixels, kMostExactInteger);
+    least_pixels = range->items(2, 2)[0].integer(1, kMaxExactInteger);
+    most_pixels = range->items(2, 2)[1].integer(least_pixels, kMaxExactInteger);
   } else {
     require(!automatic_, "it has an automatic scale, but no range of sizes");
     const Size one = scaled(size, 1 / trained_scale_);
     least_pixels = most_pixels =
-        static_cast<Index>(std::min<double>(1.0 * one.height * one.width, kMostExactInteger));
+        static_cast<Index>(std::min<double>(1.0 * one.height * one.width, kMaxExactInteger));
     knows_range = size != kFormerWindow;
   }
 }
@@ -72,65 +71,67 @@ void Preprocessing::choose_scale(double scale) {
                 "the scale cannot be automatic: this model does not store its training pictures' "
                 "sizes, and its size of 768x768 may be only a window. Give the scale as a number.");
   }
-  if (!automatic && !(scale >= kLeastScale && scale <= HYPERSEG_MAX_SCALE))
+  if (!automatic && !(scale >= kMinScale && scale <= HYPERSEG_MAX_SCALE))
     throw Error(HYPERSEG_BAD_ARGUMENT, "the scale must be above 0 and up to 16, or automatic.");
   kind_ = kNative, chosen_ = true, automatic_ = automatic;
   scale_ = automatic ? trained_scale_ : scale;
 }
 
-double Preprocessing::scale_for(Size picture) const {
+double Preprocessing::scale_for(Size bitmap) const {
   if (kind_ != kNative) return 0;
   if (!automatic_) return scale_;
-  const double nearest = std::clamp(picture.pixels(), least_pixels, most_pixels);
-  return std::min<double>(scale_ * std::sqrt(nearest / picture.pixels()), HYPERSEG_MAX_SCALE);
+  const double nearest = std::clamp(bitmap.pixels(), least_pixels, most_pixels);
+  return std::min<double>(scale_ * std::sqrt(nearest / bitmap.pixels()), HYPERSEG_MAX_SCALE);
 }
 
-hyperseg_size_verdict Preprocessing::judge(Size picture) const {
+hyperseg_size_verdict Preprocessing::judge(Size bitmap) const {
   if (kind_ != kNative) return HYPERSEG_SIZE_FINE;
-  if (automatic_) return scale_for(picture) == scale_ ? HYPERSEG_SIZE_FINE : HYPERSEG_SIZE_RESCALED;
-  if (chosen_ || (!knows_range && window(picture) != picture)) return HYPERSEG_SIZE_FINE;
-  const double pixels = picture.pixels();
+  if (automatic_) return scale_for(bitmap) == scale_ ? HYPERSEG_SIZE_FINE : HYPERSEG_SIZE_RESCALED;
+  if (chosen_ || (!knows_range && window(bitmap) != bitmap)) return HYPERSEG_SIZE_FINE;
+  const double pixels = bitmap.pixels();
   const bool outside = pixels > 4.0 * most_pixels || 4 * pixels < least_pixels;
   return outside ? HYPERSEG_SIZE_FAR : HYPERSEG_SIZE_FINE;
 }
 
-Fit Preprocessing::sizes(Size picture, double scale) const {
-  Fit fit{size, size, kind_ != kPad, {}, {}};
+ResizePad Preprocessing::resize_for(Size bitmap, double scale) const {
+  ResizePad resize{size, size, kind_ != kPad, {}, {}};
   if (kind_ == kPad) {
-    fit.content = scaled(picture, std::min({1.0, 1.0 * size.height / picture.height,
-                                            1.0 * size.width / picture.width}));
+    resize.content =
+        scaled(bitmap,
+               std::min({1.0, 1.0 * size.height / bitmap.height, 1.0 * size.width / bitmap.width}));
   } else if (kind_ == kNative) {
-    fit.content = scaled(picture, scale);
-    fit.canvas = {rung(fit.content.height, stride), rung(fit.content.width, stride)};
+    resize.content = scaled(bitmap, scale);
+    resize.canvas = {size_bucket(resize.content.height, stride),
+                     size_bucket(resize.content.width, stride)};
   }
-  if (fit.canvas.pixels() > kMostInputPixels) {
-    throw Error(HYPERSEG_TOO_LARGE, "the network's input would be " + describe(fit.canvas) +
-                                        ", over the limit of " + std::to_string(kMostInputPixels) +
+  if (resize.canvas.pixels() > kMaxInputPixels) {
+    throw Error(HYPERSEG_TOO_LARGE, "the network's input would be " + describe(resize.canvas) +
+                                        ", over the limit of " + std::to_string(kMaxInputPixels) +
                                         " pixels. Cut the image into tiles.");
   }
-  return fit;
+  return resize;
 }
 
-Fit Preprocessing::as_it_is(Size picture) const {
-  if (picture.height % stride || picture.width % stride || picture.pixels() > kMostInputPixels) {
+ResizePad Preprocessing::without_resize(Size bitmap) const {
+  if (bitmap.height % stride || bitmap.width % stride || bitmap.pixels() > kMaxInputPixels) {
     throw Error(HYPERSEG_BAD_ARGUMENT,
-                "the input is " + describe(picture) + ", but needs sides that are multiples of " +
-                    std::to_string(stride) + ", and at most " + std::to_string(kMostInputPixels) +
+                "the input is " + describe(bitmap) + ", but needs sides that are multiples of " +
+                    std::to_string(stride) + ", and at most " + std::to_string(kMaxInputPixels) +
                     " pixels. Let predict fit it.");
   }
-  return {picture, picture, false, {}, {}};
+  return {bitmap, bitmap, false, {}, {}};
 }
 
-Size Preprocessing::window(Size picture) const {
-  const double scale = scale_for(picture);
-  if (kind_ != kNative) return picture;
-  const Size input = scaled(picture, scale);
-  if (1.0 * input.height * input.width <= windows_above_) return picture;
+Size Preprocessing::window(Size bitmap) const {
+  const double scale = scale_for(bitmap);
+  if (kind_ != kNative) return bitmap;
+  const Size input = scaled(bitmap, scale);
+  if (1.0 * input.height * input.width <= windows_above_) return bitmap;
   const Index side = std::max<Index>(1, static_cast<Index>(window_side_ / scale));
-  return {std::min(side, picture.height), std::min(side, picture.width)};
+  return {std::min(side, bitmap.height), std::min(side, bitmap.width)};
 }
 
-ByteTaps PictureAxis::taps(Index from, Index to) {
+FixedPointTaps BitmapResizeAxis::taps(Index from, Index to) {
   if (from != to && (from != from_ || to != to_)) {
     const double scale = 1.0 * from / to, reach = std::max(scale, 1.0), slope = 1 / reach;
     const auto inputs = [&](Index i) {
@@ -150,7 +151,7 @@ ByteTaps PictureAxis::taps(Index from, Index to) {
       first_[i] = static_cast<int32_t>(std::min(own.begin, from - width_));
       for (Index x = own.begin; x < own.end; ++x) {
         weights_[i * width_ + x - first_[i]] =
-            static_cast<int32_t>(0.5 + tent(x) / total * (1 << ByteTaps::kBits));
+            static_cast<int32_t>(0.5 + tent(x) / total * (1 << FixedPointTaps::kBits));
       }
     }
     from_ = from, to_ = to;
@@ -158,16 +159,16 @@ ByteTaps PictureAxis::taps(Index from, Index to) {
   return {first_.data(), weights_.data(), width_};
 }
 
-Taps LogitAxis::taps(Index size, Index factor, Index content, Index target) {
+ResizeTaps LogitResizeAxis::taps(Index size, Index factor, Index content, Index target) {
   if (from_ != Size{size, factor} || to_ != Size{content, target}) {
     from_ = {0, 0};
     first_.resize(target), weights_.resize(3 * target);
     for (Index i = 0; i < target; ++i) {
-      const Neighbour near((i + 0.5) * content / target - 0.5, content);
-      const Index first = Neighbour((near.low + 0.5) / factor - 0.5, size).low;
+      const LinearSample near((i + 0.5) * content / target - 0.5, content);
+      const Index first = LinearSample((near.low + 0.5) / factor - 0.5, size).low;
       double weights[3] = {};
       const auto add = [&](Index pixel, double share) {
-        const Neighbour source((pixel + 0.5) / factor - 0.5, size);
+        const LinearSample source((pixel + 0.5) / factor - 0.5, size);
         weights[source.low - first] += share * (1 - source.fraction);
         weights[source.low - first + 1] += share * source.fraction;
       };
@@ -181,7 +182,7 @@ Taps LogitAxis::taps(Index size, Index factor, Index content, Index target) {
   return {first_.data(), weights_.data(), target};
 }
 
-void WindowAxis::lay_out(Index length, Index side, double overlap) {
+void SlidingWindowAxis::place_windows(Index length, Index side, double overlap) {
   const Index step = std::max<Index>(1, static_cast<Index>(side * (1 - overlap)));
   const Index gaps = ceil_div(length - side, step);
   starts_.clear(), totals_.assign(length, 0), weights_.resize(side);
@@ -192,7 +193,7 @@ void WindowAxis::lay_out(Index length, Index side, double overlap) {
   starts_.push_back(length);
 }
 
-const float* WindowAxis::weights(Index i) {
+const float* SlidingWindowAxis::weights(Index i) {
   for (size_t x = 0; x < weights_.size(); ++x) weights_[x] = tent(x) / totals_[starts_[i] + x];
   return weights_.data();
 }

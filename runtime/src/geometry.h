@@ -1,37 +1,37 @@
-// How a picture of any size meets the network. The rules are those of hyperseg_jax/inference/:
-// fitting.py for sizes and padding, rendering.py for the way back, windows.py for huge pictures.
+// The geometry of resizing, padding and sliding windows. The rules are those of
+// hyperseg_jax/inference/.
 #pragma once
 
 #include <vector>
 
 #include "json.h"
-#include "kernels/picture.h"
+#include "kernels/image_params.h"
 
 namespace hyperseg {
 
-constexpr Index kMostInputPixels = 8192 * 4096;
+constexpr Index kMaxInputPixels = 8192 * 4096;
 
 class Preprocessing {
  public:
   explicit Preprocessing(const Json& json);
 
-  // A number, or HYPERSEG_AUTO_SCALE. From then on, pictures keep their shape.
+  // A number, or HYPERSEG_AUTO_SCALE. From then on, images keep their shape.
   void choose_scale(double scale);
-  // As in hyperseg_jax/formats/card.py. 0 if every picture is brought to one size.
-  double scale_for(Size picture) const;
-  hyperseg_size_verdict judge(Size picture) const;
+  // As in hyperseg_jax/card.py. 0 if every image is brought to one size.
+  double scale_for(Size bitmap) const;
+  hyperseg_size_verdict judge(Size bitmap) const;
 
-  // Each gives a fit without its taps, or throws if the network cannot take the canvas. `scale` is
-  // that of the whole picture, of which this may be a window.
-  Fit sizes(Size picture, double scale) const;
-  Fit as_it_is(Size picture) const;
-  // The size of the windows that a picture is cut into; the picture's own if it takes one pass.
-  Size window(Size picture) const;
+  // Each gives a resize without its taps, or throws if the network cannot take the canvas. `scale`
+  // is that of the whole image, of which this may be a window.
+  ResizePad resize_for(Size bitmap, double scale) const;
+  ResizePad without_resize(Size bitmap) const;
+  // The size of the windows that an image is cut into; the image's own if it takes one pass.
+  Size window(Size bitmap) const;
 
   Index stride;  // The sides of the network's input are multiples of it.
   Size size;
   double overlap;
-  Index least_pixels, most_pixels;  // Of the training pictures.
+  Index least_pixels, most_pixels;  // Of the training images.
   bool knows_range = true;
 
  private:
@@ -42,9 +42,9 @@ class Preprocessing {
 };
 
 // The taps of Pillow's bilinear resize, which averages over all inputs when it shrinks.
-class PictureAxis {
+class BitmapResizeAxis {
  public:
-  ByteTaps taps(Index from, Index to);
+  FixedPointTaps taps(Index from, Index to);
 
  private:
   Index from_ = 0, to_ = 0, width_ = 0;
@@ -52,9 +52,9 @@ class PictureAxis {
 };
 
 // Taps that upsample `size` logits by `factor`, and resize the first `content` to `target`.
-class LogitAxis {
+class LogitResizeAxis {
  public:
-  Taps taps(Index size, Index factor, Index content, Index target);
+  ResizeTaps taps(Index size, Index factor, Index content, Index target);
 
  private:
   Size from_{0, 0}, to_{0, 0};
@@ -63,9 +63,9 @@ class LogitAxis {
 };
 
 // Where windows start along an axis, and their weights, which add up to 1 everywhere.
-class WindowAxis {
+class SlidingWindowAxis {
  public:
-  void lay_out(Index length, Index side, double overlap);
+  void place_windows(Index length, Index side, double overlap);
   Index count() const { return starts_.size() - 1; }
   Index start(Index i) const { return starts_[i]; }  // After the last window, the length.
   const float* weights(Index i);                     // They last until the next call.

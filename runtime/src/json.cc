@@ -18,7 +18,7 @@ class JsonParser {
   }
 
  private:
-  static constexpr int kMostDepth = 16, kMostValues = 200'000;
+  static constexpr int kMaxDepth = 16, kMaxValues = 200'000;
   static void check(bool holds) { require(holds, "its header is not valid JSON"); }
 
   void skip_space() {
@@ -37,7 +37,7 @@ class JsonParser {
   }
 
   Json value(int depth) {
-    require(depth < kMostDepth && ++values_ < kMostValues, "its header holds too much");
+    require(depth < kMaxDepth && ++values_ < kMaxValues, "its header holds too much");
     Json json;
     if (token("{")) {
       json.kind_ = Json::Kind::kObject;
@@ -153,8 +153,8 @@ const Json& Json::operator[](std::string_view key) const {
   return *found;
 }
 
-const std::vector<Json>& Json::items(size_t fewest, size_t most) const {
-  expect(kind_ == Kind::kList && children_.size() >= fewest && children_.size() <= most);
+const std::vector<Json>& Json::items(size_t min_count, size_t max_count) const {
+  expect(kind_ == Kind::kList && children_.size() >= min_count && children_.size() <= max_count);
   return children_;
 }
 

@@ -18,7 +18,7 @@ class Json {
   const std::string& key() const { return key_; }
 
   const std::vector<Json>& members() const;
-  const std::vector<Json>& items(size_t fewest, size_t most) const;
+  const std::vector<Json>& items(size_t min_count, size_t max_count) const;
   const std::string& text() const;
   double number(double least, double most) const;
   Index integer(Index least, Index most) const;

@@ -1,12 +1,12 @@
-// A loaded model: pictures in, labels out.
+// A loaded model: images in, labels out.
 #pragma once
 
 #include <list>
 
 #include "geometry.h"
 #include "plan.h"
-#include "pool.h"
-#include "stoppable.h"
+#include "stoppable_executor.h"
+#include "thread_pool.h"
 
 namespace hyperseg {
 
@@ -14,16 +14,16 @@ class Model {
  public:
   Model(ModelFile stored, Index threads) : Model(stored, plan_of(stored), threads) {}
 
-  void predict(const Picture& picture, bool fitted, const Labels& out, StopCheck stop) const;
+  void predict(const Bitmap& bitmap, bool fitted, const Labels& out, StopCheck stop) const;
   // The network alone. Any of the outputs may be null.
-  void scores(const Picture& picture, float* logits, double* seconds, size_t* bytes,
+  void scores(const Bitmap& bitmap, float* logits, double* seconds, size_t* bytes,
               StopCheck stop) const;
 
   const ModelFile file;
-  const InstructionSet& kernels;
+  const DispatchTarget& kernels;
   const Plan plan;
   Preprocessing preprocessing;
-  const Pool pool;
+  const ThreadPool pool;
   std::vector<std::string> class_names;
   std::vector<uint8_t> palette;  // [classes][3]
   Index output_stride;
@@ -31,25 +31,27 @@ class Model {
  private:
   // What one call needs. The model keeps as many as have been in use at once.
   struct Memory {
-    Layout layout;
-    Block arena, between, band;
-    PictureAxis picture_axes[2];
-    LogitAxis logit_axes[2];
-    WindowAxis window_axes[2];
+    ArenaLayout layout;
+    AlignedBuffer arena, intermediate, ring;
+    BitmapResizeAxis bitmap_axes[2];
+    LogitResizeAxis logit_axes[2];
+    SlidingWindowAxis window_axes[2];
   };
-  class Lease;
-  struct Pass {
-    Images logits;
-    Taps rows, columns;  // To the picture's size.
+  class MemoryLease;
+  struct Forward {
+    ImageBatch logits;
+    ResizeTaps rows, columns;  // To the image's size.
   };
 
   static Json plan_of(const ModelFile& file) { return Json::parse(file.metadata()["plan"].text()); }
   Model(ModelFile& stored, const Json& json, Index threads);
 
-  void lay_out(Size input, Layout& layout) const;
-  Tensor run(const Picture& picture, Fit fit, Lease& lease, double* seconds = nullptr) const;
-  Pass pass(const Picture& picture, const Fit& fit, Lease& lease) const;
-  void slide(const Picture& picture, Size window, Lease& lease, const Labels& out) const;
+  void plan_memory(Size input, ArenaLayout& layout) const;
+  Tensor run(const Bitmap& bitmap, ResizePad resize, MemoryLease& lease,
+             double* seconds = nullptr) const;
+  Forward forward(const Bitmap& bitmap, const ResizePad& resize, MemoryLease& lease) const;
+  void predict_sliding_window(const Bitmap& bitmap, Size window, MemoryLease& lease,
+                              const Labels& out) const;
 
   mutable std::list<Memory> idle_;  // Under `fork_safe_mutex`.
 };

@@ -13,7 +13,7 @@ namespace hyperseg {
 namespace {
 
 constexpr int kFormatVersion = 2;
-constexpr Index kMostFileBytes = Index{1} << 30, kMostHeaderBytes = 8 << 20;
+constexpr Index kMaxFileBytes = Index{1} << 30, kMaxHeaderBytes = 8 << 20;
 // After the header's length come kMagic, the version, kChecksumKey and eight hexadecimal digits.
 // They are the checksum of every other byte of the file.
 constexpr std::string_view kMagic = R"({"__metadata__":{"hyperseg_format":")";
@@ -89,11 +89,11 @@ ModelFile::ModelFile(uint64_t size, const Read& read) {
   std::string head(std::min<uint64_t>(size, kStartBytes), '\0');
   read(head.data(), head.size());
   const size_t digits = check_start(head);
-  if (size > kMostFileBytes)
+  if (size > kMaxFileBytes)
     throw Error(HYPERSEG_TOO_LARGE, "the file is over the limit of 1 GiB. Export a smaller model.");
   uint64_t header_bytes;
   std::memcpy(&header_bytes, head.data(), 8);
-  require(header_bytes >= kStartBytes && header_bytes <= kMostHeaderBytes,
+  require(header_bytes >= kStartBytes && header_bytes <= kMaxHeaderBytes,
           "its header has an impossible length");
   require(header_bytes <= size - 8, "it is cut short");
   head.resize(8 + header_bytes);
@@ -105,7 +105,7 @@ ModelFile::ModelFile(uint64_t size, const Read& read) {
   Checksum checksum;
   checksum.add(head.data(), digits);
   checksum.add(head.data() + digits + 8, head.size() - digits - 8);
-  char* data = data_.at_least<char>(data_bytes_);
+  char* data = data_.ensure<char>(data_bytes_);
   constexpr Index kPiece = 256 << 10;  // It is summed while it is in the cache.
   for (Index done = 0; done < data_bytes_; done += kPiece) {
     const Index count = std::min(kPiece, data_bytes_ - done);
@@ -124,13 +124,13 @@ void ModelFile::index_tensors() {
     const Index item = entry["dtype"].choice({"F32", "I32", "I8", "U8"}) < 2 ? 4 : 1;
     StoredTensor tensor{entry["dtype"].text(), {}, nullptr, item};
     for (const Json& side : entry["shape"].items(1, 4)) {
-      tensor.shape.push_back(side.integer(0, kMostFileBytes));
+      tensor.shape.push_back(side.integer(0, kMaxFileBytes));
       tensor.bytes *= tensor.shape.back();
-      require(tensor.bytes <= kMostFileBytes, "a tensor is larger than any file");
+      require(tensor.bytes <= kMaxFileBytes, "a tensor is larger than any file");
     }
     const auto& offsets = entry["data_offsets"].items(2, 2);
-    require(offsets[0].integer(0, kMostFileBytes) == end && end % item == 0 &&
-                offsets[1].integer(0, kMostFileBytes) == end + tensor.bytes,
+    require(offsets[0].integer(0, kMaxFileBytes) == end && end % item == 0 &&
+                offsets[1].integer(0, kMaxFileBytes) == end + tensor.bytes,
             "a tensor's offsets do not fit its shape");
     const auto [place, is_new] = tensors_.emplace(entry.key(), tensor);
     require(is_new, "two tensors have one name");
@@ -139,7 +139,7 @@ void ModelFile::index_tensors() {
   }
   require(end <= data_bytes_, "it is cut short");
   require(end == data_bytes_, "it has bytes after its end");
-  const char* data = data_.at_least<char>(data_bytes_);
+  const char* data = data_.ensure<char>(data_bytes_);
   for (const auto& [tensor, start] : starts) tensor->data = data + start;
 }
 

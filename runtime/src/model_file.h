@@ -33,7 +33,7 @@ class ModelFile {
 
   Json header_;
   std::unordered_map<std::string, StoredTensor> tensors_;
-  Block data_;
+  AlignedBuffer data_;
   Index data_bytes_ = 0;
 };
 

@@ -4,19 +4,19 @@
 
 #include <memory>
 
-#include "instruction_sets.h"
+#include "dispatch.h"
 #include "model_file.h"
 
 namespace hyperseg {
 
-constexpr Index kMostChannels = 16384, kMostInputs = 8;
+constexpr Index kMaxChannels = 16384, kMaxInputs = 8;
 
-// kPicture is [height][width][3] bytes, and kFloats [height][width][channels].
-// kernels/int8/layers.h describes kBytes.
-enum class Type { kPicture, kFloats, kBytes };
+// kRgb8 is [height][width][3] bytes, and kFloat32 [height][width][channels].
+// kernels/int8/layers.h describes kInt8.
+enum class DataType { kRgb8, kFloat32, kInt8 };
 
-struct Form {
-  Type type;
+struct TensorSpec {
+  DataType type;
   Index channels;
 };
 
@@ -26,12 +26,12 @@ struct Tensor {
   Index channels;
   float* floats() const { return static_cast<float*>(data); }
   uint8_t* bytes() const { return static_cast<uint8_t*>(data); }
-  Images images() const { return {{floats(), size.height, size.width, channels}, 1}; }
+  ImageBatch images() const { return {{floats(), size.height, size.width, channels}, 1}; }
 };
 
-struct Call {
-  const Workers& workers;
-  const InstructionSet& kernels;
+struct OpContext {
+  const Executor& executor;
+  const DispatchTarget& kernels;
   const Tensor* in;
   Tensor out;
   void* workspace;
@@ -42,22 +42,18 @@ class Operation {
   virtual ~Operation() = default;
   virtual Size size(const Size* in) const { return in[0]; }
   virtual Index workspace_bytes(const Size* /*in*/, Size /*out*/) const { return 0; }
-  virtual void run(const Call& call) const = 0;
+  virtual void run(const OpContext& context) const = 0;
 
-  Form form{};  // The output's.
+  TensorSpec spec{};  // The output's.
 };
 
 // A step as the file describes it.
 class StoredStep {
  public:
-  // `allowance` is how many more bytes of weights the plan may ask for.
-  StoredStep(const Json& json, const ModelFile& file, const InstructionSet& kernels,
-             std::vector<Form> inputs, Index& allowance)
-      : kernels(kernels),
-        json_(json),
-        file_(file),
-        inputs_(std::move(inputs)),
-        allowance_(allowance) {}
+  // `budget` is how many more bytes of weights the plan may ask for.
+  StoredStep(const Json& json, const ModelFile& file, const DispatchTarget& kernels,
+             std::vector<TensorSpec> inputs, Index& budget)
+      : kernels(kernels), json_(json), file_(file), inputs_(std::move(inputs)), budget_(budget) {}
 
   const std::string& name() const { return json_["op"].text(); }
   const Json& operator[](std::string_view option) const { return json_["options"][option]; }
@@ -70,20 +66,20 @@ class StoredStep {
   void expect_inputs(Index count) const {
     require(input_count() == count, "a step has a wrong number of inputs");
   }
-  const Form& input(Index i) const {
+  const TensorSpec& input(Index i) const {
     require(i < input_count(), "a step has too few inputs");
     return inputs_[i];
   }
-  Index channels(Index i, Type type = Type::kFloats) const {
+  Index channels(Index i, DataType type = DataType::kFloat32) const {
     require(input(i).type == type, "a step has an input of a wrong type");
     return inputs_[i].channels;
   }
 
   bool has(const std::string& weight) const { return json_["weights"].find(weight); }
-  // The length of an axis of a weight, from 1 to `most`.
-  Index side(const std::string& weight, size_t axis, Index most = kMostChannels) const {
+  // The length of an axis of a weight, from 1 to `limit`.
+  Index dim(const std::string& weight, size_t axis, Index limit = kMaxChannels) const {
     const auto& shape = tensor(weight).shape;
-    if (axis >= shape.size() || shape[axis] < 1 || shape[axis] > most) misfit(weight);
+    if (axis >= shape.size() || shape[axis] < 1 || shape[axis] > limit) throw_mismatch(weight);
     return shape[axis];
   }
   template <typename T>
@@ -93,63 +89,63 @@ class StoredStep {
                         : std::is_same_v<T, int8_t>  ? "I8"
                                                      : "U8";
     const StoredTensor& found = tensor(name);
-    if (found.dtype != dtype || found.shape != shape) misfit(name);
+    if (found.dtype != dtype || found.shape != shape) throw_mismatch(name);
     charge(found.bytes);
     return static_cast<const T*>(found.data);
   }
 
   void charge(Index bytes) const {
-    require((allowance_ -= bytes) >= 0, "its steps need far more memory than its weights");
+    require((budget_ -= bytes) >= 0, "its steps need far more memory than its weights");
   }
 
-  const InstructionSet& kernels;
+  const DispatchTarget& kernels;
 
  private:
   const StoredTensor& tensor(const std::string& weight) const {
     return file_.tensor(json_["weights"][weight].text());
   }
-  [[noreturn]] void misfit(const std::string& weight) const {
+  [[noreturn]] void throw_mismatch(const std::string& weight) const {
     damaged(in_quotes(weight) + " does not fit its step, " + in_quotes(name()));
   }
 
   const Json& json_;
   const ModelFile& file_;
-  std::vector<Form> inputs_;
-  Index& allowance_;
+  std::vector<TensorSpec> inputs_;
+  Index& budget_;
 };
 
 // A window with the padding after it, which only decides the output's size.
-struct PaddedWindow : Window {
-  Index after;
+struct PaddedWindow : ConvWindow {
+  Index pad_after;
 
-  PaddedWindow(Index size, Index stride, Index before, Index after)
-      : Window{size, stride, before}, after(after) {}
+  PaddedWindow(Index size, Index stride, Index pad_before, Index pad_after)
+      : ConvWindow{size, stride, pad_before}, pad_after(pad_after) {}
   PaddedWindow(Index size, Index stride, const Json& padding)
       : PaddedWindow(size, stride, padding.items(2, 2)[0].integer(0, size - 1),
                      padding.items(2, 2)[1].integer(0, size - 1)) {}
 
-  Size over(Size in) const {
-    const Index spare = before + after - size;
+  Size output_size(Size in) const {
+    const Index spare = pad_before + pad_after - size;
     require(std::min(in.height, in.width) + spare >= 0, "a window is larger than its input");
     return {(in.height + spare) / stride + 1, (in.width + spare) / stride + 1};
   }
 };
 
 // The geometry of EfficientNet's block in either precision.
-struct BlockWindows {
-  PaddedWindow stem, filter;
+struct MBConvGeometry {
+  PaddedWindow stem, depthwise;
   bool residual;
 
-  BlockWindows(const StoredStep& step, Index size)
+  MBConvGeometry(const StoredStep& step, Index size)
       : stem(step.option("stem_padding") ? PaddedWindow(3, 2, step["stem_padding"])
                                          : PaddedWindow(1, 1, 0, 0)),
-        filter(size, step["stride"].integer(1, 2), step["padding"]),
+        depthwise(size, step["stride"].integer(1, 2), step["padding"]),
         residual(step["residual"].boolean()) {
-    require(is_filter(size, filter.stride), "a block's filter has an unknown size");
+    require(has_depthwise_kernel(size, depthwise.stride), "a block's filter has an unknown size");
   }
 
-  Size over(Size in) const {
-    const Size expanded = stem.over(in), out = filter.over(expanded);
+  Size output_size(Size in) const {
+    const Size expanded = stem.output_size(in), out = depthwise.output_size(expanded);
     require(expanded == Size{in.height / stem.stride, in.width / stem.stride} &&
                 (!residual || out == in),
             "a block does not fit its input's size");
@@ -168,8 +164,8 @@ inline Size decoder_size(const Size* in, Index inputs) {
 }
 
 // Each gives null for a step of another kind.
-std::unique_ptr<Operation> make_float_layer(const StoredStep& step);
-std::unique_ptr<Operation> make_glue(const StoredStep& step);
-std::unique_ptr<Operation> make_int8_layer(const StoredStep& step);
+std::unique_ptr<Operation> make_float32_op(const StoredStep& step);
+std::unique_ptr<Operation> make_generic_op(const StoredStep& step);
+std::unique_ptr<Operation> make_int8_op(const StoredStep& step);
 
 }  // namespace hyperseg

@@ -5,73 +5,76 @@
 namespace hyperseg {
 namespace {
 
-// Where byte i of step k of output c is, with `steps` for each output.
-Index place(Index c, Index steps, Index k, Index i) {
-  return ((c / kBlock * steps + k) * kBlock + c % kBlock) * 4 + i;
+// Where byte i of k-group k of output c is, with `k_groups` for each output.
+Index packed_offset(Index c, Index k_groups, Index k, Index i) {
+  return ((c / kChannelBlock * k_groups + k) * kChannelBlock + c % kChannelBlock) * 4 + i;
 }
 
 }  // namespace
 
-Finish Packer::finish(const std::string& name, Index outputs, const int32_t* bias) {
-  Finish finish{bias ? bias : per_channel<int32_t>(name + ".bias", outputs),
-                per_channel<float>(name + ".scale", outputs)};
+RequantParams WeightPacker::requant(const std::string& name, Index outputs, const int32_t* bias) {
+  RequantParams requant{bias ? bias : per_channel<int32_t>(name + ".bias", outputs),
+                        per_channel<float>(name + ".scale", outputs)};
   if (step_.has(name + ".gain")) {
-    finish.gain = per_channel<int32_t>(name + ".gain", outputs);
-    finish.offset = per_channel<uint8_t, int32_t>(name + ".offset", outputs);
+    requant.gain = per_channel<int32_t>(name + ".gain", outputs);
+    requant.offset = per_channel<uint8_t, int32_t>(name + ".offset", outputs);
   }
-  return finish;
+  return requant;
 }
 
-ByteLayer Packer::layer(const std::string& name, Index size, Index inputs, Index outputs,
-                        Index run) {
+Int8Layer WeightPacker::layer(const std::string& name, Index size, Index inputs, Index outputs,
+                              Index run) {
   const int8_t* kernel = step_.weight<int8_t>(name + ".kernel", {size, size, inputs, outputs});
-  const uint8_t* zeros = step_.weight<uint8_t>(name + ".zeros", {inputs});
-  const Index rows = size * size * inputs, steps = rows / run * ceil_div(run, 4);
-  const Index bytes = round_up(outputs, kBlock) * 4 * steps;
+  const uint8_t* zero_points = step_.weight<uint8_t>(name + ".zeros", {inputs});
+  const Index rows = size * size * inputs, k_groups = rows / run * ceil_div(run, 4);
+  const Index bytes = round_up(outputs, kChannelBlock) * 4 * k_groups;
   int8_t* weights = array<int8_t>(bytes);
   int32_t* bias = per_channel<int32_t>(name + ".bias", outputs);
   for (Index row = 0; row < rows; ++row, kernel += outputs) {
     const Index k = row / run * round_up(run, 4) + row % run;
-    const uint8_t zero = zeros[row % inputs];
-    for (Index c = 0; c < outputs; ++c) fold(zero, kernel[c], bias[c]);
-    for (Index first = 0; first < outputs; first += kBlock) {
-      int8_t* to = weights + place(first, steps, k / 4, k % 4);
-      for (Index c = 0; c < std::min(kBlock, outputs - first); ++c) to[4 * c] = kernel[first + c];
+    const uint8_t zero_point = zero_points[row % inputs];
+    for (Index c = 0; c < outputs; ++c) fold_zero_point(zero_point, kernel[c], bias[c]);
+    for (Index first = 0; first < outputs; first += kChannelBlock) {
+      int8_t* to = weights + packed_offset(first, k_groups, k / 4, k % 4);
+      for (Index c = 0; c < std::min(kChannelBlock, outputs - first); ++c)
+        to[4 * c] = kernel[first + c];
     }
   }
   int largest = 0;
   for (Index i = 0; i < bytes; i += 2)
     largest = std::max(largest, std::abs(weights[i] + weights[i + 1]));
-  return {weights, steps, outputs, largest <= 128, finish(name, outputs, bias)};
+  return {weights, k_groups, outputs, largest <= 128, requant(name, outputs, bias)};
 }
 
-ByteFilter Packer::filter(const std::string& name, Window window, Index channels) {
+Int8Depthwise WeightPacker::depthwise(const std::string& name, ConvWindow window, Index channels) {
   const Index size = window.size;
   const int8_t* kernel = step_.weight<int8_t>(name + ".kernel", {size, size, 1, channels});
-  const uint8_t* zeros = step_.weight<uint8_t>(name + ".zeros", {channels});
-  int8_t* taps = array<int8_t>(round_up(channels, kBlock) * 4 * 8 * size);
+  const uint8_t* zero_points = step_.weight<uint8_t>(name + ".zeros", {channels});
+  int8_t* taps = array<int8_t>(round_up(channels, kChannelBlock) * 4 * 8 * size);
   int32_t *bias = per_channel<int32_t>(name + ".bias", channels),
           *padding = array<int32_t>(channels);
-  for (Index c = 0; c < channels; ++c) padding[c] = static_cast<int32_t>(zeros[c] * 0x01010101u);
+  for (Index c = 0; c < channels; ++c)
+    padding[c] = static_cast<int32_t>(zero_points[c] * 0x01010101u);
   for (Index tap = 0; tap < size * size; ++tap, kernel += channels) {
-    for (Index c = 0; c < channels; ++c) fold(zeros[c], kernel[c], bias[c]);
+    for (Index c = 0; c < channels; ++c) fold_zero_point(zero_points[c], kernel[c], bias[c]);
     for (Index shift = 0; shift < 4; ++shift) {
       const Index x = shift + tap % size, k = tap / size * 8 + 2 * shift + x / 4;
-      for (Index c = 0; c < channels; ++c) taps[place(c, 8 * size, k, x % 4)] = kernel[c];
+      for (Index c = 0; c < channels; ++c) taps[packed_offset(c, 8 * size, k, x % 4)] = kernel[c];
     }
   }
-  return {taps, window, finish(name, channels, bias), padding};
+  return {taps, window, requant(name, channels, bias), padding};
 }
 
 // "mapper.firsts" has the signal's channel at which each column starts to read.
-const MapperPanel* Packer::panels(const std::vector<Index>& columns, Index used, Index signal) {
-  const Index fan_in = step_.has("mapper.kernel") ? step_.side("mapper.kernel", 0, signal) : 0;
+const MapperPanel* WeightPacker::panels(const std::vector<Index>& columns, Index used,
+                                        Index signal) {
+  const Index fan_in = step_.has("mapper.kernel") ? step_.dim("mapper.kernel", 0, signal) : 0;
   const int8_t* kernel = fan_in ? step_.weight<int8_t>("mapper.kernel", {fan_in, used}) : nullptr;
   const int32_t* firsts = step_.weight<int32_t>("mapper.firsts", {used});
   const int32_t* bias = step_.weight<int32_t>("mapper.bias", {used});
   const float* scale = step_.weight<float>("mapper.scale", {used});
-  const uint8_t* zeros = step_.weight<uint8_t>("mapper.zeros", {signal});
-  constexpr Index kBytes = 4 * kBlock;
+  const uint8_t* zero_points = step_.weight<uint8_t>("mapper.zeros", {signal});
+  constexpr Index kBytes = 4 * kChannelBlock;
   MapperPanel* panels = array<MapperPanel>(columns.size() / kBytes);
   for (size_t start = 0; start < columns.size(); start += kBytes) {
     MapperPanel& panel = panels[start / kBytes];
@@ -83,8 +86,8 @@ const MapperPanel* Packer::panels(const std::vector<Index>& columns, Index used,
       read = {std::min(read.begin, first), std::max(read.end, first + fan_in)};
     }
     panel.first = read.begin / 4;
-    panel.steps = fan_in ? std::max<Index>(0, ceil_div(read.end, 4) - panel.first) : 0;
-    int8_t* weights = array<int8_t>(panel.steps * 4 * kBytes);
+    panel.k_groups = fan_in ? std::max<Index>(0, ceil_div(read.end, 4) - panel.first) : 0;
+    int8_t* weights = array<int8_t>(panel.k_groups * 4 * kBytes);
     panel.weights = weights;
     for (Index i = 0; i < kBytes; ++i) {
       const Index column = columns[start + i];
@@ -94,7 +97,7 @@ const MapperPanel* Packer::panels(const std::vector<Index>& columns, Index used,
         const Index channel = firsts[column] + row, k = channel / 4 - panel.first;
         const int8_t weight = kernel[row * used + column];
         weights[(k * 4 + i % 4) * kBytes + i / 4 * 4 + channel % 4] = weight;
-        fold(zeros[channel], weight, own_bias);
+        fold_zero_point(zero_points[channel], weight, own_bias);
       }
     }
   }

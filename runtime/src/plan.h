@@ -1,4 +1,4 @@
-// A list of operations, and the one arena that holds their tensors. Value 0 is the input picture,
+// A list of operations, and the one arena that holds their tensors. Value 0 is the input image,
 // and value i + 1 the output of step i.
 #pragma once
 
@@ -6,8 +6,8 @@
 
 namespace hyperseg {
 
-// Where everything lies in the arena, for one input size.
-struct Layout {
+// The memory plan: where everything lies in the arena, for one input size.
+struct ArenaLayout {
   struct Span {
     Index offset, bytes, last_step;
   };
@@ -20,24 +20,25 @@ struct Layout {
 
 class Plan {
  public:
-  Plan(const Json& steps, const ModelFile& file, const InstructionSet& kernels);
+  Plan(const Json& steps, const ModelFile& file, const DispatchTarget& kernels);
 
   Index step_count() const { return steps_.size(); }
-  const Form& output() const { return forms_.back(); }
+  const TensorSpec& output() const { return specs_.back(); }
 
   // Does nothing if `layout` is for this size already.
-  void lay_out(Size input, Layout& layout) const;
-  // The input picture is at the start of `arena`. If `seconds` is given, it gets each step's time.
-  Tensor run(const Workers& workers, const Layout& layout, char* arena, double* seconds) const;
+  void plan_memory(Size input, ArenaLayout& layout) const;
+  // The input image is at the start of `arena`. If `seconds` is given, it gets each step's time.
+  Tensor run(const Executor& executor, const ArenaLayout& layout, char* arena,
+             double* seconds) const;
 
  private:
   struct Step {
     std::unique_ptr<Operation> operation;
     std::vector<Index> inputs;
   };
-  const InstructionSet& kernels_;
+  const DispatchTarget& kernels_;
   std::vector<Step> steps_;
-  std::vector<Form> forms_;
+  std::vector<TensorSpec> specs_;
   std::vector<Index> last_steps_;  // That read each value.
 };
 

@@ -1,4 +1,4 @@
-// The activations and their slopes.
+// The activations and their derivatives.
 #pragma once
 
 #include <type_traits>
@@ -11,8 +11,8 @@ namespace hyperseg::HYPERSEG_ISA {
 template <Activation kKind>
 struct Activate {
   ALWAYS_INLINE Vec operator()(Vec x) const {
-    if constexpr (kKind == Activation::kRelu) return at_least(x, Vec{});
-    if constexpr (kKind == Activation::kRelu6) return at_most(at_least(x, Vec{}), splat(6));
+    if constexpr (kKind == Activation::kRelu) return clamp_min(x, Vec{});
+    if constexpr (kKind == Activation::kRelu6) return clamp_max(clamp_min(x, Vec{}), splat(6));
     if constexpr (kKind == Activation::kSilu) return x / (1.0f + exp2(x * -kLog2E));
     return x;
   }
@@ -31,7 +31,7 @@ struct Activate {
 
 // Calls `body` with the `Activate` of `kind`, so that its loops hold no branch.
 template <typename Body>
-ALWAYS_INLINE void with_activation(Activation kind, Body&& body) {
+ALWAYS_INLINE void dispatch_activation(Activation kind, Body&& body) {
   switch (kind) {
     case Activation::kNone:
       return body(Activate<Activation::kNone>());

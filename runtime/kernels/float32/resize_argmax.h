@@ -1,21 +1,22 @@
-// Resizes logits and takes the largest class of each pixel, without storing the resized logits.
+// Resizes logits and takes the argmax of each pixel, without storing the resized logits.
 //
-// Input rows are resized sideways into a ring of three, as [vectors][classes][lanes] with a pixel
-// in each lane, so the argmax never crosses lanes. Of equal logits the first wins; a NaN beats all.
+// Input rows are resized horizontally into a ring buffer of three, as [vectors][classes][lanes]
+// with a pixel in each lane, so the argmax never crosses lanes. Of equal logits the first wins; a
+// NaN beats all.
 #pragma once
 
+#include "../executor.h"
 #include "../layers.h"
 #include "../simd.h"
-#include "../workers.h"
 
 namespace hyperseg::HYPERSEG_ISA {
 
 // The inputs of output i. Taps without weight repeat one that has some, so that they cannot spread
 // a NaN.
-struct Sources {
+struct TapIndices {
   Index at[3];
-  Sources() = default;
-  Sources(const Taps& taps, Index i, Index size) {
+  TapIndices() = default;
+  TapIndices(const ResizeTaps& taps, Index i, Index size) {
     const float* w = taps.weights + 3 * i;
     const int weighty = w[0] != 0 ? 0 : w[1] != 0 ? 1 : 2;
     for (int t = 0; t < 3; ++t)
@@ -23,14 +24,14 @@ struct Sources {
   }
 };
 
-inline void resize_row(const float* row, Index classes, const Taps& taps, Range strip,
-                       const Sources* sources, float* out) {
+inline void resize_row(const float* row, Index classes, const ResizeTaps& taps, Range strip,
+                       const TapIndices* sources, float* out) {
   const Index chunk = padded(classes);
   const Scratch pixels(kLanes * chunk);
   for (Index first = 0; first < strip.size(); first += kLanes, out += classes * kLanes) {
-    const int count = lanes(strip.size() - first);
+    const int count = active_lanes(strip.size() - first);
     for (Index c = 0; c < classes; c += kLanes) {
-      const int n = lanes(classes - c);
+      const int n = active_lanes(classes - c);
       for (int i = 0; i < count; ++i) {
         const float* w = taps.weights + 3 * (strip.begin + first + i);
         const auto tap = [&](int t) INLINE_LAMBDA {
@@ -46,22 +47,22 @@ inline void resize_row(const float* row, Index classes, const Taps& taps, Range 
 // Calls `use(image, y, x, count, logit)` for each vector of output pixels, of which `count` exist.
 // `logit(c)` gives their logits for class c.
 template <typename Use>
-void for_each_resized(const Workers& workers, const Images& logits, const Taps& rows,
-                      const Taps& columns, const Use& use) {
+void for_each_resized(const Executor& executor, const ImageBatch& logits, const ResizeTaps& rows,
+                      const ResizeTaps& columns, const Use& use) {
   constexpr Index kStrip = 128;
   const Index classes = logits.channels, strips = ceil_div(columns.count, kStrip);
-  const Index bands = workers.parts(logits.count * strips, rows.count / 16);
-  workers.run(logits.count * bands * strips, [&](Index task) {
-    const Range strip = part(columns.count, strips, task % strips, kLanes);
-    const Range band = part(rows.count, bands, task / strips % bands);
+  const Index bands = executor.split_count(logits.count * strips, rows.count / 16);
+  executor.parallel_for(logits.count * bands * strips, [&](Index task) {
+    const Range strip = partition(columns.count, strips, task % strips, kLanes);
+    const Range band = partition(rows.count, bands, task / strips % bands);
     const Index image = task / strips / bands, row_size = padded(strip.size()) * classes;
-    Sources sources[kStrip];
+    TapIndices sources[kStrip];
     Index held[3] = {-1, -1, -1};
     for (Index x = 0; x < strip.size(); ++x) sources[x] = {columns, strip.begin + x, logits.width};
     const Scratch ring(3 * row_size);
     for (Index y = band.begin; y < band.end; ++y) {
       const float* resized[3];
-      const Sources needed(rows, y, logits.height);
+      const TapIndices needed(rows, y, logits.height);
       for (int t = 0; t < 3; ++t) {
         const Index source = needed.at[t], slot = source % 3;
         if (held[slot] != source) {
@@ -73,7 +74,7 @@ void for_each_resized(const Workers& workers, const Images& logits, const Taps& 
       const float* w = rows.weights + 3 * y;
       const Vec w0 = splat(w[0]), w1 = splat(w[1]), w2 = splat(w[2]);
       for (Index x = 0; x < strip.size(); x += kLanes) {
-        use(image, y, strip.begin + x, lanes(strip.size() - x), [&](Index c) INLINE_LAMBDA {
+        use(image, y, strip.begin + x, active_lanes(strip.size() - x), [&](Index c) INLINE_LAMBDA {
           const Index at = x * classes + c * kLanes;
           return w0 * load(resized[0] + at) + w1 * load(resized[1] + at) +
                  w2 * load(resized[2] + at);
@@ -83,17 +84,17 @@ void for_each_resized(const Workers& workers, const Images& logits, const Taps& 
   });
 }
 
-struct Best {
+struct Argmax {
   Vec value = splat(-__builtin_inff());
   IntVec label{};
 
   template <typename Score>
-  ALWAYS_INLINE Best(Index classes, const Score& score) {
+  ALWAYS_INLINE Argmax(Index classes, const Score& score) {
     IntVec candidate{};
     for (Index c = 0; c < classes; ++c, candidate += 1) {
       const Vec given = score(c), own = given == given ? given : splat(__builtin_inff());
       label = own > value ? candidate : label;
-      value = at_least(value, own);
+      value = clamp_min(value, own);
     }
   }
 
@@ -123,13 +124,13 @@ struct Best {
   }
 };
 
-inline void resize_argmax(const Workers& workers, const Images& logits, const Taps& rows,
-                          const Taps& columns, const Labels& out) {
+inline void resize_argmax(const Executor& executor, const ImageBatch& logits,
+                          const ResizeTaps& rows, const ResizeTaps& columns, const Labels& out) {
   const Index classes = logits.channels;
-  for_each_resized(workers, logits, rows, columns,
+  for_each_resized(executor, logits, rows, columns,
                    [&](Index image, Index y, Index x, int count, const auto& logit) INLINE_LAMBDA {
                      const Index at = (image * rows.count + y) * columns.count + x;
-                     const Best best(classes, logit);
+                     const Argmax best(classes, logit);
                      best.write(out, at, count);
                      if (out.confidence)
                        store(out.confidence + at, best.probability(classes, logit), count);

@@ -5,9 +5,9 @@
 #include <string>
 #include <vector>
 
-#include "kernels/crew.h"
 #include "kernels/layers.h"
 #include "kernels/simd.h"
+#include "kernels/thread_team.h"
 #include "xla/ffi/api/ffi.h"
 
 // Fails the call, naming the rule that its arguments break.
@@ -84,50 +84,53 @@ bool positive(Sizes... sizes) {
 
 constexpr bool is_activation(int64_t number) { return number >= 0 && number <= 3; }
 
-inline Images images_in(const Floats& buffer) {
+inline ImageBatch images_in(const Floats& buffer) {
   const auto [count, height, width, channels] = shape<4>(buffer);
   return {{buffer.typed_data(), height, width, channels}, count};
 }
 
-class XlaWorkers final : public Workers {
+class XlaExecutor final : public Executor {
  public:
-  explicit XlaWorkers(ffi::ThreadPool& pool) : Workers(pool.num_threads()), pool_(pool) {}
+  explicit XlaExecutor(ffi::ThreadPool& pool) : Executor(pool.num_threads()), pool_(pool) {}
 
  private:
-  void share(Index count, Call call, const void* task) const override {
-    static Crew* crew = new Crew;  // Helpers may still be in it while the process exits.
-    crew->run(threads(), count, call, task, [&] { pool_.Schedule([] { crew->help(); }); });
+  void execute(Index count, TaskFunction call, const void* task) const override {
+    static ThreadTeam* team =
+        new ThreadTeam;  // Workers may still be in it while the process exits.
+    team->parallel_for(threads(), count, call, task,
+                       [&] { pool_.Schedule([] { team->worker_loop(); }); });
   }
   ffi::ThreadPool& pool_;
 };
 
-// Memory of a whole tensor's size. The process keeps one block for each call that ran at once.
+// Memory of a whole tensor's size. The process keeps one buffer for each call that ran at once.
 class Workspace {
  public:
   explicit Workspace(Index count) {
     if (const std::lock_guard lock(mutex_); !idle().empty()) {
-      block_ = std::move(idle().back());
+      buffer_ = std::move(idle().back());
       idle().pop_back();
     }
     try {
-      data_ = block_.at_least<float>(count);
+      data_ = buffer_.ensure<float>(count);
     } catch (const std::bad_alloc&) {
     }
   }
   ~Workspace() {
     const std::lock_guard lock(mutex_);
-    idle().push_back(std::move(block_));
+    idle().push_back(std::move(buffer_));
   }
   bool allocated() const { return data_; }
   operator float*() const { return data_; }
 
  private:
-  static std::vector<Block>& idle() {
-    static auto* blocks = new std::vector<Block>;  // Kernels may still run while the process exits.
-    return *blocks;
+  static std::vector<AlignedBuffer>& idle() {
+    static auto* buffers =
+        new std::vector<AlignedBuffer>;  // Kernels may still run while the process exits.
+    return *buffers;
   }
   static inline std::mutex mutex_;
-  Block block_;
+  AlignedBuffer buffer_;
   float* data_ = nullptr;
 };
 

@@ -14,7 +14,7 @@ inline Layer layer_in(const Floats& kernel, const Floats& bias) {
 
 ffi::Error conv(ffi::ThreadPool pool, Floats x, Floats kernel, Floats bias, Result out,
                 int64_t stride, int64_t before, int64_t activation) {
-  const Images images = images_in(x);
+  const ImageBatch images = images_in(x);
   const Index n = images.count, size = shape<4>(kernel)[0];
   const Index height = shape<4>(*out)[1], width = shape<4>(*out)[2], outputs = shape<4>(*out)[3];
   REQUIRE(images.valid() && positive(size, stride, height, width, outputs) && before >= 0);
@@ -28,7 +28,7 @@ ffi::Error conv(ffi::ThreadPool pool, Floats x, Floats kernel, Floats bias, Resu
                    Activation{activation}};
   const Workspace workspace(layer.workspace(images.size(), {height, width}));
   if (!workspace.allocated()) return out_of_memory();
-  HYPERSEG_ISA::conv(XlaWorkers(pool), layer, images, {height, width}, writable(out), workspace);
+  HYPERSEG_ISA::conv(XlaExecutor(pool), layer, images, {height, width}, writable(out), workspace);
   return ffi::Error::Success();
 }
 
@@ -37,8 +37,8 @@ ffi::Error mbconv(ffi::ThreadPool pool, Floats x, Floats expand, Floats expand_b
                   Floats excite, Floats excite_bias, Floats project, Floats project_bias,
                   Result out, int64_t stride, int64_t before, int64_t activation, bool residual,
                   int64_t stem_before) {
-  const Images images = images_in(x);
-  const Window stem = stem_before < 0 ? Window{1, 1, 0} : Window{3, 2, stem_before};
+  const ImageBatch images = images_in(x);
+  const ConvWindow stem = stem_before < 0 ? ConvWindow{1, 1, 0} : ConvWindow{3, 2, stem_before};
   const Index size = shape<3>(depthwise)[0], hidden = shape<3>(depthwise)[2];
   const Index height = shape<4>(*out)[1], width = shape<4>(*out)[2], outputs = shape<4>(*out)[3];
   const Index squeezed = squeeze_bias.element_count();
@@ -46,7 +46,7 @@ ffi::Error mbconv(ffi::ThreadPool pool, Floats x, Floats expand, Floats expand_b
     return has_shape(kernel, from, to) && has_shape(bias, to);
   };
   REQUIRE(images.valid() && positive(hidden, height, width, outputs) && before >= 0);
-  REQUIRE(is_filter(size, stride) && is_activation(activation));
+  REQUIRE(has_depthwise_kernel(size, stride) && is_activation(activation));
   REQUIRE(expand.element_count()
               ? is_layer(expand, expand_bias, stem.size * stem.size * images.channels, hidden)
               : hidden == images.channels && stem.size == 1);
@@ -71,14 +71,14 @@ ffi::Error mbconv(ffi::ThreadPool pool, Floats x, Floats expand, Floats expand_b
                      residual};
   const Workspace workspace(layer.workspace({height, width}));
   if (!workspace.allocated()) return out_of_memory();
-  HYPERSEG_ISA::mbconv(XlaWorkers(pool), layer, images, {height, width}, writable(out), workspace);
+  HYPERSEG_ISA::mbconv(XlaExecutor(pool), layer, images, {height, width}, writable(out), workspace);
   return ffi::Error::Success();
 }
 
 ffi::Error meta_block(ffi::ThreadPool pool, Floats skip, Floats coarser, Floats signal,
                       Floats mapper, Floats pw1_bias, Floats dw_bias, Floats pw2_bias, Result out,
                       int64_t start, bool coordinates, bool hidden_halo) {
-  const Images skips = images_in(skip), coarse = images_in(coarser), cells = images_in(signal);
+  const ImageBatch skips = images_in(skip), coarse = images_in(coarser), cells = images_in(signal);
   const Index n = skips.count, height = skips.height, width = skips.width;
   const Index previous = coarser.element_count() ? coarse.channels : 0;
   const Index hidden = dw_bias.element_count(), outputs = shape<4>(*out)[3];
@@ -108,7 +108,8 @@ ffi::Error meta_block(ffi::ThreadPool pool, Floats skip, Floats coarser, Floats 
 
   const Workspace workspace(n * layer.workspace(skips.size(), cells.size()));
   if (!workspace.allocated()) return out_of_memory();
-  HYPERSEG_ISA::meta_block(XlaWorkers(pool), layer, skips, coarse, cells, writable(out), workspace);
+  HYPERSEG_ISA::meta_block(XlaExecutor(pool), layer, skips, coarse, cells, writable(out),
+                           workspace);
   return ffi::Error::Success();
 }
 
@@ -116,7 +117,7 @@ ffi::Error meta_block(ffi::ThreadPool pool, Floats skip, Floats coarser, Floats 
 ffi::Error resize_argmax(ffi::ThreadPool pool, Floats logits, Ints first_row, Floats row_weights,
                          Ints first_column, Floats column_weights,
                          ffi::Result<ffi::AnyBuffer> out) {
-  const Images images = images_in(logits);
+  const ImageBatch images = images_in(logits);
   const Index height = shape<1>(first_row)[0], width = shape<1>(first_column)[0];
   const bool bytes = out->element_type() == ffi::U8;
   REQUIRE(images.valid() && positive(height, width) &&
@@ -127,7 +128,7 @@ ffi::Error resize_argmax(ffi::ThreadPool pool, Floats logits, Ints first_row, Fl
   const Labels labels{bytes ? out->typed_data<uint8_t>() : nullptr,
                       bytes ? nullptr : out->typed_data<int32_t>(), nullptr};
   HYPERSEG_ISA::resize_argmax(
-      XlaWorkers(pool), images, {first_row.typed_data(), row_weights.typed_data(), height},
+      XlaExecutor(pool), images, {first_row.typed_data(), row_weights.typed_data(), height},
       {first_column.typed_data(), column_weights.typed_data(), width}, labels);
   return ffi::Error::Success();
 }

@@ -1,4 +1,4 @@
-// Batched matrix product, for point-wise convolutions and their gradients in training.
+// Batched GEMM, for pointwise convolutions and their gradients in training.
 //
 //   a    [batch][rows][depth], or [batch][depth][rows] with `transpose_a`
 //   b    [batch][depth][cols], or [batch][cols][depth] with `transpose_b`
@@ -6,7 +6,7 @@
 //
 // With `groups`, the last axis of each holds that many matrices side by side.
 #include "binding.h"
-#include "kernels/float32/parallel_product.h"
+#include "kernels/float32/parallel_gemm.h"
 
 namespace hyperseg::binding {
 
@@ -23,7 +23,7 @@ ffi::Error matmul(ffi::ThreadPool pool, Floats a, Floats b, Result out, bool tra
                       : has_shape(b, batch, depth, groups * cols));
 
   float* result = writable(out);
-  multiply_all(XlaWorkers(pool), {batch * groups, rows, depth, cols}, [&](Index i) {
+  parallel_gemm(XlaExecutor(pool), {batch * groups, rows, depth, cols}, [&](Index i) {
     const auto offset = [&](Index height, Index width) {
       return (i / groups * height * groups + i % groups) * width;
     };
@@ -31,8 +31,8 @@ ffi::Error matmul(ffi::ThreadPool pool, Floats a, Floats b, Result out, bool tra
       return transposed ? Matrix{x.typed_data() + offset(width, height), 1, groups * height}
                         : Matrix{x.typed_data() + offset(height, width), groups * width};
     };
-    return Product{view(a, rows, depth, transpose_a), view(b, depth, cols, transpose_b),
-                   Output{result + offset(rows, cols), groups * cols}};
+    return GemmArgs{view(a, rows, depth, transpose_a), view(b, depth, cols, transpose_b),
+                    GemmOutput{result + offset(rows, cols), groups * cols}};
   });
   return ffi::Error::Success();
 }

@@ -50,7 +50,7 @@ ffi::Error split_patches(ffi::ThreadPool pool, Floats image, Result patches, int
   REQUIRE(grid.fits(image));
 
   float* out = writable(patches);
-  XlaWorkers(pool).run_rows(grid.n * grid.rows * grid.tall, [&](Index i) {
+  XlaExecutor(pool).parallel_for_rows(grid.n * grid.rows * grid.tall, [&](Index i) {
     const Index row = i / grid.tall;
     grid.for_each_run(row / grid.rows, row % grid.rows, i % grid.tall,
                       [&](Index patch, Index pixel, Index count) {
@@ -67,12 +67,12 @@ ffi::Error join_patches(ffi::ThreadPool pool, Floats patches, Result image, int6
   float* out = writable(image);
   const auto add = [&](Index patch, Index pixel, Index count) {
     for (Index i = 0; i < count; i += kLanes) {
-      const int n = lanes(count - i);
+      const int n = active_lanes(count - i);
       store(out + pixel + i, load(out + pixel + i, n) + load(patches.typed_data() + patch + i, n),
             n);
     }
   };
-  XlaWorkers(pool).run_rows(grid.n * grid.height, [&](Index i) {
+  XlaExecutor(pool).parallel_for_rows(grid.n * grid.height, [&](Index i) {
     const Index y = i % grid.height, own = y / (grid.height / grid.rows),
                 length = grid.width * grid.channels;
     std::fill_n(out + i * length, length, 0.0f);

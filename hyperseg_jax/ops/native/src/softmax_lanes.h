@@ -9,31 +9,31 @@ class SoftmaxLanes {
  public:
   explicit SoftmaxLanes(Index classes) : classes_(classes), planes_(classes * kLanes) {}
 
-  // Makes `share(c)` exp(logit - top), whose sum over the classes is `total`.
+  // Makes `prob(c)` exp(logit - max_logit), whose sum over the classes is `total`.
   void exponentiate(const float* logits, int count) {
     transpose(logits, classes_, count, classes_, planes_, kLanes);
-    top = share(0), total = Vec{};
-    for (Index c = 1; c < classes_; ++c) top = at_least(top, share(c));
+    max_logit = prob(0), total = Vec{};
+    for (Index c = 1; c < classes_; ++c) max_logit = clamp_min(max_logit, prob(c));
     for (Index c = 0; c < classes_; ++c) {
-      set(c, exp(share(c) - top));
-      total += share(c);
+      set(c, exp(prob(c) - max_logit));
+      total += prob(c);
     }
   }
 
-  // Makes `share(c)` the probability, or 0 in a lane without a label.
+  // Makes `prob(c)` the probability, or 0 in a lane without a label.
   void read(const float* logits, const int32_t* labels, int count) {
     for (int i = 0; i < kLanes; ++i) labels_[i] = i < count ? labels[i] : -1;
     exponentiate(logits, count);
     const IntVec labelled = (labels_ >= 0) & (labels_ < static_cast<int32_t>(classes_));
     const Vec scale = labelled ? reciprocal(total) : Vec{};
-    for (Index c = 0; c < classes_; ++c) set(c, share(c) * scale);
+    for (Index c = 0; c < classes_; ++c) set(c, prob(c) * scale);
   }
-  Vec share(Index c) const { return load(planes_ + c * kLanes); }
-  Vec truth(Index c) const { return labels_ == static_cast<int32_t>(c) ? splat(1) : Vec{}; }
+  Vec prob(Index c) const { return load(planes_ + c * kLanes); }
+  Vec one_hot(Index c) const { return labels_ == static_cast<int32_t>(c) ? splat(1) : Vec{}; }
   void set(Index c, Vec value) { store(planes_ + c * kLanes, value); }
   const float* planes() const { return planes_; }
 
-  Vec top{}, total{};
+  Vec max_logit{}, total{};
 
  private:
   const Index classes_;

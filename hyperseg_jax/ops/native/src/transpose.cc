@@ -11,10 +11,10 @@ ffi::Error transpose_matrices(ffi::ThreadPool pool, Floats x, Result out) {
   REQUIRE(positive(batch, rows, cols) && has_shape(*out, batch, cols, rows));
 
   float* result = writable(out);
-  XlaWorkers(pool).run_rows(batch, [&](Index i) {
+  XlaExecutor(pool).parallel_for_rows(batch, [&](Index i) {
     const Scratch columns(cols * kLanes);
     for (Index r = 0; r < rows; r += kLanes) {
-      const int n = lanes(rows - r);
+      const int n = active_lanes(rows - r);
       transpose(x.typed_data() + (i * rows + r) * cols, cols, n, cols, columns, kLanes);
       for (Index c = 0; c < cols; ++c)
         store(result + (i * cols + c) * rows + r, load(columns + c * kLanes), n);

@@ -3,22 +3,22 @@
 //   x, dx  [n][height][width][channels]
 //   y, dy  [n][2 * height][2 * width][channels]
 #include "binding.h"
-#include "kernels/float32/doubling.h"
+#include "kernels/float32/upsample2x.h"
 
 namespace hyperseg::binding {
 
 ffi::Error upsample(ffi::ThreadPool pool, Floats x, Result y) {
-  const Images images = images_in(x);
+  const ImageBatch images = images_in(x);
   const Index height = 2 * images.height, width = 2 * images.width, channels = images.channels;
   REQUIRE(images.valid() && has_shape(*y, images.count, height, width, channels));
 
   float* result = writable(y);
-  XlaWorkers(pool).run_rows(images.count * height, [&](Index row) {
-    const DoubledRow doubled(images[row / height], row % height);
+  XlaExecutor(pool).parallel_for_rows(images.count * height, [&](Index row) {
+    const Upsample2xRow upsampled(images[row / height], row % height);
     float* out = result + row * width * channels;
     for (Index i = 0; i < width; ++i, out += channels) {
       for (Index c = 0; c < channels; c += kLanes)
-        store(out + c, doubled.at(i, c), lanes(channels - c));
+        store(out + c, upsampled.at(i, c), active_lanes(channels - c));
     }
   });
   return ffi::Error::Success();
@@ -27,7 +27,7 @@ ffi::Error upsample(ffi::ThreadPool pool, Floats x, Result y) {
 // Along each axis, pixel i gathers from 2i - 1 to 2i + 2, clamped, with weights 1, 3, 3, 1
 // quarters.
 ffi::Error upsample_gradient(ffi::ThreadPool pool, Floats dy, Result dx) {
-  const Images images = images_in(dy);
+  const ImageBatch images = images_in(dy);
   const Index height = images.height / 2, width = images.width / 2, channels = images.channels;
   REQUIRE(images.valid() && (images.height | images.width) % 2 == 0);
   REQUIRE(has_shape(*dx, images.count, height, width, channels));
@@ -39,17 +39,17 @@ ffi::Error upsample_gradient(ffi::ThreadPool pool, Floats dy, Result dx) {
     return 0.75f * (at(2 * i) + at(2 * i + 1)) + 0.25f * (at(2 * i - 1) + at(2 * i + 2));
   };
   float* result = writable(dx);
-  XlaWorkers(pool).run_rows(images.count * height, [&](Index row) {
+  XlaExecutor(pool).parallel_for_rows(images.count * height, [&](Index row) {
     const Index length = images.width * channels;
     const Scratch line(padded(length));
     for (Index i = 0; i < length; i += kLanes) {
       store(line + i, gather(images[row / height].data + i, row % height, images.height, length,
-                             lanes(length - i)));
+                             active_lanes(length - i)));
     }
     float* out = result + row * width * channels;
     for (Index i = 0; i < width; ++i, out += channels) {
       for (Index c = 0; c < channels; c += kLanes) {
-        const int n = lanes(channels - c);
+        const int n = active_lanes(channels - c);
         store(out + c, gather(line + c, i, images.width, channels, n), n);
       }
     }

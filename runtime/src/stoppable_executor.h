@@ -6,7 +6,7 @@
 #include <thread>
 
 #include "error.h"
-#include "kernels/workers.h"
+#include "kernels/executor.h"
 
 namespace hyperseg {
 
@@ -15,19 +15,19 @@ struct StopCheck {
   void* context;
 };
 
-// Other workers, which drop their tasks and throw once the check says so. Only the thread that
-// made this asks it.
-class Stoppable final : public Workers {
+// Wraps another executor, and drops the tasks and throws once the check says so. Only the thread
+// that made this polls the check.
+class StoppableExecutor final : public Executor {
  public:
-  Stoppable(const Workers& workers, StopCheck check)
-      : Workers(workers.threads()), workers_(workers), check_(check) {}
+  StoppableExecutor(const Executor& executor, StopCheck check)
+      : Executor(executor.threads()), executor_(executor), check_(check) {}
 
  private:
   using Clock = std::chrono::steady_clock;
   static constexpr std::chrono::milliseconds kInterval{50};
 
-  void share(Index count, Call call, const void* task) const override {
-    workers_.run(count, [&](Index i) {
+  void execute(Index count, TaskFunction call, const void* task) const override {
+    executor_.parallel_for(count, [&](Index i) {
       if (!stopped()) call(task, i);
     });
     if (stopped()) throw Error(HYPERSEG_STOPPED, "the call was stopped, as its caller asked.");
@@ -41,7 +41,7 @@ class Stoppable final : public Workers {
     return stopped_;
   }
 
-  const Workers& workers_;
+  const Executor& executor_;
   const StopCheck check_;
   const std::thread::id caller_ = std::this_thread::get_id();
   mutable Clock::time_point asked_ = Clock::now();

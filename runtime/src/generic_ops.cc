@@ -1,5 +1,6 @@
-// The steps between the layers, which only move or average floats. They take too little time to
-// need a build for each instruction set. hyperseg_jax/ops/glue.py defines them.
+// Concatenation, pooling, resizing and other operations that only move or average floats. They take
+// too little time to need a build for each instruction set. pooling.py and resize.py in
+// hyperseg_jax/ops/ define them.
 #include <cmath>
 
 #include "operation.h"
@@ -9,11 +10,11 @@ namespace {
 
 // Calls `fill(y, x, pixel)` for each pixel of the output.
 template <typename Fill>
-void for_each_pixel(const Call& call, const Fill& fill) {
-  const Size size = call.out.size;
-  call.workers.run_rows(size.height, [&](Index y) {
+void for_each_pixel(const OpContext& context, const Fill& fill) {
+  const Size size = context.out.size;
+  context.executor.parallel_for_rows(size.height, [&](Index y) {
     for (Index x = 0; x < size.width; ++x)
-      fill(y, x, call.out.floats() + (y * size.width + x) * call.out.channels);
+      fill(y, x, context.out.floats() + (y * size.width + x) * context.out.channels);
   });
 }
 
@@ -31,37 +32,37 @@ void average(const Image& image, Range rows, Range columns, float* out) {
 }
 
 struct SameChannels : Operation {
-  explicit SameChannels(const StoredStep& step) { form = {Type::kFloats, step.channels(0)}; }
+  explicit SameChannels(const StoredStep& step) { spec = {DataType::kFloat32, step.channels(0)}; }
 };
 
 struct Concatenate : Operation {
   const Index count;
   explicit Concatenate(const StoredStep& step) : count(step.input_count()) {
-    form = {Type::kFloats, 0};
-    for (Index i = 0; i < count; ++i) form.channels += step.channels(i);
+    spec = {DataType::kFloat32, 0};
+    for (Index i = 0; i < count; ++i) spec.channels += step.channels(i);
   }
   Size size(const Size* in) const override {
     require(std::count(in, in + count, in[0]) == count, "tensors of different sizes are joined");
     return in[0];
   }
-  void run(const Call& call) const override {
-    for_each_pixel(call, [&](Index y, Index x, float* out) {
+  void run(const OpContext& context) const override {
+    for_each_pixel(context, [&](Index y, Index x, float* out) {
       for (Index i = 0; i < count; ++i)
-        out = std::copy_n(call.in[i].images().at(y, x), call.in[i].channels, out);
+        out = std::copy_n(context.in[i].images().at(y, x), context.in[i].channels, out);
     });
   }
 };
 
 struct AddRelu : SameChannels {
   explicit AddRelu(const StoredStep& step) : SameChannels(step) {
-    require(step.channels(1) == form.channels, "tensors of different widths are added");
+    require(step.channels(1) == spec.channels, "tensors of different widths are added");
   }
   Size size(const Size* in) const override {
     return require(in[0] == in[1], "tensors of different sizes are added"), in[0];
   }
-  void run(const Call& call) const override {
-    for_each_pixel(call, [&, count = form.channels](Index y, Index x, float* __restrict out) {
-      const float *a = call.in[0].images().at(y, x), *b = call.in[1].images().at(y, x);
+  void run(const OpContext& context) const override {
+    for_each_pixel(context, [&, count = spec.channels](Index y, Index x, float* __restrict out) {
+      const float *a = context.in[0].images().at(y, x), *b = context.in[1].images().at(y, x);
       for (Index c = 0; c < count; ++c) out[c] = std::max(a[c] + b[c], 0.0f);
     });
   }
@@ -69,10 +70,10 @@ struct AddRelu : SameChannels {
 
 struct MaxPool : SameChannels {
   using SameChannels::SameChannels;
-  Size size(const Size* in) const override { return PaddedWindow(3, 2, 1, 1).over(in[0]); }
-  void run(const Call& call) const override {
-    const Image image = call.in[0].images();
-    for_each_pixel(call, [&](Index y, Index x, float* __restrict out) {
+  Size size(const Size* in) const override { return PaddedWindow(3, 2, 1, 1).output_size(in[0]); }
+  void run(const OpContext& context) const override {
+    const Image image = context.in[0].images();
+    for_each_pixel(context, [&](Index y, Index x, float* __restrict out) {
       std::copy_n(image.at(2 * y, 2 * x), image.channels, out);
       for (Index tap = 0; tap < 9; ++tap) {
         const float* in = image.at(std::clamp<Index>(2 * y + tap / 3 - 1, 0, image.height - 1),
@@ -86,9 +87,9 @@ struct MaxPool : SameChannels {
 struct UpsampleNearest : SameChannels {
   using SameChannels::SameChannels;
   Size size(const Size* in) const override { return {2 * in[0].height, 2 * in[0].width}; }
-  void run(const Call& call) const override {
-    for_each_pixel(call, [&](Index y, Index x, float* out) {
-      std::copy_n(call.in[0].images().at(y / 2, x / 2), form.channels, out);
+  void run(const OpContext& context) const override {
+    for_each_pixel(context, [&](Index y, Index x, float* out) {
+      std::copy_n(context.in[0].images().at(y / 2, x / 2), spec.channels, out);
     });
   }
 };
@@ -100,17 +101,17 @@ struct AverageCells : SameChannels {
   Size size(const Size* in) const override {
     return require(in[0].height % grid == 0 && in[0].width % grid == 0, "a grid misfits"), in[0];
   }
-  void run(const Call& call) const override {
-    const Size size = call.out.size;
-    call.workers.run_rows(grid * grid, [&](Index cell) {
-      const Range rows = part(size.height, grid, cell / grid);
-      const Range columns = part(size.width, grid, cell % grid);
-      const Scratch mean(form.channels);
-      average(call.in[0].images(), rows, columns, mean);
+  void run(const OpContext& context) const override {
+    const Size size = context.out.size;
+    context.executor.parallel_for_rows(grid * grid, [&](Index cell) {
+      const Range rows = partition(size.height, grid, cell / grid);
+      const Range columns = partition(size.width, grid, cell % grid);
+      const Scratch mean(spec.channels);
+      average(context.in[0].images(), rows, columns, mean);
       for (Index y = rows.begin; y < rows.end; ++y) {
         for (Index x = columns.begin; x < columns.end; ++x)
-          std::copy_n(mean + 0, form.channels,
-                      call.out.floats() + (y * size.width + x) * form.channels);
+          std::copy_n(mean + 0, spec.channels,
+                      context.out.floats() + (y * size.width + x) * spec.channels);
       }
     });
   }
@@ -122,9 +123,9 @@ struct PoolToBins : SameChannels {
       : SameChannels(step), bins(step["bins"].integer(1, 32)) {}
   Size size(const Size*) const override { return {bins, bins}; }
   Range bin(Index i, Index size) const { return {i * size / bins, ceil_div((i + 1) * size, bins)}; }
-  void run(const Call& call) const override {
-    const Image image = call.in[0].images();
-    for_each_pixel(call, [&](Index y, Index x, float* out) {
+  void run(const OpContext& context) const override {
+    const Image image = context.in[0].images();
+    for_each_pixel(context, [&](Index y, Index x, float* out) {
       average(image, bin(y, image.height), bin(x, image.width), out);
     });
   }
@@ -136,11 +137,11 @@ struct ResizeLike : SameChannels {
   static double centre(Index i, Index from, Index to) {
     return std::clamp((i + 0.5) * from / to - 0.5, 0.0, from - 1.0);
   }
-  void run(const Call& call) const override {
-    const Image image = call.in[0].images();
-    for_each_pixel(call, [&](Index y, Index x, float* out) {
-      const double down = centre(y, image.height, call.out.size.height);
-      const double across = centre(x, image.width, call.out.size.width);
+  void run(const OpContext& context) const override {
+    const Image image = context.in[0].images();
+    for_each_pixel(context, [&](Index y, Index x, float* out) {
+      const double down = centre(y, image.height, context.out.size.height);
+      const double across = centre(x, image.width, context.out.size.width);
       std::fill_n(out, image.channels, 0.0f);
       for (Index i = static_cast<Index>(down); i <= std::ceil(down); ++i) {
         for (Index j = static_cast<Index>(across); j <= std::ceil(across); ++j) {
@@ -158,14 +159,14 @@ struct MapperInput : Operation {
   explicit MapperInput(const StoredStep& step)
       : start(step["start"].integer(0, step.channels(0))),
         width(step["width"].integer(0, step.channels(0) - start)),
-        groups(step["groups"].integer(1, kMostChannels)),
+        groups(step["groups"].integer(1, kMaxChannels)),
         bias(step["bias"].boolean()) {
     require(width % groups == 0, "a mapper's groups do not divide its signal");
-    form = {Type::kFloats, width + bias * groups};
+    spec = {DataType::kFloat32, width + bias * groups};
   }
-  void run(const Call& call) const override {
-    for_each_pixel(call, [&](Index y, Index x, float* out) {
-      const float* in = call.in[0].images().at(y, x) + start;
+  void run(const OpContext& context) const override {
+    for_each_pixel(context, [&](Index y, Index x, float* out) {
+      const float* in = context.in[0].images().at(y, x) + start;
       const Index runs = bias ? groups : 1, run = width / runs;
       for (Index g = 0; g < runs; ++g) {
         out = std::copy_n(in + g * run, run, out);
@@ -177,7 +178,7 @@ struct MapperInput : Operation {
 
 }  // namespace
 
-std::unique_ptr<Operation> make_glue(const StoredStep& step) {
+std::unique_ptr<Operation> make_generic_op(const StoredStep& step) {
   if (step.name() == "concatenate") return std::make_unique<Concatenate>(step);
   if (step.name() == "add_relu") return std::make_unique<AddRelu>(step);
   if (step.name() == "max_pool") return std::make_unique<MaxPool>(step);

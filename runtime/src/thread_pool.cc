@@ -1,11 +1,11 @@
-#include "pool.h"
+#include "thread_pool.h"
 
 #include <thread>
 #include <vector>
 
 #include "forks.h"
-#include "kernels/crew.h"
 #include "kernels/scratch.h"
+#include "kernels/thread_team.h"
 
 #if defined(__x86_64__)
 #include <xmmintrin.h>
@@ -34,13 +34,13 @@ void set_float_mode(uint64_t) {}
 
 }  // namespace
 
-struct Pool::Helpers {
-  const int born = fork_count();
-  Crew crew;
+struct ThreadPool::Workers {
+  const int fork_generation = fork_count();
+  ThreadTeam team;
   std::mutex mutex;
   std::condition_variable wake;
-  Index summoned = 0;
-  bool closing = false;
+  Index wakeups = 0;
+  bool shutting_down = false;
   std::vector<std::thread> threads;
 
   void serve() {
@@ -50,39 +50,40 @@ struct Pool::Helpers {
     } catch (const std::bad_alloc&) {  // The first task that needs it will report that.
     }
     for (std::unique_lock lock(mutex);;) {
-      wake.wait(lock, [&] { return summoned || closing; });
-      if (closing) return;
-      --summoned;
-      lock.unlock(), crew.help(), lock.lock();
+      wake.wait(lock, [&] { return wakeups || shutting_down; });
+      if (shutting_down) return;
+      --wakeups;
+      lock.unlock(), team.worker_loop(), lock.lock();
     }
   }
 
-  void summon() {
+  void wake_worker() {
     std::unique_lock lock(mutex);
-    ++summoned;
+    ++wakeups;
     lock.unlock(), wake.notify_one();
   }
 
-  ~Helpers() {
+  ~Workers() {
     std::unique_lock lock(mutex);
-    closing = true;
+    shutting_down = true;
     lock.unlock(), wake.notify_all();
     for (std::thread& thread : threads) thread.join();
   }
 };
 
-Pool::Pool(Index threads) : Workers(threads), helpers_(std::make_unique<Helpers>()) {
+ThreadPool::ThreadPool(Index threads) : Executor(threads), workers_(std::make_unique<Workers>()) {
   for (Index i = 1; i < threads; ++i)
-    helpers_->threads.emplace_back([own = helpers_.get()] { own->serve(); });
+    workers_->threads.emplace_back([own = workers_.get()] { own->serve(); });
 }
 
-Pool::~Pool() {
-  if (helpers_->born != fork_count()) static_cast<void>(helpers_.release());  // None to join.
+ThreadPool::~ThreadPool() {
+  if (workers_->fork_generation != fork_count())
+    static_cast<void>(workers_.release());  // None to join.
 }
 
-void Pool::share(Index count, Call call, const void* task) const {
-  helpers_->crew.run(helpers_->born == fork_count() ? threads() : 1, count, call, task,
-                     [&] { helpers_->summon(); });
+void ThreadPool::execute(Index count, TaskFunction call, const void* task) const {
+  workers_->team.parallel_for(workers_->fork_generation == fork_count() ? threads() : 1, count,
+                              call, task, [&] { workers_->wake_worker(); });
 }
 
 FlushSubnormals::FlushSubnormals() : saved_(float_mode()) { set_float_mode(saved_ | kFlushBits); }

@@ -1,12 +1,12 @@
-// What the kernels take that bring a caller's picture to the network's input, and that blend the
-// results of windows.
+// The parameters of the preprocessing and sliding-window kernels.
 #pragma once
 
 #include "layers.h"
 
 namespace hyperseg {
 
-struct Picture {
+// A caller's 8-bit image: RGB, BGR or grey.
+struct Bitmap {
   const uint8_t* data;
   Size size;
   Index stride, step;      // Bytes from row to row, and from pixel to pixel.
@@ -14,22 +14,22 @@ struct Picture {
 };
 
 // A resize along one axis: output i is a weighted sum of `width` inputs from `first[i]` on.
-struct ByteTaps {
+struct FixedPointTaps {
   static constexpr int kBits = 22;  // The weights add up to 2^kBits.
   const int32_t *first, *weights;
   Index width;
 };
 
-// The picture is resized to `content`, and padded right and bottom to `canvas`.
-struct Fit {
+// The image is resized to `content`, and padded right and bottom to `canvas`.
+struct ResizePad {
   Size content, canvas;
   bool mirror;  // Otherwise the padding is black.
-  ByteTaps rows, columns;
+  FixedPointTaps rows, columns;
 };
 
-// Weighted class probabilities of the rows that windows are passing over: [height][classes][width],
-// with the image's row y at y % height.
-struct Band {
+// Weighted class probabilities of the rows under the sliding window, as a ring buffer:
+// [height][classes][width], with the image's row y at y % height.
+struct ProbabilityRing {
   float* data;
   Index height, classes, width;
   ALWAYS_INLINE float* at(Index y, Index c, Index x) const {
@@ -37,8 +37,8 @@ struct Band {
   }
 };
 
-// Where a window is, and the weight of each of its rows and columns.
-struct Placement {
+// Where a sliding window is, and the weight of each of its rows and columns.
+struct WindowPlacement {
   Index top, left;
   const float *down, *across;
 };

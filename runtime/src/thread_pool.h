@@ -1,22 +1,22 @@
-// A model's helper threads. They sleep until a kernel has tasks to share.
+// A model's thread pool. Its workers sleep until a kernel has tasks to share.
 #pragma once
 
 #include <memory>
 
-#include "kernels/workers.h"
+#include "kernels/executor.h"
 
 namespace hyperseg {
 
-class Pool final : public Workers {
+class ThreadPool final : public Executor {
  public:
-  explicit Pool(Index threads);
-  ~Pool();
+  explicit ThreadPool(Index threads);
+  ~ThreadPool();
 
  private:
-  void share(Index count, Call call, const void* task) const override;
+  void execute(Index count, TaskFunction call, const void* task) const override;
 
-  struct Helpers;
-  std::unique_ptr<Helpers> helpers_;
+  struct Workers;
+  std::unique_ptr<Workers> workers_;
 };
 
 // While it lives, this thread treats subnormal floats as 0, as XLA's do. They are very slow.

@@ -1,4 +1,4 @@
-#include "instruction_sets.h"
+#include "dispatch.h"
 
 #include <cstdlib>
 #include <string_view>
@@ -11,10 +11,10 @@
 #include <sys/auxv.h>
 #endif
 
-#define DECLARE_BUILD(name)                \
-  namespace name {                         \
-  extern const FloatKernels kFloatKernels; \
-  extern const ByteKernels kByteKernels;   \
+#define DECLARE_BUILD(name)                    \
+  namespace name {                             \
+  extern const Float32Kernels kFloat32Kernels; \
+  extern const Int8Kernels kInt8Kernels;       \
   }
 
 namespace hyperseg {
@@ -28,19 +28,19 @@ DECLARE_BUILD(neon_dot)
 namespace {
 
 // Each needs more of the CPU than the one before.
-const InstructionSet kSets[] = {
-    {"baseline", &baseline::kFloatKernels, &baseline::kByteKernels},
+const DispatchTarget kTargets[] = {
+    {"baseline", &baseline::kFloat32Kernels, &baseline::kInt8Kernels},
 #if defined(__x86_64__)
-    {"avx2", &avx2::kFloatKernels, &avx2::kByteKernels},
-    {"avx512", &avx512::kFloatKernels, &avx2::kByteKernels},
-    {"avx512_vnni", &avx512::kFloatKernels, &avx512_vnni::kByteKernels},
+    {"avx2", &avx2::kFloat32Kernels, &avx2::kInt8Kernels},
+    {"avx512", &avx512::kFloat32Kernels, &avx2::kInt8Kernels},
+    {"avx512_vnni", &avx512::kFloat32Kernels, &avx512_vnni::kInt8Kernels},
 #elif defined(__aarch64__)
-    {"neon_dot", &baseline::kFloatKernels, &neon_dot::kByteKernels},
+    {"neon_dot", &baseline::kFloat32Kernels, &neon_dot::kInt8Kernels},
 #endif
 };
 
 // How many of them this CPU runs.
-int runnable_sets() {
+int supported_target_count() {
 #if defined(__x86_64__)
   const auto has = [](unsigned bits, unsigned wanted) { return (bits & wanted) == wanted; };
   unsigned a, b, c, d, saved;
@@ -61,18 +61,18 @@ int runnable_sets() {
 
 }  // namespace
 
-const InstructionSet& choose_instruction_set() {
-  const int count = runnable_sets();
+const DispatchTarget& select_dispatch_target() {
+  const int count = supported_target_count();
   const char* variable = std::getenv("HYPERSEG_KERNELS");
   const std::string_view wanted = variable ? variable : "";
   // The last two are hyperseg-jax's, which shares the variable. Here there is nothing but kernels.
   for (const std::string_view best : {"", "auto", "1", "off", "0"}) {
-    if (wanted == best) return kSets[count - 1];
+    if (wanted == best) return kTargets[count - 1];
   }
   std::string choices = "auto";
   for (int i = 0; i < count; ++i) {
-    if (wanted == kSets[i].name) return kSets[i];
-    choices += std::string(", ") + kSets[i].name;
+    if (wanted == kTargets[i].name) return kTargets[i];
+    choices += std::string(", ") + kTargets[i].name;
   }
   throw Error(HYPERSEG_BAD_ARGUMENT, "HYPERSEG_KERNELS is " + in_quotes(variable) +
                                          ". Unset it, or choose from: " + choices + ".");

@@ -1,15 +1,17 @@
-// An ordinary convolution as a matrix product: the windows of a few pixels at a time are copied
-// side by side, as [pixels][size][size][channels]. That suits a kernel as small as the stem's.
+// im2col, which makes an ordinary convolution a GEMM: the windows of a few pixels at a time are
+// copied side by side, as [pixels][size][size][channels]. That suits a kernel as small as the
+// stem's.
 #pragma once
 
-#include "product.h"
+#include "gemm.h"
 
 namespace hyperseg::HYPERSEG_ISA {
 
 // Writes the window of output pixel (y, x), and may overwrite the vector after it.
-ALWAYS_INLINE void copy_window(const Image& image, const Window& window, Index y, Index x,
-                               float* out) {
-  const Index top = y * window.stride - window.before, left = x * window.stride - window.before;
+ALWAYS_INLINE void im2col_pixel(const Image& image, const ConvWindow& window, Index y, Index x,
+                                float* out) {
+  const Index top = y * window.stride - window.pad_before,
+              left = x * window.stride - window.pad_before;
   const Index run = window.size * image.channels;
   const bool inside = left >= 0 && left + window.size <= image.width;
   for (Index row = top; row < top + window.size; ++row, out += run) {
@@ -27,28 +29,29 @@ ALWAYS_INLINE void copy_window(const Image& image, const Window& window, Index y
 }
 
 // Computes `columns` of output row y. `out` points at the first of them.
-inline void convolve_row(const Image& image, const Window& window, Index y, Range columns,
-                         const Packed& weights, const Output& out) {
+inline void convolve_row(const Image& image, const ConvWindow& window, Index y, Range columns,
+                         const PackedWeights& weights, const GemmOutput& out) {
   const Scratch windows(kBlockRows * weights.depth + kLanes);
   for (Index first = 0; first < columns.size(); first += kBlockRows) {
     const Index count = std::min(kBlockRows, columns.size() - first);
     for (Index i = 0; i < count; ++i) {
-      copy_window(image, window, y, columns.begin + first + i, windows + i * weights.depth);
+      im2col_pixel(image, window, y, columns.begin + first + i, windows + i * weights.depth);
     }
-    multiply({windows, weights.depth}, count, weights, out.from(first, 0));
+    gemm({windows, weights.depth}, count, weights, out.from(first, 0));
   }
 }
 
 // Writes the windows of output row y, and nothing after them.
-inline void unfold_row(const Image& image, const Window& window, Index y, Index width, float* out) {
+inline void im2col_row(const Image& image, const ConvWindow& window, Index y, Index width,
+                       float* out) {
   const Index depth = window.size * window.size * image.channels;
   for (Index x = 0; x < width; ++x, out += depth) {
     if ((width - 1 - x) * depth >= kLanes) {
-      copy_window(image, window, y, x, out);
+      im2col_pixel(image, window, y, x, out);
       continue;
     }
     const Scratch last(depth + kLanes);
-    copy_window(image, window, y, x, last);
+    im2col_pixel(image, window, y, x, last);
     std::copy_n(last + 0, depth, out);
   }
 }

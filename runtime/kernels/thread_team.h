@@ -1,5 +1,6 @@
-// Shares the tasks of a parallel-for between its caller and helper threads that someone else owns:
-// XLA's pool, or the runtime's. Several callers may use one crew at once. Nothing is allocated.
+// A thread team: shares the tasks of a parallel_for between its caller and worker threads that
+// someone else owns: XLA's thread pool, or the runtime's. Several callers may use one team at once.
+// Nothing is allocated.
 #pragma once
 
 #include <atomic>
@@ -8,7 +9,7 @@
 #include <mutex>
 #include <new>
 
-#include "workers.h"
+#include "executor.h"
 
 #if defined(__linux__)
 #include <sched.h>
@@ -16,18 +17,21 @@
 
 namespace hyperseg {
 
-class Crew {
+class ThreadTeam {
  public:
-  // Runs the tasks on up to `threads` threads. `summon()` must have some thread call `help()`. The
-  // caller works too, and waits only for tasks that have started, so a busy pool cannot block it.
-  template <typename Summon>
-  void run(Index threads, Index count, Workers::Call call, const void* task, const Summon& summon) {
+  // Runs the tasks on up to `threads` threads. `wake_worker()` must have some thread call
+  // `worker_loop()`. The caller works too, and waits only for tasks that have started, so a busy
+  // pool cannot block it.
+  template <typename WakeWorker>
+  void parallel_for(Index threads, Index count, Executor::TaskFunction call, const void* task,
+                    const WakeWorker& wake_worker) {
     if (std::min(threads, count) <= 1) {
       for (Index i = 0; i < count; ++i) call(task, i);
       return;
     }
     Job job{count, call, task};
-    for (Index missing = post(job, std::min(threads, count) - 1); missing > 0; --missing) summon();
+    for (Index missing = post(job, std::min(threads, count) - 1); missing > 0; --missing)
+      wake_worker();
     job.work();
     finish(job);
     if (job.out_of_memory) throw std::bad_alloc();
@@ -35,15 +39,15 @@ class Crew {
 
   // Works until there has been nothing to do for a moment. Kernels follow one another closely, and
   // waking a thread is slow.
-  void help() {
+  void worker_loop() {
     auto lock = acquire();
     for (;;) {
       if (Job* job = open_job()) {
-        ++job->helpers;
+        ++job->workers;
         lock.unlock();
         leave_cpu(job->callers_cpu);
         job->work();
-        --job->helpers;  // From here on the job may be gone.
+        --job->workers;  // From here on the job may be gone.
         lock = acquire();
         finished_.notify_all();
         continue;
@@ -54,16 +58,16 @@ class Crew {
       lock = acquire();
       if (posted_ == seen) break;
     }
-    --present_;
+    --active_workers_;
   }
 
  private:
   struct Job {
     const Index count;
-    const Workers::Call call;
+    const Executor::TaskFunction call;
     const void* const task;
     const int callers_cpu = current_cpu();
-    std::atomic<Index> next{0}, helpers{0};
+    std::atomic<Index> next{0}, workers{0};
     std::atomic<bool> out_of_memory{false};
     Job* earlier = nullptr;
 
@@ -76,13 +80,13 @@ class Crew {
     }
   };
 
-  // Returns how many more helpers to summon.
+  // Returns how many more workers to wake.
   Index post(Job& job, Index wanted) {
     const auto lock = acquire();
     job.earlier = latest_, latest_ = &job;
     ++posted_;
-    const Index missing = std::max<Index>(0, wanted - present_);
-    present_ += missing;
+    const Index missing = std::max<Index>(0, wanted - active_workers_);
+    active_workers_ += missing;
     return missing;
   }
 
@@ -92,7 +96,7 @@ class Crew {
     return job;
   }
 
-  // A helper that is slow to finish has probably lost its CPU to another process. Sleeping frees
+  // A worker that is slow to finish has probably lost its CPU to another process. Sleeping frees
   // this one for it, where yielding would hand that process a whole time slice.
   void finish(Job& job) {
     auto lock = acquire();
@@ -100,7 +104,7 @@ class Crew {
     while (*link != &job) link = &(*link)->earlier;
     *link = job.earlier;
     lock.unlock();
-    const auto done = [&] { return job.helpers == 0; };
+    const auto done = [&] { return job.workers == 0; };
     if (spin_until(done)) return;
     lock.lock();
     finished_.wait(lock, done);
@@ -108,7 +112,7 @@ class Crew {
 
   std::unique_lock<std::mutex> acquire() {
     std::unique_lock lock(mutex_, std::try_to_lock);
-    for (int i = 0; i < 100 && !lock; ++i) relax(), static_cast<void>(lock.try_lock());
+    for (int i = 0; i < 100 && !lock; ++i) cpu_relax(), static_cast<void>(lock.try_lock());
     if (!lock) lock.lock();
     return lock;
   }
@@ -118,12 +122,12 @@ class Crew {
     const auto deadline = std::chrono::steady_clock::now() + std::chrono::microseconds(200);
     while (!condition()) {
       if (std::chrono::steady_clock::now() > deadline) return false;
-      relax();
+      cpu_relax();
     }
     return true;
   }
 
-  static void relax() {
+  static void cpu_relax() {
 #if defined(__x86_64__)
     __builtin_ia32_pause();
 #elif defined(__aarch64__)
@@ -135,7 +139,7 @@ class Crew {
   static int current_cpu() { return sched_getcpu(); }
 
   // Moves this thread off `cpu`, if it is there, without pinning it. In a virtual machine Linux
-  // often wakes a helper on its caller's CPU, and leaves both there while another CPU idles.
+  // often wakes a worker on its caller's CPU, and leaves both there while another CPU idles.
   static void leave_cpu(int cpu) {
     cpu_set_t allowed;
     if (cpu < 0 || cpu != current_cpu() || sched_getaffinity(0, sizeof allowed, &allowed)) return;
@@ -152,7 +156,7 @@ class Crew {
   std::mutex mutex_;
   std::condition_variable finished_;
   Job* latest_ = nullptr;
-  Index present_ = 0;  // The helpers that were summoned and have not left.
+  Index active_workers_ = 0;  // Those that were woken and have not left.
   std::atomic<uint64_t> posted_{0};
 };
 

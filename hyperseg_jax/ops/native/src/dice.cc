@@ -17,8 +17,8 @@ ffi::Error overlap(ffi::ThreadPool pool, Floats logits, Ints labels, Result sums
   REQUIRE(positive(pixels, classes, parts) && has_shape(labels, pixels));
   REQUIRE(has_shape(*sums, parts, 3, classes));
 
-  XlaWorkers(pool).run(parts, [&](Index task) {
-    const Range own = part(pixels, parts, task, kLanes);
+  XlaExecutor(pool).parallel_for(parts, [&](Index task) {
+    const Range own = partition(pixels, parts, task, kLanes);
     SoftmaxLanes softmax(classes);
     const Scratch totals(3 * classes * kLanes);
     std::fill_n(static_cast<float*>(totals), 3 * classes * kLanes, 0.0f);
@@ -26,11 +26,12 @@ ffi::Error overlap(ffi::ThreadPool pool, Floats logits, Ints labels, Result sums
       store(totals + i * kLanes, load(totals + i * kLanes) + v);
     };
     for (Index p = own.begin; p < own.end; p += kLanes) {
-      softmax.read(logits.typed_data() + p * classes, labels.typed_data() + p, lanes(own.end - p));
+      softmax.read(logits.typed_data() + p * classes, labels.typed_data() + p,
+                   active_lanes(own.end - p));
       for (Index c = 0; c < classes; ++c) {
-        add(c, softmax.truth(c) > 0 ? softmax.share(c) : Vec{});
-        add(classes + c, softmax.truth(c));
-        add(2 * classes + c, softmax.share(c));
+        add(c, softmax.one_hot(c) > 0 ? softmax.prob(c) : Vec{});
+        add(classes + c, softmax.one_hot(c));
+        add(2 * classes + c, softmax.prob(c));
       }
     }
     for (Index i = 0; i < 3 * classes; ++i) {
@@ -50,21 +51,21 @@ ffi::Error overlap_gradient(ffi::ThreadPool pool, Floats logits, Ints labels, Fl
 
   const float *on_own = dsums.typed_data(), *on_all = on_own + 2 * classes;
   float* out = writable(dlogits);
-  const XlaWorkers workers(pool);
-  const Index tasks = workers.parts(1, ceil_div(pixels, kLanes));
-  workers.run(tasks, [&](Index task) {
-    const Range own = part(pixels, tasks, task, kLanes);
+  const XlaExecutor executor(pool);
+  const Index tasks = executor.split_count(1, ceil_div(pixels, kLanes));
+  executor.parallel_for(tasks, [&](Index task) {
+    const Range own = partition(pixels, tasks, task, kLanes);
     SoftmaxLanes softmax(classes);
     const Scratch rows(kLanes * kLanes);
-    const auto dshare = [&](Index c) { return softmax.truth(c) * on_own[c] + on_all[c]; };
+    const auto dprob = [&](Index c) { return softmax.one_hot(c) * on_own[c] + on_all[c]; };
     for (Index p = own.begin; p < own.end; p += kLanes) {
-      const int count = lanes(own.end - p);
+      const int count = active_lanes(own.end - p);
       softmax.read(logits.typed_data() + p * classes, labels.typed_data() + p, count);
       Vec mean{};
-      for (Index c = 0; c < classes; ++c) mean += softmax.share(c) * dshare(c);
-      for (Index c = 0; c < classes; ++c) softmax.set(c, softmax.share(c) * (dshare(c) - mean));
+      for (Index c = 0; c < classes; ++c) mean += softmax.prob(c) * dprob(c);
+      for (Index c = 0; c < classes; ++c) softmax.set(c, softmax.prob(c) * (dprob(c) - mean));
       for (Index c = 0; c < classes; c += kLanes) {
-        const int n = lanes(classes - c);
+        const int n = active_lanes(classes - c);
         transpose(softmax.planes() + c * kLanes, kLanes, n, count, rows, kLanes);
         for (int i = 0; i < count; ++i) {
           store(out + (p + i) * classes + c, load(rows + i * kLanes), n);

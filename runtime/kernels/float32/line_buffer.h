@@ -1,22 +1,22 @@
-// The input rows that a depth-wise filter is passing over, for a strip of columns and a chunk of
-// channels. Each row is made once, and overwritten when the filter has left it.
+// A ring buffer of the input rows under a depthwise convolution's window, for a strip of columns
+// and a chunk of channels. Each row is made once, and overwritten when the window has left it.
 //
 // A row is [columns][chunk]. The zero padding of the convolution is written out, and the chunk is
-// whole vectors, so the filter needs no bounds checks.
+// whole vectors, so the micro-kernel needs no bounds checks.
 #pragma once
 
-#include "depthwise_row.h"
+#include "depthwise.h"
 
 namespace hyperseg::HYPERSEG_ISA {
 
-class RowRing {
+class LineBuffer {
  public:
   // For the output columns `strip` of an input of `height` x `width`.
-  RowRing(Window window, Index height, Index width, Range strip, Index channels)
+  LineBuffer(ConvWindow window, Index height, Index width, Range strip, Index channels)
       : window_(window),
         height_(height),
         chunk_(padded(channels)),
-        left_(strip.begin * window.stride - window.before),
+        left_(strip.begin * window.stride - window.pad_before),
         columns_((strip.size() - 1) * window.stride + window.size),
         real_{std::max<Index>(left_, 0), std::min(left_ + columns_, width)},
         storage_((window.size + 1) * columns_ * chunk_) {
@@ -34,10 +34,10 @@ class RowRing {
   // The rows under output row `y`, which must grow from call to call. `make(row, columns, out)`
   // writes the input's `columns` of a row that is not in the ring yet.
   template <typename Make>
-  FilterRows advance(Index y, const Make& make) {
-    FilterRows rows{{}, chunk_};
+  DepthwiseRows advance(Index y, const Make& make) {
+    DepthwiseRows rows{{}, chunk_};
     for (Index i = 0; i < window_.size; ++i) {
-      const Index source = y * window_.stride - window_.before + i;
+      const Index source = y * window_.stride - window_.pad_before + i;
       const bool present = source >= 0 && source < height_ && real_.size() > 0;
       float* slot = row(present ? source % window_.size : window_.size);
       if (present && source >= next_) {
@@ -50,7 +50,7 @@ class RowRing {
   }
 
   // `advance` for rows that are simply copied from `channels` of `image`.
-  FilterRows advance(Index y, const Image& image, Range channels) {
+  DepthwiseRows advance(Index y, const Image& image, Range channels) {
     return advance(y, [&](Index source, Range columns, float* out) {
       for (Index x = columns.begin; x < columns.end; ++x, out += chunk_) {
         const float* pixel = image.at(source, x) + channels.begin;
@@ -63,7 +63,7 @@ class RowRing {
  private:
   float* row(Index slot) const { return storage_ + slot * columns_ * chunk_; }
 
-  Window window_;
+  ConvWindow window_;
   Index height_, chunk_, left_, columns_;
   Range real_;  // The input columns that are not padding.
   Scratch storage_;

@@ -1,5 +1,5 @@
 // Compiled once for each instruction set.
-#include "table.h"
+#include "dispatch_table.h"
 
 #include "conv.h"
 #include "mbconv.h"
@@ -7,7 +7,7 @@
 
 namespace hyperseg::HYPERSEG_ISA {
 
-extern const ByteKernels kByteKernels{kOperandOffset, quantise, dequantise,
+extern const Int8Kernels kInt8Kernels{kOperandOffset, quantise, dequantise,
                                       conv,           mbconv,   meta_block};
 
 }  // namespace hyperseg::HYPERSEG_ISA

@@ -1,0 +1,16 @@
+// Compiled once for each instruction set.
+#include "dispatch_table.h"
+
+#include "conv.h"
+#include "mbconv.h"
+#include "meta_block.h"
+#include "preprocess.h"
+#include "sliding_window.h"
+
+namespace hyperseg::HYPERSEG_ISA {
+
+extern const Float32Kernels kFloat32Kernels{
+    resize_and_pad, normalise,         conv,       mbconv, meta_block,
+    resize_argmax,  accumulate_window, argmax_rows};
+
+}  // namespace hyperseg::HYPERSEG_ISA

@@ -1,0 +1,162 @@
+// Quantised GEMM: quads of uint8 activations times packed int8 weights. The micro-kernel keeps a
+// tile of int32 accumulators in registers from the bias to the requantisation.
+#pragma once
+
+#include "../executor.h"
+#include "simd_int8.h"
+
+namespace hyperseg::HYPERSEG_ISA {
+
+constexpr int kTileQuads = kLanes == 16 ? 2 : 1;
+#if defined(__aarch64__)
+constexpr int kTileVectors = 4;
+#else
+constexpr int kTileVectors = kLanes == 16 ? 3 : 2;
+#endif
+// Whether paired weights are any faster.
+constexpr bool kPairsMatter = kLanes == 8;
+
+struct Quads {
+  const uint8_t* data;
+  Index stride, count;
+};
+
+// A GEMM's epilogue takes the accumulators of quad q, for the vector of channels from c on.
+
+// Writes an `Int8Image`, from channel 0 on. With `gains`, it first adds a multiple of the same
+// place in `x`.
+struct ImageEpilogue {
+  uint8_t* data;
+  Index stride;
+  const uint8_t* x = nullptr;
+  const int32_t* gains = nullptr;
+
+  template <typename Requantise>
+  ALWAYS_INLINE void operator()(Index q, Index c, IntVec (&sums)[4],
+                                const Requantise& requantise) const {
+    if (gains) {
+      const ByteVec pixels = transpose_4x4(load_ints(x + q * stride + 4 * c));
+      UNROLL for (int p = 0; p < 4; ++p) sums[p] += byte_of(pixels, p) * load_ints(gains + c);
+    }
+    store_ints(data + q * stride + 4 * c, requantise(sums));
+  }
+};
+
+// Writes a depthwise convolution's input: [vectors][quads], with a quad of one channel in each
+// lane.
+struct DepthwiseEpilogue {
+  uint8_t* data;
+  Index first, stride;  // The first channel, and the bytes from one vector of them to the next.
+
+  template <typename Requantise>
+  ALWAYS_INLINE void operator()(Index q, Index c, IntVec (&sums)[4],
+                                const Requantise& requantise) const {
+    store_ints(data + (c - first) * (stride / kLanes) + q * kVectorBytes,
+               transpose_4x4(requantise(sums)));
+  }
+};
+
+// Writes [pixels][channels] floats.
+struct FloatEpilogue {
+  float* data;
+  Index channels;
+  const float* scale;
+
+  template <typename Requantise>
+  ALWAYS_INLINE void operator()(Index q, Index c, IntVec (&sums)[4], const Requantise&) const {
+    UNROLL for (int p = 0; p < 4; ++p) {
+      store(data + (4 * q + p) * channels + c, to_floats(sums[p]) * load(scale + c),
+            active_lanes(channels - c));
+    }
+  }
+};
+
+// Where the weights of the vector of outputs from c on start, with `k_groups` for each output.
+ALWAYS_INLINE Index weights_at(Index c, Index k_groups) {
+  return (c & -kChannelBlock) * 4 * k_groups + (c & (kChannelBlock - 1)) * 4;
+}
+
+template <int kQuads, int kVectors, bool kPaired, bool kSilu, typename Epilogue>
+NEVER_INLINE void gemm_microkernel(const Quads x, Range quads, const Int8Layer& layer, Index c,
+                                   const Epilogue epilogue) {
+  const RequantParams requant = layer.requant;
+  const Index k_groups = layer.k_groups;
+  const int8_t* weights[kVectors];
+  UNROLL for (int v = 0; v < kVectors; ++v) weights[v] =
+      layer.weights + weights_at(c + v * kLanes, k_groups);
+  for (Index q = quads.begin; q < quads.end; q += kQuads) {
+    IntVec sums[kVectors][kQuads][4];
+    UNROLL for (int v = 0; v < kVectors; ++v) {
+      UNROLL for (int r = 0; r < 4 * kQuads; ++r) sums[v][r / 4][r % 4] =
+          load_ints(requant.bias + c + v * kLanes);
+    }
+    const uint8_t* in = x.data + q * x.stride;
+    Index k = 0;
+    do {
+      ByteVec w[kVectors];
+      UNROLL for (int v = 0; v < kVectors; ++v) w[v] = load_ints(weights[v] + 4 * k);
+      UNROLL for (int r = 0; r < 4 * kQuads; ++r) {
+        const ByteVec pixel = dot_operand(broadcast4(in + r / 4 * x.stride + k + r % 4 * 4));
+        UNROLL for (int v = 0; v < kVectors; ++v) sums[v][r / 4][r % 4] =
+            dot<kPaired>(sums[v][r / 4][r % 4], pixel, w[v]);
+      }
+    } while ((k += 16) < 16 * k_groups);
+    UNROLL for (int v = 0; v < kVectors; ++v) {
+      const Requantiser<kSilu> requantise(requant, c + v * kLanes);
+      UNROLL for (int i = 0; i < kQuads; ++i)
+          epilogue(q + i, c + v * kLanes, sums[v][i], requantise);
+    }
+  }
+}
+
+template <bool kPaired, bool kSilu, int kVectors = kTileVectors, typename Epilogue>
+ALWAYS_INLINE void gemm_panel(Index vectors, const Quads& x, const Int8Layer& layer, Index c,
+                              const Epilogue& epilogue) {
+  if constexpr (kVectors > 1) {
+    if (vectors < kVectors)
+      return gemm_panel<kPaired, kSilu, kVectors - 1>(vectors, x, layer, c, epilogue);
+  }
+  const Index whole = x.count / kTileQuads * kTileQuads;
+  gemm_microkernel<kTileQuads, kVectors, kPaired, kSilu>(x, {0, whole}, layer, c, epilogue);
+  if (whole < x.count)
+    gemm_microkernel<1, kVectors, kPaired, kSilu>(x, {whole, x.count}, layer, c, epilogue);
+}
+
+// Computes the outputs `channels`, which start at a whole vector.
+template <typename Epilogue>
+void gemm(const Quads& x, const Int8Layer& layer, Range channels, const Epilogue& epilogue) {
+  constexpr bool kMayActivate = !std::is_same_v<Epilogue, FloatEpilogue>;
+  const bool paired = kPairsMatter && layer.paired;
+  for (Index c = channels.begin; c < channels.end;) {
+    const Index left = ceil_div(channels.end - c, kLanes);
+    const Index vectors = ceil_div(left, ceil_div(left, kTileVectors));
+    if (layer.requant.gain) {
+      paired ? gemm_panel<kPairsMatter, kMayActivate>(vectors, x, layer, c, epilogue)
+             : gemm_panel<false, kMayActivate>(vectors, x, layer, c, epilogue);
+    } else {
+      paired ? gemm_panel<kPairsMatter, false>(vectors, x, layer, c, epilogue)
+             : gemm_panel<false, false>(vectors, x, layer, c, epilogue);
+    }
+    c += vectors * kLanes;
+  }
+}
+
+// Splits a GEMM among threads. `use(quads, channels)` gets as many quads as stay in the cache.
+template <typename Use>
+void parallel_gemm(const Executor& executor, Index quads, const Int8Layer& layer, const Use& use) {
+  constexpr Index kChunk = 48, kWeightBytes = 512 << 10;
+  const Index chunks = ceil_div(layer.outputs, kChunk);
+  Index columns = std::min(chunks, ceil_div(4 * layer.k_groups * layer.outputs, kWeightBytes));
+  const Index rows = executor.split_count(columns, quads / 16);
+  if (rows * columns < executor.threads())
+    columns = std::max(columns, executor.split_count(rows, chunks));
+  const Index block = round_up(std::max<Index>(16, 1024 / layer.k_groups), 2);
+  executor.parallel_for(rows * columns, [&](Index task) {
+    const Range own = partition(quads, rows, task % rows, 2);
+    for (Index q = own.begin; q < own.end; q += block)
+      use(Range{q, std::min(q + block, own.end)},
+          partition(layer.outputs, columns, task / rows, kChunk));
+  });
+}
+
+}  // namespace hyperseg::HYPERSEG_ISA

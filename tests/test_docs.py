@@ -1,6 +1,7 @@
 """The manual's examples run, its links lead somewhere, and it names every config key."""
 
 import argparse
+import importlib
 import os
 import re
 import shutil
@@ -11,7 +12,7 @@ import pytest
 from PIL import Image
 
 from hyperseg_jax.config.defaults import base_config
-from hyperseg_jax.config.loading import dotted
+from hyperseg_jax.config.loader import dotted
 from hyperseg_jax.main import COMMANDS
 from tests.runs import ROOT, rows
 
@@ -32,14 +33,25 @@ def test_the_api_examples(trained_run, tmp_path, monkeypatch, cli):
     Image.new("RGB", (90, 50), "skyblue").save(tmp_path / "street.jpg")
     monkeypatch.chdir(tmp_path)
     assert run_examples("api.md")["loss"] > 0
-    assert run_examples("training.md")["get_config"]().model.backbone == "efficientnet-b0"
-    assert run_examples("datasets.md")["images"].shape == (8, 128, 128, 3)
     for kind in ("onnx", "stablehlo"):
         status, text = cli(
             "export", "--model=runs/demo", f"--format={kind}", f"--output=model.{kind}"
         )
         assert status == 0 and "Stretch each image" in text
-    assert run_examples("export.md")["mask"].size == (90, 50)
+    assert cli("export", "--model=runs/demo", "--format=native", "--output=model.hsg")[0] == 0
+    runtime = importlib.import_module("hyperseg_jax.runtime")  # Our copy of that package.
+    monkeypatch.setitem(sys.modules, "hyperseg_runtime", runtime)
+    deployed = run_examples("deploy.md")
+    assert deployed["mask"].size == (90, 50) and deployed["confidence"].shape == (50, 90)
+
+
+def test_the_config_file_example():
+    assert run_examples("config.md")["get_config"]().model.backbone == "efficientnet-b0"
+
+
+def test_the_papers_example_counts_what_its_table_says():
+    millions = run_examples("paper.md")["millions"]
+    assert re.search(rf"^`cityscapes_m` .*\| {millions:.2f}/", PAGES[ROOT / "docs/paper.md"], re.M)
 
 
 @pytest.mark.parametrize("page", sorted(PAGES), ids=lambda path: path.name)
@@ -53,35 +65,62 @@ def test_links(page):
 
 
 KEYS = dotted(base_config().to_dict())
-# The pages that list each section's keys.
-KEY_PAGES = {"model": ["model"], "data": ["data-reference"], "augment": ["datasets"]}
-KEY_PAGES |= {"teacher": ["unlabelled"]}
+# The list in each section of the config reference, by its heading.
+KEY_LISTS = {
+    section.partition("\n")[0]: "\n".join(re.findall(r"^- .*", section, re.MULTILINE))
+    for section in PAGES[ROOT / "docs/config.md"].split("\n## ")
+}
 PARSERS = {name: argparse.ArgumentParser(allow_abbrev=False) for name in COMMANDS}
 for name, parser in PARSERS.items():
     COMMANDS[name].add_arguments(parser)
 
 
-@pytest.mark.parametrize("key", sorted(KEYS.keys() - {"data.path"}))  # That is --data.
-def test_every_config_key_has_a_row_on_its_sections_page(key):
+@pytest.mark.parametrize("key", sorted(KEYS))
+def test_every_config_key_is_listed_in_its_section_with_its_true_default(key):
     section, _, name = key.rpartition(".")
-    names = KEY_PAGES.get(section, ["training", "rare-options"])
-    text = "".join(PAGES[ROOT / f"docs/{page}.md"] for page in names)
-    first_cells = " ".join(re.findall(r"^\| ([^|]*)\|", text, re.MULTILINE))
-    flag = f"--{name.replace('_', '-')}"
-    spellings = {key, *[name] * (section in KEY_PAGES), *[flag] * (section == "data")}
-    assert spellings & set(re.findall(r"`([\w.-]+)[`=]", first_cells))
+    listed = KEY_LISTS[section or "train"]
+    assert f"`{name}`" in listed
+    if stated := re.search(rf"`{name}` \(`?(?!-)([^\s`)]+?)(?:[`)]|, )", listed):
+        value = KEYS[key]
+        parts = value if isinstance(value, tuple) else [value]
+        texts = [f"{part:g}" if isinstance(part, float) else str(part).lower() for part in parts]
+        assert stated[1] in (",".join(texts), "x".join(texts))
+
+
+@pytest.mark.parametrize("section", sorted({key.split(".")[0] for key in KEYS if "." in key}))
+def test_each_entry_of_the_config_reference_begins_with_a_key(section):
+    for name in re.findall(r"^- `(\w+)`", KEY_LISTS[section], re.MULTILINE):
+        assert name in KEYS or f"{section}.{name}" in KEYS
+
+
+def flags_in(text):
+    return {word for word in re.findall(r"(?<!\S)--[\w.-]+", text) if "." not in word}
 
 
 @pytest.mark.parametrize("page", sorted(PAGES), ids=lambda path: path.name)
 def test_the_keys_and_commands_that_a_page_names_exist(page):
+    text = PAGES[page]
     sections = "|".join({key.split(".")[0] for key in KEYS if "." in key})
-    named = re.findall(rf"(?:--config\.|`)((?:{sections})\.\w+)[`=]", PAGES[page])
-    others = r".*\.(hsg|onnx|safetensors|stablehlo|txt|json|yaml|py)"
-    others += r"|model\..*" * (page.name == "deploy.md")  # There it is the runtime's object.
-    assert {key for key in named if not re.fullmatch(others, key)} <= KEYS.keys()
-    for command, rest in re.findall(r"\bhyperseg-jax (\w+) (--[^`#\n]*)", PAGES[page]):
-        flags = {word for word in re.findall(r"(?<!\S)--[\w.-]+", rest) if "." not in word}
-        assert flags <= PARSERS[command]._option_string_actions.keys(), rest
+    named = re.findall(rf"(?:--config\.|`)((?:{sections})\.\w+)[`=]", text)
+    files = r".*\.(hsg|onnx|safetensors|stablehlo|txt|json|yaml|py)"
+    assert {key for key in named if not re.fullmatch(files, key)} <= KEYS.keys()
+    for command, rest in re.findall(r"\bhyperseg-jax (\w+) (--[^`#\n]*)", text):
+        assert flags_in(rest) <= PARSERS[command]._option_string_actions.keys(), rest
+    for script, rest in re.findall(r"\b(launch/\w+\.sh)([^`#\n]*)", text):
+        assert (ROOT / script).exists(), script
+        assert flags_in(rest) <= PARSERS["train"]._option_string_actions.keys(), rest
+    for name, rest in re.findall(r"python -m benchmarks\.([a-z_]+)([^`#\n]*)", text):
+        source = (ROOT / f"benchmarks/{name}.py").read_text(encoding="utf-8")
+        assert all(f'"{flag}"' in source for flag in flags_in(rest)), rest
+
+
+@pytest.mark.parametrize("page", sorted(PAGES), ids=lambda path: path.name)
+def test_a_flag_that_is_named_alone_belongs_to_a_command_or_a_benchmark(page):
+    known = {flag for parser in PARSERS.values() for flag in parser._option_string_actions}
+    for script in ROOT.glob("benchmarks/*.py"):
+        known |= set(re.findall(r'"(--[\w-]+)"', script.read_text(encoding="utf-8")))
+    known.add("--force-reinstall")  # That is pip's.
+    assert set(re.findall(r"`(--[\w-]+)[`= ]", PAGES[page])) <= known
 
 
 @pytest.mark.slow

@@ -18,9 +18,9 @@ import hyperseg_jax
 from benchmarks.harness import THREADS, print_table
 from hyperseg_jax.data.datasets import open_checked
 from hyperseg_jax.data.options import DataOptions
-from hyperseg_jax.data.writing.folder import write_folder
-from hyperseg_jax.evaluation.confusion import Scores
+from hyperseg_jax.data.writers import write_folder
 from hyperseg_jax.evaluation.evaluate import evaluate
+from hyperseg_jax.evaluation.metrics import Scores
 
 # Each dataset's folder, and the `data` keys that it needs. After a slash comes a recording that is
 # held out: CamVid's own validation frames are a stretch of a training video, and flatter a model.

@@ -16,15 +16,15 @@ def export_all(model: Any, pictures: Sequence[np.ndarray], folder: Path) -> None
     """Writes each engine's file that `folder` lacks. `pictures` have the model's input size."""
     import onnx
 
-    from hyperseg_jax.export.native.int8_steps import Int8Plan
-    from hyperseg_jax.export.native.observing import observe
-    from hyperseg_jax.export.native.writing import native_bytes
+    from hyperseg_jax.export.int8_plan import Int8Plan
+    from hyperseg_jax.export.native_export import native_bytes
     from hyperseg_jax.export.onnx_export import build_onnx
     from hyperseg_jax.export.plan import trace_plan
+    from hyperseg_jax.export.quantisation import collect_statistics
     from hyperseg_jax.export.verification import Signature
 
     def ours_in_int8(path: Path) -> None:  # Every layer that can be, as for the peers.
-        plan = Int8Plan(steps, observe(steps, batches))
+        plan = Int8Plan(steps, collect_statistics(steps, batches))
         path.write_bytes(native_bytes(model.card, plan.steps(plan.forms), "int8"))
 
     steps, batches, graph = trace_plan(model), [x[None] for x in pictures], folder / "float32.onnx"

@@ -72,7 +72,7 @@ def engines_for(model: Any, preset: str, bfloat16: bool) -> dict[str, Setup]:
 
 def compare(preset: str, rounds: int, skip: list[str]) -> None:
     from hyperseg_jax.inference.network import has_bfloat16
-    from hyperseg_jax.models.cost import model_cost
+    from hyperseg_jax.inference.profile import model_cost
 
     model = subjects.our_model(preset)
     size = model.card.preprocessing.size

@@ -15,13 +15,11 @@ import numpy as np
 from PIL import Image, ImageEnhance
 
 from benchmarks.harness import THREADS, print_table
-from hyperseg_jax.config.loading import load_config
+from hyperseg_jax.config.loader import load_config
 from hyperseg_jax.data.datasets import open_dataset
-from hyperseg_jax.data.feeding import room
 from hyperseg_jax.data.feeding.augment import augment
 from hyperseg_jax.data.feeding.loader import training_batches
-from hyperseg_jax.data.feeding.options import Augmentation
-from hyperseg_jax.data.options import DataOptions
+from hyperseg_jax.data.options import Augmentation, DataOptions
 from hyperseg_jax.data.sample import IGNORE, Sample
 
 _BATCH = 8
@@ -89,7 +87,7 @@ _ours = functools.partial(training_batches, batch_size=_BATCH, seed=0)
 @contextlib.contextmanager
 def _spilling(samples: Sequence[Sample], options: Augmentation) -> Iterator[Any]:
     with (
-        mock.patch.object(room, "memory_has_room", return_value=False),
+        mock.patch("hyperseg_jax.data.feeding.loader.memory_has_room", return_value=False),
         _ours(samples, options) as batches,
     ):
         yield batches

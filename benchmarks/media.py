@@ -14,8 +14,8 @@ from benchmarks import subjects
 from benchmarks.harness import Result, describe_machine, print_table, timed
 from hyperseg_jax.formats.orbax_model import write_model
 from hyperseg_jax.inference.stages import Stages
-from hyperseg_jax.results.inputs import Input
-from hyperseg_jax.results.painting import Painter
+from hyperseg_jax.results.outputs import Input
+from hyperseg_jax.results.painter import Painter
 from hyperseg_jax.results.video_files import segment_video
 
 _PRESET = "cityscapes_m"

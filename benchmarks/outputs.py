@@ -16,13 +16,13 @@ import hyperseg_jax
 from benchmarks.harness import Result, print_table, timed
 from hyperseg_jax.data.datasets import open_checked
 from hyperseg_jax.data.options import DataOptions
-from hyperseg_jax.evaluation.confusion import Scores, count_confusion
+from hyperseg_jax.evaluation.metrics import Scores, count_confusion
 from hyperseg_jax.inference.stages import Stages
 from hyperseg_jax.main import main as command
 from hyperseg_jax.media.pictures import read_image
 from hyperseg_jax.results.image_files import segment_images
-from hyperseg_jax.results.inputs import find_inputs
-from hyperseg_jax.results.painting import Painter
+from hyperseg_jax.results.outputs import find_inputs
+from hyperseg_jax.results.painter import Painter
 
 
 def polygons(args: argparse.Namespace, files: list[Path], folder: Path) -> None:
@@ -120,7 +120,7 @@ def _seams(path: Path) -> float:
     """1 means that the edges cannot be told. The mosaic's own joins are left out, by the median."""
     import rasterio
 
-    from hyperseg_jax.inference.windows import layout
+    from hyperseg_jax.inference.tiles import layout
 
     with rasterio.open(path) as file:
         labels = file.read(1)

@@ -5,7 +5,7 @@ from typing import Any
 
 from benchmarks.harness import print_table
 from hyperseg_jax.formats.release import PRESET_INPUTS
-from hyperseg_jax.models.cost import model_cost
+from hyperseg_jax.inference.profile import model_cost
 from hyperseg_jax.models.spec import PRESETS
 
 # As printed: millions of parameters, and billions of multiply-adds (the paper's "GFLOPs").

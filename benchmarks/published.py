@@ -14,17 +14,15 @@ import jax
 import numpy as np
 
 import hyperseg_jax
-from hyperseg_jax import HyperSegError, Segmenter
-from hyperseg_jax.cli import process
+from hyperseg_jax import HyperSegError, Segmenter, process
 from hyperseg_jax.data.datasets import open_checked
 from hyperseg_jax.data.options import DataOptions
 from hyperseg_jax.errors import suggest
-from hyperseg_jax.evaluation.evaluate import evaluate
-from hyperseg_jax.evaluation.protocol import describe_protocol
+from hyperseg_jax.evaluation.evaluate import describe_protocol, evaluate
 from hyperseg_jax.files import user_path, write_text
-from hyperseg_jax.formats.published import FILES
-from hyperseg_jax.inference.precision import Precision
-from hyperseg_jax.inference.profiling import profile
+from hyperseg_jax.formats.sources import FILES
+from hyperseg_jax.inference.network import Precision
+from hyperseg_jax.inference.profile import profile
 from hyperseg_jax.inference.segmenter import Strategy
 
 

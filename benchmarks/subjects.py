@@ -27,8 +27,8 @@ def our_model(preset: str, precision: Any = "float32") -> Any:
 def deployed_model(subject: str) -> Any:
     """One of `DEPLOYED`, at its size. No engine's time depends on the weights, which are random."""
     from hyperseg_jax import Segmenter
-    from hyperseg_jax.config.loading import load_config
-    from hyperseg_jax.training.planning import without_dataset
+    from hyperseg_jax.config.loader import load_config
+    from hyperseg_jax.training.plan import without_dataset
     from tests.small_models import lively_variables
 
     if subject in PRESETS:

@@ -25,9 +25,9 @@ Point = tuple[float, float]  # Milliseconds and mIoU.
 
 def measure(model: Any, dataset: Any, folder: Path, rounds: int) -> dict[str, Point]:
     """Every engine's labels are enlarged alike, to the nearest pixel, and then scored."""
-    from hyperseg_jax.evaluation.confusion import Scores, count_confusion
-    from hyperseg_jax.export.native.calibrating import spread_over
-    from hyperseg_jax.inference.fitting import fit_image
+    from hyperseg_jax.evaluation.metrics import Scores, count_confusion
+    from hyperseg_jax.export.native_export import spread_over
+    from hyperseg_jax.inference.sizes import fit_image
 
     size, training = model.card.preprocessing.size, dataset.split("train")
     pictures = [fit_image(training[i].image, model.card).pixels for i in spread_over(len(training))]
@@ -65,7 +65,7 @@ def draw(by_size: dict[str, dict[str, Point]], path: Path) -> None:
 
 def main() -> None:
     from hyperseg_jax import load
-    from hyperseg_jax.cli.model_flags import size
+    from hyperseg_jax.cli.flags import size
     from hyperseg_jax.data.datasets import open_checked
     from hyperseg_jax.data.options import DataOptions
     from hyperseg_jax.formats.workdir import data_options

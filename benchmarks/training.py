@@ -9,7 +9,7 @@ import numpy as np
 
 from benchmarks import subjects
 from benchmarks.harness import THREADS, Setup, describe_machine, interleave, print_table
-from hyperseg_jax.training.allocator import keep_freed_memory
+from hyperseg_jax.process import keep_freed_memory
 
 BACKBONES = {"camvid_cpu": "lite0", "camvid_s": "b1"}
 _CLASSES = 11
@@ -35,13 +35,13 @@ def ours(
 ) -> Callable[[], float]:
     if keep_memory:
         keep_freed_memory()
-    from hyperseg_jax.config.loading import load_config
+    from hyperseg_jax.config.loader import load_config
     from hyperseg_jax.models.variables import initial_variables
-    from hyperseg_jax.training import devices, planning
+    from hyperseg_jax.training import devices, plan
     from hyperseg_jax.training.step import initial_state
 
-    recipe, card = planning.without_dataset(load_config(config, overrides))
-    update = devices.parallel(planning.make_step(recipe, card, range(1, _CLASSES + 1)).__call__)
+    recipe, card = plan.without_dataset(load_config(config, overrides))
+    update = devices.parallel(plan.make_step(recipe, card, range(1, _CLASSES + 1)).__call__)
     state = devices.replicate(initial_state(initial_variables(recipe.model, 0), recipe.train))
     images, labels = batch()
     arrays = {

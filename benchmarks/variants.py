@@ -24,9 +24,9 @@ VARIANTS: dict[str, tuple[str, dict[str, str]]] = {
 
 def prediction(config: str, overrides: dict[str, str]) -> Callable[[], Any]:
     from hyperseg_jax import Segmenter
-    from hyperseg_jax.config.loading import load_config
+    from hyperseg_jax.config.loader import load_config
     from hyperseg_jax.models.variables import initial_variables
-    from hyperseg_jax.training.planning import without_dataset
+    from hyperseg_jax.training.plan import without_dataset
 
     recipe, card = without_dataset(load_config(config, overrides))
     model = Segmenter(card, initial_variables(recipe.model, 0))

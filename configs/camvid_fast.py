@@ -3,7 +3,7 @@
 from ml_collections import ConfigDict
 
 from hyperseg_jax.config.defaults import tune_for_short_runs
-from hyperseg_jax.config.loading import load_config
+from hyperseg_jax.config.loader import load_config
 
 
 def get_config() -> ConfigDict:

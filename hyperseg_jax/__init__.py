@@ -3,16 +3,19 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from hyperseg_jax import moved
 from hyperseg_jax.errors import HyperSegError
 
 if TYPE_CHECKING:
-    from hyperseg_jax.inference.loading import load
+    from hyperseg_jax.inference.loader import load
     from hyperseg_jax.inference.segmenter import Segmenter
-    from hyperseg_jax.models.folding import fold
     from hyperseg_jax.models.hyperseg import HyperSeg
     from hyperseg_jax.models.spec import PRESETS, ModelSpec
+    from hyperseg_jax.models.variables import fold
     from hyperseg_jax.ops.native.library import use_kernels
     from hyperseg_jax.ops.patchwise import patchwise_conv
+
+moved.install()
 
 __version__ = "0.1.0"
 __all__ = [
@@ -33,8 +36,8 @@ _HOMES = {
     "HyperSeg": "models.hyperseg",
     "ModelSpec": "models.spec",
     "Segmenter": "inference.segmenter",
-    "fold": "models.folding",
-    "load": "inference.loading",
+    "fold": "models.variables",
+    "load": "inference.loader",
     "patchwise_conv": "ops.patchwise",
     "use_kernels": "ops.native.library",
 }

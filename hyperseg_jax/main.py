@@ -8,13 +8,12 @@ import sys
 import traceback
 from collections.abc import Sequence
 
-from hyperseg_jax import __version__
-from hyperseg_jax.cli import check, evaluate, export, predict, prepare, process, profile, train
-from hyperseg_jax.cli.config_flags import split_overrides
-from hyperseg_jax.cli.idle_gpu import cudnn_advice, memory_advice
-from hyperseg_jax.cli.paths import settle_paths
-from hyperseg_jax.cli.terminal import printing_as_text
+from hyperseg_jax import __version__, process
+from hyperseg_jax.cli import check, evaluate, export, predict, prepare, profile, train
+from hyperseg_jax.cli.flags import settle_paths, split_overrides
 from hyperseg_jax.errors import HyperSegError, suggest
+from hyperseg_jax.process import cudnn_advice, memory_advice
+from hyperseg_jax.terminal import printing_as_text
 
 COMMANDS = {
     "train": train,
@@ -98,7 +97,7 @@ def _advice(word: str, flags: Sequence[str]) -> str:
     if not word.startswith("-") and "--data" in flags:
         return f"If that is the dataset, write --data={shlex.quote(word)}."
     if "--config" in flags:
-        from hyperseg_jax.config.loading import key_called
+        from hyperseg_jax.config.loader import key_called
 
         if key := key_called(word.lstrip("-").replace("-", "_").rpartition(".")[2]):
             return f"Did you mean '--config.{key}'?"

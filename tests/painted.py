@@ -7,8 +7,8 @@ from PIL import Image
 from scipy import ndimage
 
 from hyperseg_jax import PRESETS, Segmenter
+from hyperseg_jax.card import ModelCard, Preprocessing
 from hyperseg_jax.data.labels import LabelSet
-from hyperseg_jax.formats.card import ModelCard, Preprocessing
 
 COLOURS = np.array([(20, 20, 20), (230, 30, 30), (30, 230, 30), (30, 30, 230)], np.uint8)
 NAMES = "background", "red", "green", "blue"

@@ -5,8 +5,8 @@ import dataclasses
 import numpy as np
 
 from hyperseg_jax import ModelSpec, Segmenter
+from hyperseg_jax.card import ModelCard, Preprocessing
 from hyperseg_jax.data.labels import LabelSet
-from hyperseg_jax.formats.card import ModelCard, Preprocessing
 from hyperseg_jax.formats.torch_names import torch_layout, torch_names
 from hyperseg_jax.models.variables import flatten, initial_variables, unflatten
 from tests.reference import weights

@@ -7,7 +7,8 @@ from tests.runs import ROOT
 
 # Each may import those after it.
 ORDER = ["main", "cli", "training", "config", "evaluation", "export", "results", "inference"]
-ORDER += ["formats", "data", "media", "models", "ops", "files", "errors", "moved"]
+ORDER += ["formats", "card", "data", "media", "models", "ops", "process", "terminal", "files"]
+ORDER += ["errors", "moved"]
 PACKAGE = ROOT / "hyperseg_jax"
 
 

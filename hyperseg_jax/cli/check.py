@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from hyperseg_jax.cli.data_flags import add_data_flags, data_overrides
+from hyperseg_jax.cli.flags import add_data_flags, data_overrides
 from hyperseg_jax.data.options import DataOptions
 from hyperseg_jax.errors import HyperSegError
 from hyperseg_jax.files import write_json
@@ -25,7 +25,7 @@ def run(args: argparse.Namespace) -> int:
     from hyperseg_jax.data.checking.preview import preview
     from hyperseg_jax.data.checking.report import failure_json
     from hyperseg_jax.data.datasets import open_dataset
-    from hyperseg_jax.media.saving import save_picture
+    from hyperseg_jax.media.drawing import save_picture
 
     options = DataOptions(**data_overrides(args))
     _check_outputs(args, options)

@@ -6,14 +6,14 @@ import logging
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from hyperseg_jax.cli import model_flags
-from hyperseg_jax.cli.data_flags import add_data_flags, options_for_model
-from hyperseg_jax.cli.outputs import refuse_overwriting_model
+from hyperseg_jax.cli import flags
+from hyperseg_jax.cli.flags import add_data_flags, options_for_model, refuse_overwriting_model
 from hyperseg_jax.errors import HyperSegError, counted
 from hyperseg_jax.files import user_path, write_json, write_text
+from hyperseg_jax.terminal import ProgressBar
 
 if TYPE_CHECKING:
-    from hyperseg_jax.data.datasets import Samples
+    from hyperseg_jax.data.opened import Samples
     from hyperseg_jax.data.options import DataOptions
     from hyperseg_jax.inference.segmenter import Segmenter
 
@@ -21,7 +21,7 @@ _log = logging.getLogger(__name__)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    model_flags.add_model_flags(parser)
+    flags.add_model_flags(parser)
     parser.add_argument(
         "--split",
         metavar="NAME",
@@ -31,16 +31,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--html", metavar="FILE", type=Path, help="also write a report with pictures"
     )
-    model_flags.add_inference_flags(parser)
+    flags.add_inference_flags(parser)
     add_data_flags(parser)
 
 
 def run(args: argparse.Namespace) -> int:
-    from tqdm import tqdm
 
     from hyperseg_jax.data.readers.splits import ALL
-    from hyperseg_jax.evaluation.evaluate import evaluate
-    from hyperseg_jax.evaluation.protocol import describe_protocol
+    from hyperseg_jax.evaluation.evaluate import describe_protocol, evaluate
     from hyperseg_jax.evaluation.report import Gallery, html_report
 
     options = _data_options(args)
@@ -50,7 +48,7 @@ def run(args: argparse.Namespace) -> int:
         in_data = path and path.is_file() and path.resolve().is_relative_to(data)
         if in_data and b"miou" not in path.read_bytes().lower():  # An earlier result may go.
             raise HyperSegError(f"{flag}: {path} is a file of the dataset. Choose another path.")
-    model, strategy = model_flags.model_from(args), model_flags.strategy_from(args)
+    model, strategy = flags.model_from(args), flags.strategy_from(args)
     split = args.split or options.val_split
     chosen = args.split or args.val_split or args.val_fraction
     is_whole = args.data and not chosen and _is_new_and_whole(options, Path(args.model), model)
@@ -64,10 +62,10 @@ def run(args: argparse.Namespace) -> int:
             *(options.path, counted(len(samples), "picture")),
         )
     gallery = Gallery(model.card.labels)
-    with tqdm(total=len(samples), unit="image", disable=None, leave=False) as bar:
+    with ProgressBar("Scoring", len(samples)) as bar:
 
         def observe(*result: Any) -> None:
-            bar.update()
+            bar.advance()
             if args.html:
                 gallery.consider(*result)
 
@@ -100,8 +98,8 @@ def _data_options(args: argparse.Namespace) -> "DataOptions":
 
 def _is_new_and_whole(options: "DataOptions", run: Path, model: "Segmenter") -> bool:
     """Whether the data has no splits, and is not what `model` was trained on, nor a copy of it."""
-    from hyperseg_jax.data.fingerprint import names_digest
     from hyperseg_jax.data.readers.layouts import read_source
+    from hyperseg_jax.data.readers.source import names_digest
     from hyperseg_jax.formats.workdir import data_options
 
     own = data_options(run).get("path")

@@ -4,11 +4,17 @@ import argparse
 import logging
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-from hyperseg_jax.cli.data_flags import add_data_flags, data_overrides
-from hyperseg_jax.cli.model_flags import add_model_flags, add_scale_flag, model_from
-from hyperseg_jax.cli.outputs import refuse_overwriting_model
+from hyperseg_jax.cli.flags import (
+    add_data_flags,
+    add_model_flags,
+    add_scale_flag,
+    data_overrides,
+    model_from,
+    options_for_model,
+    refuse_overwriting_model,
+)
 from hyperseg_jax.errors import HyperSegError, counted
 
 if TYPE_CHECKING:
@@ -20,8 +26,8 @@ _FEEDING = {
     "native": "It works best at {scale:g} times an image's own size; --size sets another shape.",
     "auto": "It works best on whole pictures of about that size: shrink larger ones to it.",
 }
-
 _log = logging.getLogger(__name__)
+_MOST_JUDGED = 100  # Of pictures without masks.
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -51,7 +57,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from hyperseg_jax.export.exporting import check_request, export_model
+    from hyperseg_jax.export import check_request, export_model
 
     is_int8, flags = args.stored_precision == "int8", data_overrides(args)
     rename = flags.pop("rename", None)
@@ -65,8 +71,6 @@ def run(args: argparse.Namespace) -> int:
     model = model_from(args)
     check_request(model, args.format, args.output, **options)
     if is_int8:
-        from hyperseg_jax.cli.calibration import pictures_from
-
         pictures = pictures_from(args, model)
         options["pictures"] = pictures.calibration
     if rename:
@@ -84,10 +88,10 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _judge(model: "Segmenter", path: Path, pictures: Sequence[Any]) -> None:
-    from hyperseg_jax.evaluation.comparing import compare
-    from hyperseg_jax.export.native.writing import native_bytes
+    from hyperseg_jax.evaluation.evaluate import compare
+    from hyperseg_jax.export.native_export import native_bytes
     from hyperseg_jax.export.plan import trace_plan
-    from hyperseg_jax.inference.native import NativeSegmenter
+    from hyperseg_jax.inference.loader import NativeSegmenter
 
     _log.info("Comparing it with float32 on %s.", counted(len(pictures), "picture"))
     original = NativeSegmenter(native_bytes(model.card, trace_plan(model)))
@@ -111,3 +115,49 @@ def _say_how_to_feed(args: argparse.Namespace, model: "Segmenter") -> None:
         print("  pip install ./runtime in a clone, or pip install 'git+URL#subdirectory=runtime'")
     if args.format in ("native", "onnx", "stablehlo") and (bands := how.bands.describe()):
         print(f"Outside hyperseg-jax, first make 8-bit RGB of each picture, with {bands}.")
+
+
+class CalibrationData(NamedTuple):
+    calibration: Sequence[Any]
+    judged: Sequence[Any]
+
+
+def pictures_from(args: argparse.Namespace, model: "Segmenter") -> CalibrationData:
+    """The training and validation splits. Without --data, those of the model's own run."""
+    from hyperseg_jax.data.datasets import open_checked
+    from hyperseg_jax.data.readers.folder_faults import NoLabels
+    from hyperseg_jax.export.native_export import spread_over
+
+    options = options_for_model(args)
+    if not options.path:
+        raise HyperSegError(
+            "int8 needs --data=DIR: a dataset or a folder of pictures, to calibrate."
+        )
+    try:
+        dataset, report = open_checked(
+            options, model.card.labels, None, model.card.preprocessing.bands
+        )
+    except NoLabels:
+        return _without_masks(options.path, args.output)
+    for text in (*report.notes, *report.warnings):
+        _log.info("%s", text)
+    training = dataset.split(options.train_split)
+    images = [training[i].image for i in spread_over(len(training))]
+    return CalibrationData(images, dataset.split(options.val_split))
+
+
+def _without_masks(folder: str, output: Path) -> CalibrationData:
+    """Every third picture is held out."""
+    from hyperseg_jax.export.native_export import spread_over
+    from hyperseg_jax.results.outputs import find_inputs
+
+    inputs, problems = find_inputs([folder], output)
+    files = [item.source for item in inputs if item.kind == "image"]
+    if problems or not files:
+        raise HyperSegError(
+            problems[0] if problems else f"{folder} holds no pictures. Check the path."
+        )
+    _log.info("%s has no masks, so int8 is judged by its agreement with float32.", folder)
+    held = files[2::3] or files
+    kept = [file for i, file in enumerate(files) if i % 3 != 2]
+    return CalibrationData(kept, [held[i] for i in spread_over(len(held), _MOST_JUDGED)])

@@ -6,12 +6,12 @@ import re
 import shlex
 from typing import TYPE_CHECKING
 
-from hyperseg_jax.cli.data_flags import add_data_flags, data_overrides
+from hyperseg_jax.cli.flags import add_data_flags, data_overrides
 from hyperseg_jax.data.options import DataOptions
 from hyperseg_jax.errors import HyperSegError
 
 if TYPE_CHECKING:
-    from hyperseg_jax.data.datasets import Dataset
+    from hyperseg_jax.data.opened import Dataset
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -40,12 +40,12 @@ def run(args: argparse.Namespace) -> int:
 
 def _prepare_tfds(args: argparse.Namespace, options: DataOptions) -> None:
     from hyperseg_jax.data.datasets import open_dataset
-    from hyperseg_jax.data.readers.records import needs_array_record
+    from hyperseg_jax.data.readers.tfds import needs_array_record
+    from hyperseg_jax.data.writers import target_folder, write_tfds
 
     with needs_array_record("Writing a TFDS dataset", "Use --format=folder."):
         import array_record.python.array_record_module  # noqa: F401
-
-        from hyperseg_jax.data.writing.tfds import target_folder, write_tfds
+        import tensorflow_datasets  # noqa: F401
 
     name = args.name or _default_name(options.path)
     dataset = open_dataset(options)
@@ -57,7 +57,7 @@ def _prepare_tfds(args: argparse.Namespace, options: DataOptions) -> None:
 
 def _prepare_folder(args: argparse.Namespace, options: DataOptions) -> None:
     from hyperseg_jax.data.datasets import open_dataset
-    from hyperseg_jax.data.writing.folder import output_folder, write_folder
+    from hyperseg_jax.data.writers import output_folder, write_folder
 
     if args.name:
         raise HyperSegError("--name is for --format=tfds. Give the folder's name in --output.")

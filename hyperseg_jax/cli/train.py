@@ -5,12 +5,10 @@ import logging
 import shlex
 from pathlib import Path
 
-from hyperseg_jax.cli import process
-from hyperseg_jax.cli.config_flags import add_config_flag, config_from
-from hyperseg_jax.cli.data_flags import add_data_flags, data_overrides
-from hyperseg_jax.cli.idle_gpu import mention_idle_gpu
+from hyperseg_jax import process
+from hyperseg_jax.cli.flags import add_config_flag, add_data_flags, config_from, data_overrides
 from hyperseg_jax.errors import HyperSegError
-from hyperseg_jax.training.allocator import keep_freed_memory
+from hyperseg_jax.process import keep_freed_memory, mention_idle_gpu
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -59,15 +57,15 @@ def run(args: argparse.Namespace) -> int:
             logging.getLogger("hyperseg_jax").setLevel(logging.WARNING)
     mention_idle_gpu()
 
-    from hyperseg_jax.config.loading import config_origin
-    from hyperseg_jax.formats.chosen_step import why_best
-    from hyperseg_jax.training.loop import carry_out
-    from hyperseg_jax.training.resuming import Request
+    from hyperseg_jax.config.loader import config_origin
+    from hyperseg_jax.formats.workdir import why_best
+    from hyperseg_jax.training.loop import run_training
+    from hyperseg_jax.training.resume import RunRequest
 
     workdir = args.workdir or str(Path("runs", Path(args.config).stem))
     origin = config_origin(args.config) if args.config else None
-    request = Request(origin, frozenset({*args.overrides, *flags}), args.extend)
-    progress = carry_out(request, config, workdir)
+    request = RunRequest(origin, frozenset({*args.overrides, *flags}), args.extend)
+    progress = run_training(request, config, workdir)
     if devices.is_leader():
         model = f"--model={shlex.quote(workdir)}"
         print(f"The model is {why_best(vars(progress))}")

@@ -5,10 +5,9 @@ import math
 from collections.abc import Mapping
 from typing import Any, Literal
 
-from hyperseg_jax.data.feeding.options import DEFAULT_CACHE_GB, Augmentation
-from hyperseg_jax.data.options import DataOptions
+from hyperseg_jax.card import Fit
+from hyperseg_jax.data.options import DEFAULT_CACHE_GB, Augmentation, DataOptions
 from hyperseg_jax.errors import HyperSegError, suggest
-from hyperseg_jax.formats.card import Fit
 from hyperseg_jax.models.spec import ModelSpec
 
 _CHOICES = {"loss": ("cross_entropy", "bootstrapped"), "precision": ("float32", "bfloat16")}

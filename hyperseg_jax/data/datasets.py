@@ -5,20 +5,19 @@ import functools
 import os
 from collections.abc import Sequence
 
-from hyperseg_jax.data.checking.check import check_dataset, usable_pairs
-from hyperseg_jax.data.checking.empty import leave_out_empty
-from hyperseg_jax.data.checking.measuring import Facts, survey
+from hyperseg_jax.data.checking.check import check_dataset, leave_out_empty, usable_pairs
+from hyperseg_jax.data.checking.facts import PairFacts, measure_pairs
 from hyperseg_jax.data.checking.report import Report
 from hyperseg_jax.data.labels import LabelSet
-from hyperseg_jax.data.labels.choosing import choose_labelling
+from hyperseg_jax.data.labels.class_map import choose_labelling
 from hyperseg_jax.data.labels.decoder import KEEP_ALL, listed_words
 from hyperseg_jax.data.opened import Dataset, Samples
 from hyperseg_jax.data.options import DataOptions
 from hyperseg_jax.data.readers.folder_faults import NoLabels
 from hyperseg_jax.data.readers.layouts import read_source
+from hyperseg_jax.data.readers.mask_pairs import settle_white_zero
 from hyperseg_jax.data.readers.source import MODEL_LABELLED, Source
 from hyperseg_jax.data.readers.splits import hold_out
-from hyperseg_jax.data.readers.white_zero import settle_white_zero
 from hyperseg_jax.errors import HyperSegError, counted, summarise
 from hyperseg_jax.media.bands import Bands, Range, common_range
 
@@ -95,8 +94,8 @@ def _settle_range(source: Source, may_choose: bool) -> None:
     reading, fix = source.reading, ""
     is_known = source.layout in _EIGHT_BIT_LAYOUTS or (source.layout == "tfds" and source.labels)
     if may_choose and not reading.bands.range and not is_known:
-        measured = survey(source.location, source.pairs(), reading)
-        if spans := {p.name: f.span for p, f in measured if isinstance(f, Facts) and f.span}:
+        measured = measure_pairs(source.location, source.pairs(), reading)
+        if spans := {p.name: f.span for p, f in measured if isinstance(f, PairFacts) and f.span}:
             chosen = common_range(list(spans.values()))
             source.reading = reading.with_bands(dataclasses.replace(reading.bands, range=chosen))
             fix = " To set another range, use --value-range=LOW,HIGH."

@@ -6,9 +6,9 @@ from typing import overload
 
 from hyperseg_jax.data.checking.unknown_codes import colours_among_values
 from hyperseg_jax.data.labels import LabelSet
-from hyperseg_jax.data.labels.decoder import Decoder, Labelling
+from hyperseg_jax.data.labels.decoder import Labelling, MaskDecoder
 from hyperseg_jax.data.options import DataOptions
-from hyperseg_jax.data.readers.source import Pair, Reading, Source
+from hyperseg_jax.data.readers.source import DecodeOptions, Pair, Source
 from hyperseg_jax.data.readers.splits import split_pairs
 from hyperseg_jax.data.sample import Sample, Stored
 from hyperseg_jax.errors import HyperSegError
@@ -19,11 +19,11 @@ class Samples(Stored):
     """The samples of a split, decoded when they are indexed. It can be pickled."""
 
     def __init__(
-        self, pairs: Sequence[Pair], decoder: Decoder, reading: Reading | None = None
+        self, pairs: Sequence[Pair], decoder: MaskDecoder, reading: DecodeOptions | None = None
     ) -> None:
         self.pairs = pairs
         self.decoder = decoder
-        self.reading = reading or Reading()
+        self.reading = reading or DecodeOptions()
 
     def with_bands(self, bands: Bands) -> "Samples":
         """The same samples, with their images read as a model with these `bands` expects."""

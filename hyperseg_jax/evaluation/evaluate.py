@@ -1,20 +1,29 @@
-"""Runs a model over a split, on all local devices."""
+"""Scores a model on all local devices, states the protocol, and compares int8 with float32."""
 
+import dataclasses
+import statistics
+import time
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import numpy as np
 
+from hyperseg_jax.data.labels.label_set import CAMVID_RELEASE
 from hyperseg_jax.data.opened import Samples
 from hyperseg_jax.data.sample import Sample
-from hyperseg_jax.evaluation.confusion import Scores, count_confusion
-from hyperseg_jax.inference.batching import Request, check_batch_size
-from hyperseg_jax.inference.prefetch import map_ahead
+from hyperseg_jax.evaluation.metrics import Scores, count_confusion, percent
+from hyperseg_jax.formats.release import PRESET_INPUTS
+from hyperseg_jax.inference.pipeline import ForwardPass, check_batch_size, map_ahead
 from hyperseg_jax.inference.segmenter import Segmenter, Strategy
 from hyperseg_jax.inference.stages import Stages
+from hyperseg_jax.media.pictures import ImageSource, read_image
+from hyperseg_jax.terminal import track
 
 # Called with an image's index, its sample, its prediction and its own confusion matrix.
 Observer = Callable[[int, Sample, np.ndarray, np.ndarray], None]
+MOST_LOSS = 0.01  # Of mIoU, before a warning.
+LEAST_AGREEMENT = 0.98  # Of the labels, where there are no masks.
 
 
 def evaluate(
@@ -36,10 +45,10 @@ def evaluate(
         samples = samples.with_bands(model.card.preprocessing.bands)
     classes, devices = model.spec.num_classes, jax.local_devices()
 
-    def prepare(index: int) -> tuple[tuple[int, Sample], Request | None]:
+    def prepare(index: int) -> tuple[tuple[int, Sample], ForwardPass | None]:
         sample = samples[index]
         fitted = Stages(model, strategy).prepare(sample.image).fitted
-        return (index, sample), Request(fitted, sample.label.shape) if fitted else None
+        return (index, sample), ForwardPass(fitted, sample.label.shape) if fitted else None
 
     indices = range(shard[0], len(samples), shard[1])
     threads = 1 if devices[0].platform == "cpu" else 4 * len(devices)
@@ -52,3 +61,89 @@ def evaluate(
         if observer:
             observer(index, sample, prediction, own)
     return Scores(model.class_names, matrix, len(indices))
+
+
+def describe_protocol(model: Segmenter, strategy: Strategy) -> str:
+    """One sentence, which starts with "the release's" if it is how the authors evaluate."""
+    card = model.card
+    parts = [
+        card.preprocessing.describe(),
+        "logits resized to each label's size",
+        "scales " + ", ".join(f"{scale:g}" for scale in strategy.scales),
+        "with flips" if strategy.flip else "no flips",
+        f"{card.spec.num_classes} classes in one confusion matrix",
+    ]
+    if strategy.window:
+        parts[0] = "windows of {}x{} over the unscaled images".format(*strategy.window)
+    if model.precision != "float32":
+        parts.append(model.precision)
+    if card.labels == CAMVID_RELEASE:
+        parts.append("Void counts as a class, so this is not the standard 11-class CamVid figure")
+    usual = strategy == Strategy() and model.precision == "float32"
+    feeding = dataclasses.replace(card.preprocessing, trained_pixels=None, auto_scale=False)
+    is_release = usual and (card.labels, feeding) in PRESET_INPUTS.values()
+    return ("the release's: " if is_release else "") + "; ".join(parts) + "."
+
+
+@dataclasses.dataclass(frozen=True)
+class Comparison:
+    """Each pair has float32 and then int8. `scores` is None if the pictures had no masks."""
+
+    scores: tuple[Scores, Scores] | None
+    seconds: tuple[float, float]  # The median for a picture.
+    agreement: Scores  # Of int8, with float32's labels for the truth.
+
+    def to_text(self) -> str:
+        lines = [f"{'':<9}{'mIoU' if self.scores else '':>7}{'ms':>9}{'frames/s':>10}"]
+        for i, (name, seconds) in enumerate(zip(("float32", "int8"), self.seconds, strict=True)):
+            score = percent(self.scores[i].miou) if self.scores else ""
+            lines.append(f"{name:<9}{score:>7}{1000 * seconds:>9.1f}{1 / seconds:>10.1f}")
+        gain = self.seconds[0] / self.seconds[1]
+        lines.append(
+            f"On {self.agreement.images:,} pictures, int8 is {gain:.1f} times as fast, "
+            f"and keeps {percent(self.agreement.pixel_accuracy)}% of the labels."
+        )
+        return "\n".join(lines)
+
+    @property
+    def warning(self) -> str:
+        """Empty if int8 is good enough."""
+        if self.scores:
+            lost = self.scores[0].miou - self.scores[1].miou
+            fault = f"loses {percent(lost)} mIoU" if lost > MOST_LOSS else ""
+        else:
+            changed = 1 - self.agreement.pixel_accuracy
+            fault = f"changes {percent(changed)}% of the labels" * (changed > 1 - LEAST_AGREEMENT)
+        return fault and (
+            f"Warning: int8 {fault}. Calibrate on pictures more like those that the model will "
+            "see, or export in float32."
+        )
+
+
+def compare(
+    original: Segmenter, rounded: Segmenter, pictures: Sequence[Sample] | Sequence[ImageSource]
+) -> Comparison:
+    """The two take turns on each picture, so that both meet the same noise."""
+    names, classes = original.class_names, original.spec.num_classes
+    matrices, has_masks = np.zeros((3, classes, classes), np.int64), False
+    seconds: list[tuple[float, float]] = []
+    picture: Any
+    bands = original.card.preprocessing.bands
+    for picture in track(pictures, "Comparing", len(pictures)):
+        has_masks = isinstance(picture, Sample)
+        image = picture.image if has_masks else read_image(picture, bands)
+        if not seconds:  # The first run faults the working memory in.
+            original.predict(image), rounded.predict(image)
+        (first, first_time), (second, second_time) = (_timed(m, image) for m in (original, rounded))
+        seconds.append((first_time, second_time))
+        matrices[2] += count_confusion(first, second, classes)
+        if has_masks:
+            matrices[:2] += [count_confusion(picture.label, x, classes) for x in (first, second)]
+    before, after, agreement = (Scores(names, matrix, len(pictures)) for matrix in matrices)
+    slow, fast = map(statistics.median, zip(*seconds, strict=True))
+    return Comparison((before, after) if has_masks else None, (slow, fast), agreement)
+
+
+def _timed(model: Segmenter, image: np.ndarray) -> tuple[np.ndarray, float]:
+    start = time.perf_counter()
+    return model.predict(image), time.perf_counter() - start

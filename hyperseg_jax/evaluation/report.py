@@ -10,7 +10,7 @@ from PIL import Image
 
 from hyperseg_jax.data.labels import LabelSet
 from hyperseg_jax.data.sample import Sample
-from hyperseg_jax.evaluation.confusion import Scores, percent
+from hyperseg_jax.evaluation.metrics import Scores, percent
 from hyperseg_jax.media.drawing import overlay
 
 _SHOWN = 5

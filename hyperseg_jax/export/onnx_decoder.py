@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 
 from hyperseg_jax import moved
-from hyperseg_jax.export.onnx_graph import Graph
-from hyperseg_jax.export.onnx_steps import Tensor
+from hyperseg_jax.export.onnx_graph import Graph, Tensor
 from hyperseg_jax.models.decoder import Decoder
 from hyperseg_jax.models.layers import Mode
 from hyperseg_jax.models.spec import ModelSpec

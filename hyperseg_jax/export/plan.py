@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from hyperseg_jax.inference.segmenter import Segmenter
-from hyperseg_jax.models.folding import fold
 from hyperseg_jax.models.hyperseg import HyperSeg
+from hyperseg_jax.models.variables import fold
 from hyperseg_jax.ops.tracing import Step, Value
 
 

@@ -18,11 +18,10 @@ import jax
 import numpy as np
 import tensorstore as ts
 
+from hyperseg_jax.card import ModelCard
 from hyperseg_jax.errors import HyperSegError
 from hyperseg_jax.files import atomic_path, plain_path
-from hyperseg_jax.formats.card import ModelCard
-from hyperseg_jax.models.folding import Variables
-from hyperseg_jax.models.variables import flatten, unflatten
+from hyperseg_jax.models.variables import Variables, flatten, unflatten
 
 # What reading Orbax's files ourselves raises if they are damaged, or laid out in another way.
 _UNEXPECTED = (

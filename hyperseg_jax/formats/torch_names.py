@@ -7,11 +7,10 @@ from typing import Any, Literal
 import numpy as np
 
 from hyperseg_jax.errors import HyperSegError
-from hyperseg_jax.models.efficientnet_spec import EfficientNetSpec
-from hyperseg_jax.models.resnet_spec import PYRAMID_BINS, ResNetSpec
-from hyperseg_jax.models.shapes import variable_shapes
+from hyperseg_jax.models.backbones.efficientnet import EfficientNetSpec
+from hyperseg_jax.models.backbones.resnet import PYRAMID_BINS, ResNetSpec
 from hyperseg_jax.models.spec import ModelSpec
-from hyperseg_jax.models.variables import check_tensors, unflatten
+from hyperseg_jax.models.variables import check_tensors, unflatten, variable_shapes
 
 Family = Literal["hyperseg_v0_1", "hyperseg_v0_2", "hyperseg_v1_0", "hyperseg_v1_0_unify"]
 _Pairs = Iterator[tuple[str, str]]

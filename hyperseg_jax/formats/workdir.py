@@ -1,6 +1,7 @@
-"""The layout of a training run's work directory."""
+"""The layout of a training run's work directory, and which of its steps is the model."""
 
 import os
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,6 @@ SAMPLES = "samples"
 TENSORBOARD = "tensorboard"
 TAUGHT = "model-labelled"
 CONTENTS = (CHECKPOINTS, CONFIG, METRICS, CURVES, SAMPLES, TENSORBOARD, TAUGHT)
-
 _PATH_KEYS = (
     "data.path",
     "data.sbd_path",
@@ -93,3 +93,37 @@ def hold_out_options(workdir: Path, data: str = "") -> dict[str, Any]:
     if data and len(places) == 1:
         keys += ["reading_version", "empty_masks"]
     return {key: value for key, value in stored.items() if key in keys}
+
+
+def step_of(model: Path, checkpoint: str | int = "best") -> tuple[int | None, str]:
+    """The step that `model` and `checkpoint` name, and a sentence on it. An export has neither."""
+    from hyperseg_jax.formats.orbax_model import read_json
+
+    if (model / "progress").is_dir():
+        return read_json(model, "progress")["step"], ""
+    if not (steps := saved_steps(model)):
+        return None, ""
+    step = int(find_checkpoint(model, checkpoint).name)
+    if checkpoint != "best":
+        return step, ""
+    return step, why_best(read_json(checkpoint_path(model, steps[-1]), "progress"))
+
+
+def why_best(progress: Mapping[str, Any]) -> str:
+    """Names the best step of a run's stored progress, with its score and the reason."""
+    scores = {int(row["step"]): 100 * row["miou"] for row in progress["history"] if "miou" in row}
+    if not scores:
+        return f"step {progress['step']}, the last. None has been validated yet."
+    best, last, peak = progress["best_step"], max(scores), progress.get("peak")
+    text = f"step {best}, with a validation mIoU of {100 * progress['best_miou']:.2f}"
+    if best != last:
+        reason = "Its lead is beyond noise" if peak else "That is the highest"
+        return (
+            f"{text}. {reason}: step {last} has {scores[last]:.2f}, and --checkpoint=last takes "
+            "the last."
+        )
+    text += ". It is the last" + (" that was validated" if last < progress["step"] else "")
+    if peak and peak["step"] != best:
+        lead = f"{100 * peak['miou']:.2f}"
+        return f"{text}; step {peak['step']} has {lead}, but that lead is within noise."
+    return f"{text}, and no step scores higher."

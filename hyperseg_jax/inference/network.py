@@ -1,28 +1,38 @@
-"""The folded network, compiled once for each input shape."""
+"""The folded network, compiled once for each input shape and precision."""
 
+import contextlib
 import functools
+import hashlib
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any, Literal, get_args
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.extend import core
 from jaxtyping import Array
 
+from hyperseg_jax.card import ModelCard, Preprocessing
 from hyperseg_jax.errors import HyperSegError, suggest
-from hyperseg_jax.formats.card import ModelCard, Preprocessing
-from hyperseg_jax.inference.precision import Precision, with_rounded_products
-from hyperseg_jax.inference.trace_cache import call_traced
-from hyperseg_jax.models.folding import Variables, fold
+from hyperseg_jax.files import atomic_path, cache_dir
 from hyperseg_jax.models.spec import ModelSpec
-from hyperseg_jax.ops.native import library
+from hyperseg_jax.models.variables import Variables, fold
+from hyperseg_jax.ops.dispatch import only_for
+from hyperseg_jax.ops.native import bindings, library
 from hyperseg_jax.ops.native.builds import BFLOAT16_BUILD
 from hyperseg_jax.ops.resize import upsample_argmax
 
 _log = logging.getLogger(__name__)
-
 # "labels": class indices. "logits": at the input's size. "scores": the last block's logits.
 Output = Literal["labels", "logits", "scores"]
+Precision = Literal["float32", "tf32", "bfloat16", "float16"]
+_PRODUCTS = ("dot_general", "conv_general_dilated")
+_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
+_PACKAGE = Path(__file__).parent.parent
+_MOST_FILES = 256
+_DIGEST_BYTES = 32
 
 
 def forward(spec: ModelSpec, how: Preprocessing, output: Output, folded: Any, x: Array) -> Array:
@@ -92,3 +102,113 @@ def _say_that_it_is_slow(precision: Precision) -> None:
         "float32. For speed, leave out --precision.",
         precision,
     )
+
+
+def with_rounded_products(function: Callable[..., Array], precision: Precision) -> Any:
+    """`function` in plain XLA, with the operands of each product and convolution in `precision`.
+
+    Biases, activations, residual sums and the result stay float32. A CPU computes the same.
+    """
+
+    def rounded(*args: Any) -> Array:
+        with only_for("gpu"):
+            program = jax.make_jaxpr(function)(*args)
+        return _evaluate(program, jax.tree.leaves(args), precision)[0]
+
+    return rounded
+
+
+def _evaluate(program: Any, args: Sequence[Any], precision: Precision) -> list[Any]:
+    jaxpr = program.jaxpr
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*program.consts, *args], strict=True))
+
+    def read(variable: Any) -> Any:
+        return variable.val if isinstance(variable, core.Literal) else values[variable]
+
+    for step in jaxpr.eqns:
+        name, inputs = step.primitive.name, [read(variable) for variable in step.invars]
+        if name in _CALLS:
+            outputs = _evaluate(step.params[_CALLS[name]], inputs, precision)
+        elif name in _PRODUCTS:
+            outputs = [_product(step, inputs, precision)]
+        else:
+            result = step.primitive.bind(*inputs, **step.params)
+            outputs = result if step.primitive.multiple_results else [result]
+        values.update(zip(step.outvars, outputs, strict=True))
+    return [read(variable) for variable in jaxpr.outvars]
+
+
+def _product(step: Any, operands: list[Array], precision: Precision) -> Array:
+    def apply(result: Any, level: Any, *operands: Array) -> Array:
+        changes = {"precision": (level, level), "preferred_element_type": jnp.dtype(result)}
+        return step.primitive.bind(*operands, **step.params | changes)
+
+    if precision == "tf32":
+        on_gpu = functools.partial(apply, jnp.float32, jax.lax.Precision.HIGH)
+        return jax.lax.platform_dependent(
+            *operands,
+            default=on_gpu,
+            cpu=lambda *xs: on_gpu(*(jax.lax.reduce_precision(x, 8, 10) for x in xs)),
+        )
+    halves, plain = [_saturated(x, precision) for x in operands], jax.lax.Precision.DEFAULT
+    widening = functools.partial(apply, jnp.float32, plain)
+    if step.primitive.name == "dot_general":
+        return widening(*halves)
+    # cuDNN sums in float32, but stores only its operands' type. A CPU has to be told to.
+    stored = jax.lax.platform_dependent(
+        *halves,
+        default=functools.partial(apply, precision, plain),
+        cpu=lambda *xs: widening(*xs).astype(precision),
+    )
+    return _saturated(stored, precision).astype(jnp.float32)
+
+
+def _saturated(x: Array, precision: Precision) -> Array:
+    """Past 65,504 a float16 is infinite, which would end as NaN in every logit."""
+    return (jnp.clip(x, -65504, 65504) if precision == "float16" else x).astype(precision)
+
+
+def call_traced(function: Callable[..., Any], identity: str, *args: Any) -> Any:
+    """`function(*args)`, inside `jit`. `identity` must tell this function from every other.
+
+    The traced program is kept on disk whenever JAX's compilation cache is on. That cache spares a
+    second process the compiler, but not importing Flax and tracing the model, which take longer.
+    """
+    if not jax.config.values["jax_compilation_cache_dir"]:
+        return function(*args)
+    build = library.active_build()
+    targets = [library.target(build, kernel) for kernel in bindings.KERNELS] if build else []
+    types = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), args)
+    context = jax.default_backend(), jax.__version__, jax.enable_x64.value, _source_digest()
+    key = hashlib.sha256(repr((identity, types, build, context)).encode()).hexdigest()
+    path = cache_dir() / "traced" / key
+    if (program := _read_program(path)) is None:
+        allowed = [jax.export.DisabledSafetyCheck.custom_call(name) for name in targets]
+        exported = jax.export.export(jax.jit(function), disabled_checks=allowed)(*types)
+        _write_program(path, program := exported.serialize())
+    return jax.export.deserialize(program).call(*args)
+
+
+@functools.cache
+def _source_digest() -> str:
+    """Changes with any code that a program could have been traced from."""
+    folders = "models", "ops", "formats", "inference"
+    files = sorted(path for name in folders for path in (_PACKAGE / name).rglob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()
+
+
+def _read_program(path: Path) -> bytearray | None:
+    try:
+        content = path.read_bytes()
+    except OSError:
+        return None
+    digest, program = content[:_DIGEST_BYTES], content[_DIGEST_BYTES:]
+    return bytearray(program) if hashlib.sha256(program).digest() == digest else None
+
+
+def _write_program(path: Path, program: bytearray) -> None:
+    with contextlib.suppress(HyperSegError, OSError):  # Without the file it only starts slower.
+        with atomic_path(path) as draft:
+            draft.write_bytes(hashlib.sha256(program).digest() + program)
+        for old in sorted(path.parent.iterdir(), key=lambda p: p.stat().st_mtime)[:-_MOST_FILES]:
+            old.unlink()

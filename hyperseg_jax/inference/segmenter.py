@@ -12,30 +12,34 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 from PIL import Image
 
+from hyperseg_jax.card import ModelCard, Preprocessing
 from hyperseg_jax.data.labels import LabelSet
 from hyperseg_jax.errors import HyperSegError
-from hyperseg_jax.formats.card import ModelCard, Preprocessing
-from hyperseg_jax.inference import batching, scaling, windows
-from hyperseg_jax.inference.arrays import as_rgb, check_order
-from hyperseg_jax.inference.batching import Answer, Request, Tag, check_batch_size
-from hyperseg_jax.inference.fitting import Fitted, Size, fit_image
-from hyperseg_jax.inference.network import Network
-from hyperseg_jax.inference.precision import Precision
-from hyperseg_jax.inference.prefetch import helper_threads, map_ahead
-from hyperseg_jax.inference.rendering import (
+from hyperseg_jax.inference import pipeline, sizes
+from hyperseg_jax.inference.network import Network, Precision
+from hyperseg_jax.inference.pipeline import (
+    ForwardPass,
+    PassResult,
+    Tag,
+    check_batch_size,
+    helper_threads,
+    map_ahead,
+)
+from hyperseg_jax.inference.sizes import Fitted, Size, fit_image
+from hyperseg_jax.inference.tiles import (
+    Rows,
+    ScoreMap,
     Tiles,
-    View,
-    decide,
+    argmax_tiles,
     render_labels,
     render_probabilities,
+    slide,
 )
-from hyperseg_jax.media.colours import Colour
-from hyperseg_jax.media.pictures import ImageSource
-from hyperseg_jax.models.folding import Variables
+from hyperseg_jax.media.drawing import Colour
+from hyperseg_jax.media.pictures import ImageSource, as_rgb, check_order
 from hyperseg_jax.models.spec import ModelSpec
-from hyperseg_jax.moved import names_from
+from hyperseg_jax.models.variables import Variables
 
-__getattr__ = names_from(__name__, ["inference.loading", "inference.scaling"])
 _REMARKING = threading.Lock()
 
 
@@ -106,7 +110,7 @@ class Segmenter:
 
         `scale="auto"` brings each image into the range of sizes of the training pictures.
         """
-        other = self._fed(scaling.changed(self.card.preprocessing, **changes))
+        other = self._fed(sizes.changed(self.card.preprocessing, **changes))
         if "scale" in changes:
             other.quiet = changes["scale"] != "auto"
         return other
@@ -168,10 +172,10 @@ class Segmenter:
         check_order(order)
         strategy, threads = Strategy(flip, scales, window), helper_threads()
 
-        def prepare(image: ImageSource) -> tuple[np.ndarray, Request | None]:
+        def prepare(image: ImageSource) -> tuple[np.ndarray, ForwardPass | None]:
             size = (pixels := self._read(image, order)).shape[:2]
             single = self.is_single_pass(size, strategy)
-            return pixels, Request(fit_image(pixels, self.card), size) if single else None
+            return pixels, ForwardPass(fit_image(pixels, self.card), size) if single else None
 
         # Once the next image is taken, the caller may refill an array or close a PIL image.
         loaded = (self._read(x, order) if isinstance(x, Image.Image) else x for x in images)
@@ -208,27 +212,27 @@ class Segmenter:
         """What `predict` gives, and the float32 probability of each pixel's class."""
         pixels = self._read(image, order)
         tiles = self.probability_tiles(pixels, Strategy(flip, scales, window))
-        labels, confidence = decide(tiles, pixels.shape[:2], self.spec.num_classes, True)
+        labels, confidence = argmax_tiles(tiles, pixels.shape[:2], self.spec.num_classes, True)
         assert confidence is not None
         return labels, confidence
 
-    def probability_tiles(self, image: windows.Rows, strategy: Strategy) -> Tiles:
+    def probability_tiles(self, image: Rows, strategy: Strategy) -> Tiles:
         """`probabilities` part by part, in reading order. Windows read a few rows at a time."""
         size = image.shape[0], image.shape[1]
         if not (window := self.window_for(size, strategy)):
             return self._averaged(self.card, strategy, image[:])
         scale = self._window_scale(size, strategy)
-        native = scaling.changed(self.card.preprocessing, fit="native", scale=scale)
+        native = sizes.changed(self.card.preprocessing, fit="native", scale=scale)
         card = dataclasses.replace(self.card, preprocessing=native)
         of_window = functools.partial(self._averaged, card, strategy)
-        return windows.slide(image, window, self.spec.num_classes, of_window)
+        return slide(image, window, self.spec.num_classes, of_window)
 
     def start_ahead(
-        self, jobs: Iterable[tuple[Tag, Request | None]], batch_size: int | None
-    ) -> Iterator[tuple[Tag, Answer]]:
+        self, jobs: Iterable[tuple[Tag, ForwardPass | None]], batch_size: int | None
+    ) -> Iterator[tuple[Tag, PassResult]]:
         """`batching.start_ahead` on this model's network."""
         batch_size = batch_size or self.usual_batch_size
-        return batching.start_ahead(self.network, self.spec.output_stride, jobs, batch_size)
+        return pipeline.start_ahead(self.network, self.spec.output_stride, jobs, batch_size)
 
     def is_single_pass(self, size: Size, strategy: Strategy) -> bool:
         """Whether an image of `size` takes one run of the network, as `predict_fitted` makes."""
@@ -236,7 +240,7 @@ class Segmenter:
 
     def predict_fitted(self, fitted: Fitted, size: Size) -> np.ndarray:
         """`predict` for an image of `size` that `fit_image` has prepared, as on another thread."""
-        if Request(fitted, size).output == "labels":
+        if ForwardPass(fitted, size).output == "labels":
             return np.array(self.network("labels", fitted.pixels[None]))[0]
         return render_labels(self._view(fitted), size)
 
@@ -246,9 +250,9 @@ class Segmenter:
             self.spec.check_size(window, "The window")
         else:
             self._remark_on(size)
-            if not scaling.needs_windows(self.card.preprocessing, size):
+            if not sizes.needs_windows(self.card.preprocessing, size):
                 return None
-            window = scaling.DEFAULT_WINDOW
+            window = sizes.DEFAULT_WINDOW
         scale = self._window_scale(size, strategy)
         return max(1, int(window[0] / scale)), max(1, int(window[1] / scale))
 
@@ -259,7 +263,7 @@ class Segmenter:
 
     def _remark_on(self, size: Size) -> None:
         with _REMARKING:
-            self.quiet = self.quiet or scaling.remark(self.card.preprocessing, size)
+            self.quiet = self.quiet or sizes.remark(self.card.preprocessing, size)
 
     def _fed(self, how: Preprocessing) -> "Segmenter":
         """A copy that is fed in another way. Of all that, the network knows the normalisation."""
@@ -276,13 +280,13 @@ class Segmenter:
         size = pixels.shape[0], pixels.shape[1]
         if self.is_single_pass(size, strategy):
             return self.predict_fitted(fit_image(pixels, self.card), size)
-        return decide(self.probability_tiles(pixels, strategy), size, self.spec.num_classes, False)[
-            0
-        ]
+        return argmax_tiles(
+            self.probability_tiles(pixels, strategy), size, self.spec.num_classes, False
+        )[0]
 
-    def _view(self, fitted: Fitted, mirrored: bool = False) -> View:
+    def _view(self, fitted: Fitted, mirrored: bool = False) -> ScoreMap:
         scores = self.network("scores", fitted.pixels[None])
-        return View(scores, self.spec.output_stride, fitted.content, mirrored)
+        return ScoreMap(scores, self.spec.output_stride, fitted.content, mirrored)
 
     def _averaged(self, card: ModelCard, strategy: Strategy, x: np.ndarray) -> Tiles:
         views = [

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hyperseg_jax.inference.batching import Answer, Request, Tag
-from hyperseg_jax.inference.fitting import Fitted, fit_image
-from hyperseg_jax.inference.rendering import Tiles, View, decide, render_probabilities
+from hyperseg_jax.inference.pipeline import ForwardPass, PassResult, Tag
 from hyperseg_jax.inference.segmenter import Segmenter, Strategy
+from hyperseg_jax.inference.sizes import Fitted, fit_image
+from hyperseg_jax.inference.tiles import ScoreMap, Tiles, argmax_tiles, render_probabilities
 
 
 class Prepared(NamedTuple):
@@ -45,11 +45,11 @@ class Stages(NamedTuple):
     ) -> Iterator[tuple[Tag, Finish | None]]:
         """Runs the network in batches, ahead of the consumer. A job of None keeps its place."""
 
-        def request(prepared: Prepared | None) -> Request | None:
+        def request(prepared: Prepared | None) -> ForwardPass | None:
             if not (prepared and prepared.fitted):
                 return None
             size = None if probabilities or self.confidence else prepared.image.shape[:2]
-            return Request(prepared.fitted, size)
+            return ForwardPass(prepared.fitted, size)
 
         requests = (((tag, p and p.image), request(p)) for tag, p in jobs)
         for (tag, image), answer in self.model.start_ahead(requests, self.batch_size):
@@ -62,14 +62,14 @@ class Stages(NamedTuple):
         return finish()
 
     def _finish(
-        self, image: np.ndarray, answer: Answer, through: Callable[[Tiles], Tiles] = iter
+        self, image: np.ndarray, answer: PassResult, through: Callable[[Tiles], Tiles] = iter
     ) -> Prediction:
         size = image.shape[0], image.shape[1]
         if answer is None:
             tiles = self.model.probability_tiles(image, self.strategy)
-        elif isinstance(answer, View):
+        elif isinstance(answer, ScoreMap):
             tiles = render_probabilities([answer], size)
         else:
             return Prediction(image, answer(), None)
         classes = self.model.spec.num_classes
-        return Prediction(image, *decide(through(tiles), size, classes, self.confidence))
+        return Prediction(image, *argmax_tiles(through(tiles), size, classes, self.confidence))

@@ -1,16 +1,46 @@
-"""Pictures of labels: overlays, mask files and contact sheets."""
+"""Colours, and pictures of labels: overlays, mask files and contact sheets, and saving them."""
 
+import io
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
 from hyperseg_jax.errors import HyperSegError
-from hyperseg_jax.media.colours import Colour
+from hyperseg_jax.files import PathLike, user_path, write_bytes
 
+Colour = tuple[int, int, int]
+GREY = 0x010101
+"""A grey level times this is its colour as 0xRRGGBB."""
 _GAP = 4
 _TITLE_HEIGHT = 20
 _IGNORED_COLOUR = (224, 224, 192)
+_FORMATS = {".png": "PNG", ".jpg": "JPEG", ".jpeg": "JPEG"}
+
+
+def default_palette(count: int) -> tuple[Colour, ...]:
+    """PASCAL VOC's colour map, which gives every index a colour of its own."""
+
+    def channel(index: int, offset: int) -> int:
+        return sum((index >> (3 * bit + offset) & 1) << (7 - bit) for bit in range(8))
+
+    return tuple((channel(i, 0), channel(i, 1), channel(i, 2)) for i in range(count))
+
+
+def pack(colour: Colour) -> int:
+    """(R, G, B) as 0xRRGGBB."""
+    return colour[0] << 16 | colour[1] << 8 | colour[2]
+
+
+def unpack(code: int) -> Colour:
+    """0xRRGGBB as (R, G, B)."""
+    return code >> 16, code >> 8 & 255, code & 255
+
+
+def hex_colour(code: int) -> str:
+    """0xRRGGBB as '#rrggbb'."""
+    return f"#{code:06x}"
 
 
 def overlay(
@@ -72,3 +102,19 @@ def _thumbnail(pixels: np.ndarray, cell: int) -> Image.Image:
     picture = Image.fromarray(pixels)
     picture.thumbnail((cell, cell))
     return picture
+
+
+def encoded(picture: Image.Image, format: str, **options: Any) -> bytes:
+    """The content of the picture's file. `format` and `options` are Pillow's."""
+    buffer = io.BytesIO()
+    picture.save(buffer, format, **options)
+    return buffer.getvalue()
+
+
+def save_picture(path: PathLike, picture: Image.Image, **options: Any) -> None:
+    """Writes the format that the suffix names, whole or not at all."""
+    suffix = user_path(path).suffix.lower()
+    format = _FORMATS.get(suffix) or Image.registered_extensions().get(suffix)
+    if not format:
+        raise HyperSegError(f"Cannot tell a picture's format from {path}. End it in .png or .jpg.")
+    write_bytes(path, encoded(picture, format, **options))

@@ -10,7 +10,7 @@ from PIL import Image
 
 from hyperseg_jax.errors import HyperSegError
 from hyperseg_jax.media.bands import is_nodata
-from hyperseg_jax.media.colours import GREY
+from hyperseg_jax.media.drawing import GREY
 from hyperseg_jax.media.picture_files import Encoded, check_size, is_tiff, open_picture, orientation
 from hyperseg_jax.media.pictures import upright
 from hyperseg_jax.media.tiff import Tiff, read_tiff

@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import struct
+import sys
 import time
 from collections.abc import Collection, Iterator
 from fractions import Fraction
@@ -14,7 +15,8 @@ import numpy as np
 
 from hyperseg_jax.errors import HyperSegError
 from hyperseg_jax.files import PathLike
-from hyperseg_jax.media.pictures import check_size, upright
+from hyperseg_jax.media.picture_files import check_size
+from hyperseg_jax.media.pictures import upright
 
 # The signs of a, b, c and d in a display matrix, and the EXIF orientation that does the same.
 _ORIENTATIONS = {
@@ -28,6 +30,7 @@ _ORIENTATIONS = {
     (0, -1, 1, 0): 8,
 }
 _PATIENCE_SECONDS = 10  # For a camera's next frame.
+_FIX = "Check that it is connected, that this program may use it, and that no other is using it."
 
 
 class Playback(NamedTuple):
@@ -209,3 +212,32 @@ def _orientation(frame: Any) -> int:
 
 def _fraction(ratio: Any, unknown: int) -> Fraction:
     return Fraction(ratio.numerator, ratio.denominator) if ratio else Fraction(unknown)
+
+
+@contextlib.contextmanager
+def open_camera(number: int) -> Iterator[Clip]:
+    """Cameras count from 0."""
+    name = f"camera:{number}"
+    with reading(name, _FIX):
+        interface, device, options = _address(number, sys.platform)
+        if not any(interface in names.split(",") for names in av.formats_available):
+            raise HyperSegError(
+                f"Cannot read {name}: this build of PyAV has no {interface}. Record a file instead."
+            )
+        container = av.open(device, format=interface, container_options=options)
+    with container:
+        yield Clip(container, name)
+
+
+def _address(number: int, platform: str) -> tuple[str, str, dict[str, Any]]:
+    """FFmpeg's name for the system's interface, the camera's name there, and the options."""
+    if platform == "darwin":  # Built-in cameras refuse FFmpeg's default of 29.97 frames a second.
+        return "avfoundation", f"{number}:none", {"framerate": "30"}
+    if platform != "win32":
+        return "v4l2", f"/dev/video{number}", {}
+    cameras = [d for d in av.enumerate_input_devices("dshow") if "video" in d.media_types]
+    if number >= len(cameras):
+        found = ", ".join(f"camera:{i} ({d.description})" for i, d in enumerate(cameras))
+        advice = f"Choose from: {found}." if found else _FIX
+        raise HyperSegError(f"There is no camera:{number}. {advice}")
+    return "dshow", f"video={cameras[number].name}", {}

@@ -7,11 +7,10 @@ import flax.linen as nn
 import jax
 from jaxtyping import Array, Float
 
-from hyperseg_jax.models.layers import Mode, Norm
-from hyperseg_jax.models.mappers import MapperSpec
-from hyperseg_jax.models.norm_kinds import PYTORCH_NORM
-from hyperseg_jax.ops.glue import mapper_input
+from hyperseg_jax.models.layers import PYTORCH_NORM, Mode, Norm
+from hyperseg_jax.models.spec import MapperSpec
 from hyperseg_jax.ops.meta_block import BlockShape, folded_meta_block, meta_block
+from hyperseg_jax.ops.pooling import mapper_input
 
 
 class MetaBlock(nn.Module):

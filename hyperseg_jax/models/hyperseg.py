@@ -1,19 +1,20 @@
-"""The whole network."""
+"""The whole network, and its context head: a small U-Net that makes the signal."""
+
+from typing import Literal
 
 import flax.linen as nn
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from hyperseg_jax.errors import HyperSegError
-from hyperseg_jax.models.context import ContextHead
+from hyperseg_jax.models.backbones.efficientnet import EfficientNet
+from hyperseg_jax.models.backbones.resnet import ResNet, ResNetSpec
 from hyperseg_jax.models.decoder import Decoder
-from hyperseg_jax.models.efficientnet import EfficientNet
-from hyperseg_jax.models.layers import ConvNorm, Mode
-from hyperseg_jax.models.resnet import ResNet
-from hyperseg_jax.models.resnet_spec import ResNetSpec
+from hyperseg_jax.models.layers import PYTORCH_NORM, ConvNorm, Mode
 from hyperseg_jax.models.spec import ModelSpec
-from hyperseg_jax.ops.glue import average_cells, cell_means
-from hyperseg_jax.ops.resize import upsample_bilinear
+from hyperseg_jax.ops.activations import Activation
+from hyperseg_jax.ops.pooling import average_cells, cell_means, concatenate
+from hyperseg_jax.ops.resize import upsample_bilinear, upsample_nearest
 
 
 class HyperSeg(nn.Module):
@@ -87,3 +88,32 @@ class HyperSeg(nn.Module):
         if spec.patch_grid:
             signal = (average_cells if mode.folded else cell_means)(signal, spec.patch_grid)
         return signal
+
+
+class ContextHead(nn.Module):
+    """A "split" head works at half the input's width, a "wide" one at all of it."""
+
+    kind: Literal["split", "wide"]
+    steps: int
+    mode: Mode = Mode()
+
+    @nn.compact
+    def __call__(self, x: Float[Array, "n h w c"]) -> Float[Array, "n h w c"]:
+        split = self.kind == "split"
+        width = x.shape[-1] // 2 if split else x.shape[-1]
+
+        def conv(name: str, x: Array, size: int = 1, activation: Activation = "relu") -> Array:
+            return ConvNorm(
+                width, activation, PYTORCH_NORM, self.mode, x.shape[-1], size, size, name=name
+            )(x)
+
+        levels = [conv("reduce", x) if split else x]
+        for step in range(1, self.steps + 1):
+            levels.append(conv(f"down_{step}", levels[-1], size=2))
+        y = average_cells(levels[-1], 1)
+        for step in range(self.steps, 0, -1):
+            if split or step < self.steps:  # The wide head only pools its lowest level.
+                y = conv(f"merge_{step}", concatenate(levels[step], y))
+            y = upsample_nearest(y)
+        y = concatenate(levels[0], y)
+        return y if split else conv("merge_0", y, activation="none")

@@ -1,19 +1,27 @@
-"""Batch norm, and a convolution followed by one, as PyTorch computes them."""
+"""The layers that backbones are built from. They fold, have fast kernels, and can be exported."""
 
 import dataclasses
+from typing import NamedTuple
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from hyperseg_jax.models.norm_kinds import NormKind
-from hyperseg_jax.ops.activations import Activation, add_bias, per_channel
-from hyperseg_jax.ops.batch_norm import batch_norm
+from hyperseg_jax.ops.activations import Activation, add_bias, batch_norm, per_channel
 from hyperseg_jax.ops.conv import Padding, conv, folded_conv
 
 # Uniform in ±1/√fan-in.
 kernel_init = nn.initializers.variance_scaling(1 / 3, "fan_in", "uniform")
+
+
+class NormSettings(NamedTuple):
+    eps: float
+    keep: float  # The share of the old running value that an update keeps.
+
+
+TENSORFLOW_NORM = NormSettings(1e-3, 0.99)  # EfficientNet's.
+PYTORCH_NORM = NormSettings(1e-5, 0.9)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,7 +48,7 @@ class Norm(nn.Module):
 
     features: int
     activation: Activation
-    kind: NormKind
+    kind: NormSettings
     mode: Mode
 
     def setup(self) -> None:

@@ -1,21 +1,25 @@
-"""Point-wise and ordinary convolutions."""
+"""Convolutions: point-wise, ordinary and depth-wise, and EfficientNet's block of them.
+
+XLA's depth-wise convolution is slow on CPUs, where a sum of shifted slices replaces it.
+"""
 
 import functools
 import math
+from collections.abc import Iterator, Mapping
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from hyperseg_jax.errors import HyperSegError
-from hyperseg_jax.ops.activations import Activation, add_bias
-from hyperseg_jax.ops.forms import select
-from hyperseg_jax.ops.native import fused, rearranging, trainable
+from hyperseg_jax.ops.activations import Activation, Finish, add_bias, per_channel
+from hyperseg_jax.ops.dispatch import dispatch
+from hyperseg_jax.ops.native import bindings
 from hyperseg_jax.ops.tracing import operation
 
 # Zeros before and after, the same on both spatial axes.
 Padding = tuple[int, int]
-
 _LARGEST_NATIVE_WINDOW = 256  # Values under the kernel: enough for a stem. XLA does the rest.
 
 
@@ -29,7 +33,7 @@ def pointwise_conv(x: Float[Array, "..."], kernel: Float[Array, "*grid i o"]) ->
             f"The input has {x.shape[-1]} channels, but the kernel takes {kernel.shape[-2]}. "
             "For groups, use grouped_pointwise_conv."
         )
-    return select(x, kernel, default=_mapped_product, native=trainable.pointwise_conv)
+    return dispatch(x, kernel, default=_mapped_product, native=bindings.pointwise_conv)
 
 
 def _mapped_product(x: Array, kernel: Array) -> Array:
@@ -51,11 +55,11 @@ def conv(
         return product(x, kernel[0, 0])
 
     def native(build: str, x: Array, kernel: Array) -> Array:
-        windows = rearranging.unfold(build, x, len(kernel), stride, padding)
-        return trainable.pointwise_conv(build, windows, kernel.reshape(-1, kernel.shape[-1]))
+        windows = bindings.unfold(build, x, len(kernel), stride, padding)
+        return bindings.pointwise_conv(build, windows, kernel.reshape(-1, kernel.shape[-1]))
 
     plain = functools.partial(xla_conv, stride=stride, padding=padding)
-    return select(x, kernel, default=plain, native=native if _is_native(x, kernel) else None)
+    return dispatch(x, kernel, default=plain, native=native if _is_native(x, kernel) else None)
 
 
 def _groups(x: Array, kernel: Array) -> int:
@@ -115,13 +119,15 @@ def folded_conv(
     def plain(x: Array, kernel: Array, bias: Array) -> Array:
         return add_bias(bias, activation)(conv(x, kernel, stride, padding))
 
-    native = functools.partial(fused.conv, stride=stride, padding=padding, activation=activation)
-    return select(x, kernel, bias, default=plain, native=native if _is_native(x, kernel) else None)
+    native = functools.partial(bindings.conv, stride=stride, padding=padding, activation=activation)
+    return dispatch(
+        x, kernel, bias, default=plain, native=native if _is_native(x, kernel) else None
+    )
 
 
 def grouped_pointwise_conv(x: Float[Array, "... c"], kernel: Float[Array, "i o"]) -> Array:
     """A 1×1 convolution with `c / i` groups."""
-    return select(x, kernel, default=_grouped_product, native=trainable.pointwise_conv)
+    return dispatch(x, kernel, default=_grouped_product, native=bindings.pointwise_conv)
 
 
 def _grouped_product(x: Array, kernel: Array) -> Array:
@@ -130,3 +136,132 @@ def _grouped_product(x: Array, kernel: Array) -> Array:
     parts = x.reshape(-1, groups, inputs)
     y = jnp.einsum("pgi,igo->pgo", parts, kernel.reshape(inputs, groups, -1))
     return y.reshape(*x.shape[:-1], outputs)
+
+
+def depthwise_conv(
+    x: Float[Array, "n h w c"], kernel: Float[Array, "k k 1 c"], stride: int, padding: Padding
+) -> Float[Array, "n y x c"]:
+    """Convolves each channel with its own filter."""
+    native = functools.partial(bindings.depthwise_conv, stride=stride, padding=padding)
+    return dispatch(
+        x,
+        kernel,
+        default=lambda x, k: xla_conv(x, k, stride, padding),
+        cpu=lambda x, k: shifted_depthwise(x, k, stride, padding),
+        native=native if bindings.has_depthwise(len(kernel), stride, padding) else None,
+    )
+
+
+@functools.partial(jax.custom_vjp, nondiff_argnums=(2, 3))
+def shifted_depthwise(
+    x: Float[Array, "n h w c"], kernel: Float[Array, "k k 1 c"], stride: int, padding: Padding
+) -> Float[Array, "n y x c"]:
+    """`depthwise_conv` as one multiply-add per tap, which XLA fuses into a single loop."""
+    taps = kernel.reshape(-1, kernel.shape[-1])
+    windows = _windows(x, kernel.shape[0], stride, padding)
+    products = (window * per_channel(taps[i], x) for i, window in enumerate(windows))
+    return functools.reduce(jnp.add, products)
+
+
+def _windows(x: Array, size: int, stride: int, padding: Padding) -> Iterator[Array]:
+    """For each tap in turn, the input pixels that it meets."""
+    padded = jnp.pad(x, ((0, 0), padding, padding, (0, 0)))
+    n, h, w, c = padded.shape
+    for i, j in np.ndindex(size, size):
+        end = (n, h - size + i + 1, w - size + j + 1, c)
+        yield jax.lax.slice(padded, (0, i, j, 0), end, (1, stride, stride, 1))
+
+
+def _forward(
+    x: Array, kernel: Array, stride: int, padding: Padding
+) -> tuple[Array, tuple[Array, Array]]:
+    return shifted_depthwise(x, kernel, stride, padding), (x, kernel)
+
+
+def _backward(
+    stride: int, padding: Padding, saved: tuple[Array, Array], dy: Array
+) -> tuple[Array, Array]:
+    # Automatic differentiation would pad and add one full-size tensor per tap.
+    x, kernel = saved
+    size = kernel.shape[0]
+    before = size - 1 - padding[0]
+    spread = [
+        (before, x.shape[axis] + padding[0] - (dy.shape[axis] - 1) * stride - 1, stride - 1)
+        for axis in (1, 2)
+    ]
+    dilated = jax.lax.pad(dy, jnp.zeros((), dy.dtype), [(0, 0, 0), *spread, (0, 0, 0)])
+    dx = shifted_depthwise(dilated, kernel[::-1, ::-1], 1, (0, 0))
+    sums = [(window * dy).sum((0, 1, 2)) for window in _windows(x, size, stride, padding)]
+    return dx, jnp.stack(sums).reshape(kernel.shape)
+
+
+shifted_depthwise.defvjp(_forward, _backward)
+
+
+def mbconv(
+    x: Float[Array, "n h w i"],
+    kernels: Mapping[str, Array],
+    finish: Mapping[str, Finish],
+    *,
+    stride: int,
+    padding: Padding,
+) -> Float[Array, "n y x o"]:
+    """The block without its residual connection.
+
+    `kernels` and `finish` are keyed by layer: "depthwise" and "project", and where the block has
+    them, "expand", and "squeeze" with "excite".
+    """
+    if "expand" in kernels:
+        x = finish["expand"](conv(x, kernels["expand"]))
+    x = finish["depthwise"](depthwise_conv(x, kernels["depthwise"], stride, padding))
+    projection = kernels["project"][0, 0]
+    if "squeeze" in kernels:
+        squeezed = finish["squeeze"](x.mean((1, 2)) @ kernels["squeeze"][0, 0])
+        gate = jax.nn.sigmoid(finish["excite"](squeezed @ kernels["excite"][0, 0]))
+        # The gate can scale the features or each image's copy of the weights. The copies are
+        # costly only in a wide block with few pixels.
+        if max(x.shape[1] * x.shape[2], 128) < projection.shape[1]:
+            x = x * gate[:, None, None]
+        else:
+            projection = gate[:, :, None] * projection[None]
+    return finish["project"](pointwise_conv(x, projection))
+
+
+@operation("mbconv")
+def folded_mbconv(
+    x: Float[Array, "n h w i"],
+    kernels: Mapping[str, Array],
+    biases: Mapping[str, Array],
+    *,
+    stride: int,
+    padding: Padding,
+    activation: Activation,
+    residual: bool,
+    stem_padding: Padding | None = None,
+) -> Float[Array, "n y x o"]:
+    """The whole block for inference, with a bias in place of each batch norm.
+
+    With `stem_padding`, "expand" is the network's 3×3 stem at stride 2, and `x` has even sides. The
+    kernel then never stores the stem's output, which is among the largest tensors.
+    """
+
+    def plain(x: Array, kernels: Mapping[str, Array], biases: Mapping[str, Array]) -> Array:
+        finish = {
+            name: add_bias(bias, "none" if name in ("excite", "project") else activation)
+            for name, bias in biases.items()
+        }
+        if stem_padding:
+            x = finish["expand"](conv(x, kernels["expand"], 2, stem_padding))
+            kernels = {name: kernel for name, kernel in kernels.items() if name != "expand"}
+        y = mbconv(x, kernels, finish, stride=stride, padding=padding)
+        return x + y if residual else y
+
+    native = functools.partial(
+        bindings.mbconv,
+        stride=stride,
+        padding=padding,
+        activation=activation,
+        residual=residual,
+        stem_padding=stem_padding,
+    )
+    return dispatch(x, kernels, biases, default=plain, native=native)

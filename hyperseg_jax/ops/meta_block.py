@@ -11,8 +11,8 @@ from jaxtyping import Array, Float
 
 from hyperseg_jax.ops.activations import Activation, Finish, add_bias
 from hyperseg_jax.ops.conv import grouped_pointwise_conv
-from hyperseg_jax.ops.forms import select
-from hyperseg_jax.ops.native import fused, rearranging
+from hyperseg_jax.ops.dispatch import dispatch
+from hyperseg_jax.ops.native import bindings
 from hyperseg_jax.ops.patchwise import conv_patches, join_patches, split_patches
 from hyperseg_jax.ops.resize import upsample_bilinear
 from hyperseg_jax.ops.tracing import operation
@@ -100,7 +100,7 @@ def meta_block(
     def apply(name: str, patches: Array) -> Array:
         layer = shape.layers[name]
         rows = weights[..., layer.start : layer.stop].reshape(n, *grid, layer.outputs, -1)
-        kernel = select(rows, default=jnp.matrix_transpose, native=rearranging.transpose)
+        kernel = dispatch(rows, default=jnp.matrix_transpose, native=bindings.transpose)
         # That is HWIO already, since a layer has either one tap or one input to each group.
         hwio = layer.kernel, layer.kernel, layer.inputs, layer.outputs
         return finish[name](conv_patches(patches, kernel.reshape(n, *grid, *hwio)))
@@ -135,6 +135,6 @@ def folded_meta_block(
         return meta_block(skip, coarser, signal, mapper, finish, shape)
 
     native = functools.partial(
-        fused.meta_block, start=shape.start, halo=shape.halo, coordinates=shape.coordinates
+        bindings.meta_block, start=shape.start, halo=shape.halo, coordinates=shape.coordinates
     )
-    return select(skip, coarser, signal, mapper, biases, default=plain, native=native)
+    return dispatch(skip, coarser, signal, mapper, biases, default=plain, native=native)

@@ -8,10 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from hyperseg_jax.errors import HyperSegError
-from hyperseg_jax.ops.conv import pointwise_conv, xla_conv
-from hyperseg_jax.ops.depthwise import shifted_depthwise
-from hyperseg_jax.ops.forms import select
-from hyperseg_jax.ops.native import rearranging, trainable
+from hyperseg_jax.ops.conv import pointwise_conv, shifted_depthwise, xla_conv
+from hyperseg_jax.ops.dispatch import dispatch
+from hyperseg_jax.ops.native import bindings
 
 Patches = Float[Array, "n rows cols ph pw c"]
 PatchWeights = Float[Array, "n rows cols k k i o"]
@@ -35,12 +34,12 @@ def conv_patches(patches: Patches, weights: PatchWeights) -> Array:
     if size == 1 and inputs == channels:
         return pointwise_conv(patches, weights[:, :, :, 0, 0])
     if inputs == 1 and outputs == channels:
-        native = functools.partial(trainable.depthwise_conv, stride=1, padding=(0, 0))
-        return select(
+        native = functools.partial(bindings.depthwise_conv, stride=1, padding=(0, 0))
+        return dispatch(
             patches,
             weights,
             default=_over_grid(shifted_depthwise),
-            native=native if trainable.has_depthwise(size, 1, (0, 0)) else None,
+            native=native if bindings.has_depthwise(size, 1, (0, 0)) else None,
         )
     return _over_grid(xla_conv)(patches, weights)
 
@@ -58,16 +57,16 @@ def split_patches(x: Float[Array, "n h w c"], grid: tuple[int, ...], halo: int =
     def plain(x: Array) -> Array:
         return _split_axis(_split_axis(x, 2, grid[1], halo), 1, grid[0], halo).swapaxes(2, 3)
 
-    native = functools.partial(rearranging.split_patches, grid=grid, halo=halo)
-    return select(x, default=plain, native=native if halo <= 1 else None)
+    native = functools.partial(bindings.split_patches, grid=grid, halo=halo)
+    return dispatch(x, default=plain, native=native if halo <= 1 else None)
 
 
 def join_patches(patches: Patches) -> Float[Array, "n h w c"]:
     """Undoes `split_patches` without halo."""
     n, rows, cols, height, width, c = patches.shape
     shape = n, rows * height, cols * width, c
-    return select(
-        patches, default=lambda x: x.swapaxes(2, 3).reshape(shape), native=rearranging.join_patches
+    return dispatch(
+        patches, default=lambda x: x.swapaxes(2, 3).reshape(shape), native=bindings.join_patches
     )
 
 

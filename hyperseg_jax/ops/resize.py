@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Integer
 
-from hyperseg_jax.ops.forms import select
-from hyperseg_jax.ops.native import fused, rearranging
+from hyperseg_jax.ops.dispatch import dispatch
+from hyperseg_jax.ops.native import bindings
 from hyperseg_jax.ops.tracing import operation
 
 
@@ -21,8 +21,8 @@ def upsample_nearest(x: Float[Array, "n h w c"]) -> Float[Array, "n 2*h 2*w c"]:
 
 def upsample_bilinear(x: Float[Array, "n h w c"]) -> Float[Array, "n 2*h 2*w c"]:
     """Bilinear ×2 with half-pixel centres and clamped edges, as two weighted shifts an axis."""
-    return select(
-        x, default=lambda x: _double(_double(x, 2), 1), native=rearranging.upsample_bilinear
+    return dispatch(
+        x, default=lambda x: _double(_double(x, 2), 1), native=bindings.upsample_bilinear
     )
 
 
@@ -82,8 +82,8 @@ def resize_argmax(logits: Float[Array, "n h w c"], rows: Taps, cols: Taps) -> Ar
     def plain(logits: Array, rows: Taps, cols: Taps) -> Array:
         return _argmax(resize(logits, rows, cols))
 
-    native = functools.partial(fused.resize_argmax, dtype=label_dtype(logits.shape[-1]))
-    return select(logits, *jax.tree.map(jnp.asarray, (rows, cols)), default=plain, native=native)
+    native = functools.partial(bindings.resize_argmax, dtype=label_dtype(logits.shape[-1]))
+    return dispatch(logits, *jax.tree.map(jnp.asarray, (rows, cols)), default=plain, native=native)
 
 
 def upsample_argmax(logits: Float[Array, "n h w c"], factor: int) -> Array:
@@ -94,9 +94,11 @@ def upsample_argmax(logits: Float[Array, "n h w c"], factor: int) -> Array:
 
     def native(build: str, logits: Array) -> Array:
         rows, cols = (bilinear_taps(n, factor, n * factor, n * factor) for n in logits.shape[1:3])
-        return fused.resize_argmax(build, logits, rows, cols, dtype=label_dtype(logits.shape[-1]))
+        return bindings.resize_argmax(
+            build, logits, rows, cols, dtype=label_dtype(logits.shape[-1])
+        )
 
-    return select(logits, default=plain, native=native)
+    return dispatch(logits, default=plain, native=native)
 
 
 def _argmax(logits: Array) -> Array:

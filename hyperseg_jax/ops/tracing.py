@@ -13,7 +13,7 @@ from typing import Any, TypeVar, cast
 import jax
 import numpy as np
 
-from hyperseg_jax.ops.forms import only_for
+from hyperseg_jax.ops.dispatch import only_for
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

@@ -10,23 +10,21 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from hyperseg_jax.errors import HyperSegError, needs_extra
-from hyperseg_jax.inference.prefetch import helper_threads, map_ahead
-from hyperseg_jax.inference.scaling import DEFAULT_WINDOW
+from hyperseg_jax.inference.pipeline import helper_threads, map_ahead
+from hyperseg_jax.inference.sizes import DEFAULT_WINDOW
 from hyperseg_jax.inference.stages import Finish, Prepared, Stages
+from hyperseg_jax.media.georeference import is_georeferenced
 from hyperseg_jax.media.picture_files import MAX_PIXELS
 from hyperseg_jax.media.pictures import Raster, picture_size, read_raster
-from hyperseg_jax.results.geo.detecting import is_georeferenced
-from hyperseg_jax.results.inputs import Input
-from hyperseg_jax.results.painting import Painter
-from hyperseg_jax.results.saving import Findings, save_results
-from hyperseg_jax.results.totals import Collect
-from hyperseg_jax.results.wanted import Wanted
+from hyperseg_jax.results.outputs import Input, SaveOptions
+from hyperseg_jax.results.painter import Painter
+from hyperseg_jax.results.writer import Collect, ImageSummary, save_results
 
 _log = logging.getLogger(__name__)
 
 HUGE_PIXELS = 20_000_000  # Such images are not overlapped, so that only one is in memory.
 
-_Outcome = tuple[Input, Findings | str]
+_Outcome = tuple[Input, ImageSummary | str]
 
 
 def segment_images(
@@ -35,7 +33,7 @@ def segment_images(
     painter: Painter,
     *,
     overlays: bool = True,
-    wanted: Wanted = Wanted(),  # noqa: B008 (it is frozen)
+    wanted: SaveOptions = SaveOptions(),  # noqa: B008 (it is frozen)
     collect: Collect = lambda *_: None,
 ) -> Iterator[str | None]:
     """Writes each image's results, and yields None, or the reason why it failed."""
@@ -44,7 +42,7 @@ def segment_images(
         # A larger raster shows more ground, and not larger things.
         work = usual._replace(stages=_at_fixed_scale(stages)) if mapped else usual
         for item, outcome in map(work.alone, group) if huge else work.overlapped(group):
-            if isinstance(outcome, Findings):
+            if isinstance(outcome, ImageSummary):
                 collect(item, outcome)
             yield outcome if isinstance(outcome, str) else None
 
@@ -66,7 +64,7 @@ class _Read(NamedTuple):
 class _Work(NamedTuple):
     stages: Stages
     painter: Painter
-    wanted: Wanted
+    wanted: SaveOptions
 
     def overlapped(self, items: Iterator[Input]) -> Iterator[_Outcome]:
         """Threads read the next images and write the last ones, while the devices run batches."""
@@ -95,15 +93,15 @@ class _Work(NamedTuple):
             return item, picture
         return item, _guarded(item, functools.partial(self._save, picture, finish))
 
-    def _save(self, picture: Raster, finish: Finish, item: Input) -> Findings:
+    def _save(self, picture: Raster, finish: Finish, item: Input) -> ImageSummary:
         if _is_mapped(item):
-            from hyperseg_jax.results.geo.segmenting import save_georeferenced
+            from hyperseg_jax.results.geo import save_georeferenced
 
             return save_georeferenced(item, picture, finish, *self)
         size = picture.values.shape[:2]
         return save_results(item, size, finish, self.painter, self.wanted, picture.valid())[1]
 
-    def _in_strips(self, item: Input) -> Findings | None:
+    def _in_strips(self, item: Input) -> ImageSummary | None:
         """None for an image that is to be read whole."""
         stages = self.stages
         if _pixels(item) > MAX_PIXELS:  # A TIFF, since other formats give no size past the limit.
@@ -114,7 +112,7 @@ class _Work(NamedTuple):
         ):
             return None
         with needs_extra("geo", f"{item.source}: a raster of over {MAX_PIXELS:,} pixels"):
-            from hyperseg_jax.results.geo.segmenting import segment_in_strips
+            from hyperseg_jax.results.geo import segment_in_strips
         mapped = is_georeferenced(item.source)
         return segment_in_strips(item, stages, self.painter, self.wanted, georeferenced=mapped)
 

@@ -6,18 +6,15 @@ import itertools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-from hyperseg_jax.inference.prefetch import helper_threads, map_ahead
+from hyperseg_jax.inference.pipeline import helper_threads, map_ahead
 from hyperseg_jax.inference.stages import Finish, Prepared, Stages
+from hyperseg_jax.media.discovery import FRAMES, VIDEO
 from hyperseg_jax.media.pictures import read_raster
-from hyperseg_jax.media.provenance import FRAMES, VIDEO
-from hyperseg_jax.media.video import Clip, Frame, open_video
-from hyperseg_jax.media.video_cameras import open_camera
+from hyperseg_jax.media.video import Clip, Frame, open_camera, open_video
 from hyperseg_jax.media.video_encoder import write_video
-from hyperseg_jax.results.inputs import Input
-from hyperseg_jax.results.painting import Painter, save_jpeg
-from hyperseg_jax.results.saving import Findings, save_results
-from hyperseg_jax.results.totals import Collect
-from hyperseg_jax.results.wanted import Wanted
+from hyperseg_jax.results.outputs import Input, SaveOptions
+from hyperseg_jax.results.painter import Painter, save_jpeg
+from hyperseg_jax.results.writer import Collect, ImageSummary, save_results
 
 
 def segment_video(
@@ -29,7 +26,7 @@ def segment_video(
     masks: bool = False,
     max_frames: int | None = None,
     on_frame: Callable[[int | None], None] = lambda total: None,
-    wanted: Wanted = Wanted(frozenset()),  # noqa: B008 (it is frozen)
+    wanted: SaveOptions = SaveOptions(frozenset()),  # noqa: B008 (it is frozen)
     collect: Collect = lambda *_: None,
 ) -> None:
     """Writes the overlay video, upright and with the source's timestamps, and files for each frame.
@@ -66,7 +63,7 @@ def segment_video(
 
 class _Saved(NamedTuple):
     still: Input
-    findings: Findings
+    findings: ImageSummary
     overlay: Frame | None
 
 
@@ -76,7 +73,7 @@ class _Steps(NamedTuple):
     item: Input
     stages: Stages
     painter: Painter
-    wanted: Wanted
+    wanted: SaveOptions
     overlays: bool
 
     def prepare(self, job: tuple[int, Frame]) -> tuple[tuple[int, Frame], Prepared]:

@@ -15,8 +15,7 @@ from tensorboardX.proto.event_pb2 import Event
 
 from hyperseg_jax.files import write_bytes, write_json, write_text, writing
 from hyperseg_jax.formats import workdir
-from hyperseg_jax.media.drawing import contact_sheet
-from hyperseg_jax.media.saving import save_picture
+from hyperseg_jax.media.drawing import contact_sheet, save_picture
 
 COLUMNS = ("step", "loss", "learning_rate", "images_per_second", "miou", "pixel_accuracy")
 History = Sequence[Mapping[str, float]]

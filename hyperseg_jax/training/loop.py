@@ -6,27 +6,29 @@ import logging
 import math
 import signal
 import time
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
 from ml_collections import ConfigDict
 
+from hyperseg_jax import process
 from hyperseg_jax.config.defaults import base_config
+from hyperseg_jax.data.feeding.loader import Batches, training_batches
 from hyperseg_jax.errors import HyperSegError, counted
-from hyperseg_jax.evaluation.bootstrap import Bootstrap
-from hyperseg_jax.evaluation.confusion import Scores, percent
+from hyperseg_jax.evaluation.metrics import Bootstrap, Scores, percent
 from hyperseg_jax.files import PathLike, user_path, write_text
 from hyperseg_jax.inference.segmenter import Segmenter
 from hyperseg_jax.models.variables import count_parameters
-from hyperseg_jax.training import allocator, checkpoints, devices, occupying
-from hyperseg_jax.training.display import Display
-from hyperseg_jax.training.feed import feeding
-from hyperseg_jax.training.interruption import Interrupted, StopRequest, catching_signals
+from hyperseg_jax.process import Interrupted, StopRequest, catching_signals
+from hyperseg_jax.terminal import TrainingProgress
+from hyperseg_jax.training import checkpoints, devices, resume
+from hyperseg_jax.training.checkpoints import Progress
 from hyperseg_jax.training.logs import RunLogs
-from hyperseg_jax.training.planning import Plan, make_plan, nested
-from hyperseg_jax.training.progress import Progress
-from hyperseg_jax.training.resuming import Request
+from hyperseg_jax.training.plan import Plan, make_plan, nested
+from hyperseg_jax.training.resume import RunRequest
 from hyperseg_jax.training.step import State
 from hyperseg_jax.training.validation import validate
 
@@ -34,6 +36,7 @@ _log = logging.getLogger(__name__)
 # Steps that are queued before the oldest one's metrics are read, so the devices never wait for us.
 _AHEAD = 2
 _UNLIKE_PAPER = "not-the-papers-data.txt"  # launch/paper.sh marks the row of a run that has it.
+_POLL_SECONDS = 0.002
 
 
 def train(config: ConfigDict | None, workdir: PathLike, *, extend: bool = False) -> Progress:
@@ -45,11 +48,11 @@ def train(config: ConfigDict | None, workdir: PathLike, *, extend: bool = False)
         Interrupted: After SIGTERM or Ctrl-C, once a checkpoint has been saved.
     """
     if config is None:
-        return carry_out(Request(origin=None), base_config(), workdir)
-    return carry_out(Request(extend=extend), config, workdir)
+        return run_training(RunRequest(origin=None), base_config(), workdir)
+    return run_training(RunRequest(extend=extend), config, workdir)
 
 
-def carry_out(request: Request, config: ConfigDict, workdir: PathLike) -> Progress:
+def run_training(request: RunRequest, config: ConfigDict, workdir: PathLike) -> Progress:
     """`train`, for a caller that knows where the config's values came from."""
     folder = user_path(workdir)
     with contextlib.ExitStack() as stack:
@@ -71,7 +74,7 @@ def _take_over(folder: Path, stack: contextlib.ExitStack) -> checkpoints.Restore
     restored = None
     with devices.failing_together("opening the work directory"):
         if devices.is_leader():
-            stack.enter_context(occupying.exclusive(folder))
+            stack.enter_context(resume.lock_workdir(folder))
             checkpoints.remove_unfinished(folder)
             restored = checkpoints.restore_newest(folder, set_aside=True)
     if not devices.is_leader():
@@ -116,17 +119,17 @@ class _Run:
         self.stop: StopRequest = stack.enter_context(catching_signals())
         self.stopping = False  # Unlike `stop`, all processes agree on it.
         self.has_validated = False
-        self.memory_guard = allocator.GrowthGuard()
+        self.memory_guard = process.GrowthGuard()
         self.logs = None
         if devices.is_leader():
             logs = RunLogs(folder, nested(self.progress.config), self.progress.history)
             self.logs = stack.enter_context(contextlib.closing(logs))
             if plan.unlike_paper:
                 write_text(folder / _UNLIKE_PAPER, f"{plan.unlike_paper}\n")
-        saver = checkpoints.Saver(folder, plan.step.card, self.progress)
+        saver = checkpoints.Checkpointer(folder, plan.step.card, self.progress)
         self.saver = stack.enter_context(contextlib.closing(saver))
         sizes = self.progress.step, self.options.steps, self.options.batch_size
-        self.display = stack.enter_context(Display(*sizes, visible=devices.is_leader()))
+        self.display = stack.enter_context(TrainingProgress(*sizes, visible=devices.is_leader()))
         self.clock = time.monotonic()
 
     def to_the_end(self) -> None:
@@ -135,7 +138,7 @@ class _Run:
             self.display.say("Compiling the training step. The first time, that can take minutes.")
         queued: collections.deque[dict[str, jax.Array]] = collections.deque()
         # An allocator that keeps freed memory would hold the working memory of every queued step.
-        ahead = 0 if devices.gather(np.array(allocator.keeps_freed_memory())).any() else _AHEAD
+        ahead = 0 if devices.gather(np.array(process.keeps_freed_memory())).any() else _AHEAD
         with feeding(self.plan, self.progress.step) as feed:
             while self.progress.step < self.options.steps and not self.stopping:
                 running = queued[-1]["loss"] if queued else None
@@ -235,3 +238,41 @@ def _summary(scores: Scores, progress: Progress, *, final: bool) -> str:
     if progress.peak and progress.peak["step"] != progress.step:
         line += f" (highest {percent(progress.peak['miou'])}, at step {progress.peak['step']})"
     return f"{scores.to_text()}\n{line}" if final else line
+
+
+class Feed:
+    """`idle_seconds` adds up the time in which the devices had nothing to do and no batch."""
+
+    def __init__(self, batches: Batches, step: int) -> None:
+        self._batches, self._step = batches, step
+        self.idle_seconds = 0.0
+
+    def take(self, *, stop: bool = False, running: Any = None) -> dict[str, Any]:
+        """The next batch, on the devices. `running` is an array from their latest step."""
+        while running is not None and not running.is_ready():
+            if self._batches.wait(_POLL_SECONDS):
+                break
+        start, is_late = time.monotonic(), not self._batches.wait(0)
+        images, labels = next(self._batches)
+        self.idle_seconds += is_late * (time.monotonic() - start)
+        batch = {"images": images, "labels": labels, "step": np.int32(self._step), "stop": stop}
+        self._step += 1
+        return devices.distribute(batch)
+
+
+@contextlib.contextmanager
+def feeding(plan: Plan, start: int, *, cached: bool = True) -> Iterator[Feed]:
+    """This process's share of the plan's batches, from number `start` on."""
+    recipe = plan.recipe
+    with training_batches(
+        plan.train,
+        recipe.augment,
+        batch_size=recipe.train.batch_size,
+        seed=recipe.seed,
+        start_step=start,
+        workers=recipe.train.workers,
+        shard=devices.process_shard(),
+        cache_gb=recipe.train.cache_gb if cached else 0,
+        class_pixels=plan.class_pixels,
+    ) as batches:
+        yield Feed(batches, start)

@@ -9,12 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Integer
 
-from hyperseg_jax.ops.cross_entropy import pixel_cross_entropy
-from hyperseg_jax.ops.overlap import soft_overlap
+from hyperseg_jax.ops.dispatch import dispatch
+from hyperseg_jax.ops.native import bindings
 
 Logits = Float[Array, "n h w c"]
 Labels = Integer[Array, "n h w"]
-
 HARD_PIXELS = 4096
 HARD_LOSS = 0.3
 _LARGEST_WEIGHT_RATIO = 100
@@ -117,3 +116,39 @@ def _dice(logits: Logits, labels: Labels, axis_name: str | None) -> Float[Array,
     present = (true > 0).astype(logits.dtype)
     misses = 1 - 2 * both / jnp.maximum(true + guessed, 1)
     return (misses * present).sum() / jnp.maximum(present.sum(), 1)
+
+
+def pixel_cross_entropy(
+    logits: Float[Array, "*pixels c"], labels: Integer[Array, "*pixels"]
+) -> Float[Array, "*pixels"]:
+    """The loss of each pixel, which is 0 where its label is outside `range(c)`."""
+    return dispatch(
+        logits,
+        labels.astype(jnp.int32),
+        default=_plain_cross_entropy,
+        native=bindings.cross_entropy,
+    )
+
+
+def _plain_cross_entropy(logits: Array, labels: Array) -> Array:
+    truth = jax.nn.one_hot(labels, logits.shape[-1], dtype=logits.dtype)
+    return -(truth * jax.nn.log_softmax(logits)).sum(-1)
+
+
+def soft_overlap(
+    logits: Float[Array, "*pixels c"], labels: Integer[Array, "*pixels"]
+) -> Float[Array, "3 c"]:
+    """Each class's probability summed over its own pixels, their count, and its sum over all.
+
+    Pixels whose label is outside `range(c)` add nothing.
+    """
+    return dispatch(
+        logits, labels.astype(jnp.int32), default=_plain_overlap, native=bindings.overlap
+    )
+
+
+def _plain_overlap(logits: Array, labels: Array) -> Array:
+    truth = jax.nn.one_hot(labels, logits.shape[-1], dtype=logits.dtype)
+    guess = jax.nn.softmax(logits) * truth.sum(-1, keepdims=True)
+    terms = jnp.where(truth > 0, guess, 0), truth, guess
+    return jnp.stack([x.sum(tuple(range(labels.ndim))) for x in terms])

@@ -34,7 +34,7 @@ def adam_update(
     return jax.tree.map_with_path(move, params, directions), {"mu": new.mu, "nu": new.nu}
 
 
-def update_average(options: TrainOptions, step: Array, average: Any, variables: Any) -> Any:
+def update_ema(options: TrainOptions, step: Array, average: Any, variables: Any) -> Any:
     """An exponential moving average. Its memory starts short, so it soon forgets step 0."""
     keep = jnp.minimum(options.average, (1 + step) / (10 + step))
     return optax.incremental_update(variables, average, 1 - keep)

@@ -14,18 +14,19 @@ import numpy as np
 import optax
 from jaxtyping import Array
 
+from hyperseg_jax.card import ModelCard
 from hyperseg_jax.config.options import TrainOptions
-from hyperseg_jax.formats.card import ModelCard
-from hyperseg_jax.models.folding import Variables
 from hyperseg_jax.models.hyperseg import HyperSeg
-from hyperseg_jax.ops.forms import only_for
-from hyperseg_jax.training import statistics
+from hyperseg_jax.models.spec import ModelSpec
+from hyperseg_jax.models.variables import Variables
+from hyperseg_jax.ops.dispatch import only_for
 from hyperseg_jax.training.losses import Loss
-from hyperseg_jax.training.optimiser import adam_update, learning_rate, update_average
+from hyperseg_jax.training.optimiser import adam_update, learning_rate, update_ema
 
 State = dict[str, Any]
 # "images" (uint8), "labels", "step" (updates so far) and "stop" (this process was asked to).
 Batch = dict[str, Array]
+_SPAN = 10  # The statistics remember about one step in this many.
 
 
 def initial_state(variables: Variables, options: TrainOptions) -> State:
@@ -56,14 +57,14 @@ class TrainStep:
             loss, gradients, stats = self._gradients(state["variables"], batch)
         if options.warm_statistics:
             old = state["variables"]["batch_stats"]
-            stats = statistics.warm_up(self.card.spec, step, old, stats, options.accumulate)
+            stats = warm_up_statistics(self.card.spec, step, old, stats, options.accumulate)
         loss, gradients, stop = self._total((loss, gradients, batch["stop"].astype(jnp.int32)))
         params, moments = adam_update(
             options, step, state["variables"]["params"], gradients, state["moments"]
         )
         new = {"variables": {"params": params, "batch_stats": stats}, "moments": moments}
         if options.average:
-            new["average"] = update_average(options, step, state["average"], new["variables"])
+            new["average"] = update_ema(options, step, state["average"], new["variables"])
         return new, {"loss": loss, "learning_rate": learning_rate(options, step), "stop": stop}
 
     def batch_statistics(self, variables: Variables, batch: Batch) -> Any:
@@ -130,3 +131,20 @@ class TrainStep:
         split = [batch[k].reshape(pieces, -1, *batch[k].shape[1:]) for k in ("images", "labels")]
         nothing = jnp.zeros((), jnp.float32), jax.tree.map(jnp.zeros_like, params), stats
         return jax.lax.scan(add_piece, nothing, (*split, keys))[0]
+
+
+def warm_up_statistics(spec: ModelSpec, step: Array, old: Any, new: Any, updates: int) -> Any:
+    """Lengthens the move from `old` to `new`, which the norms made in `updates` passes.
+
+    EfficientNet's momentum is 0.99, so after 400 steps 2% of the first value would be left. That
+    first variance is 1, which can be a hundred times the true one, or it is ImageNet's.
+
+    The first step all but replaces the statistics. A norm whose own rate is higher keeps that.
+    """
+    rate = jnp.minimum(_SPAN / (_SPAN + step), 0.999)  # At 1, a variance could round below 0.
+
+    def lengthened(part: str) -> Any:
+        own_rate = 1 - spec.norm_kind(part).keep ** updates
+        return optax.incremental_update(new[part], old[part], jnp.maximum(1, rate / own_rate))
+
+    return {part: lengthened(part) for part in new}

@@ -5,9 +5,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from hyperseg_jax.data.sample import Sample
-from hyperseg_jax.evaluation.bootstrap import Bootstrap
-from hyperseg_jax.evaluation.confusion import Scores
 from hyperseg_jax.evaluation.evaluate import evaluate
+from hyperseg_jax.evaluation.metrics import Bootstrap, Scores
 from hyperseg_jax.inference.segmenter import Segmenter
 from hyperseg_jax.media.drawing import overlay
 from hyperseg_jax.training import devices

@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from hyperseg_jax.config.loading import preset_names
+from hyperseg_jax.config.loader import preset_names
 from tests import runs
 
 

@@ -11,9 +11,8 @@ import pytest
 from packaging.requirements import Requirement
 from tqdm import tqdm
 
-from hyperseg_jax import files
-from hyperseg_jax.cli import idle_gpu
-from hyperseg_jax.cli.terminal import printing_as_text
+from hyperseg_jax import files, process
+from hyperseg_jax.terminal import printing_as_text
 from tests import runs
 from tests.cli.test_paths import write_dataset
 
@@ -88,19 +87,19 @@ def test_an_idle_gpu_is_mentioned_once(situation, advice, monkeypatch, caplog):
     asked = {"jax_platforms": "cpu" if situation == "asked for" else None}
     stand_in = types.SimpleNamespace(config=types.SimpleNamespace(values=asked))
     stand_in.default_backend = lambda: "gpu" if situation == "in use" else "cpu"
-    idle_gpu.mention_idle_gpu.cache_clear()
+    process.mention_idle_gpu.cache_clear()
     with monkeypatch.context() as patch:
         patch.setitem(sys.modules, "jax", stand_in)
         patch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
-        patch.setattr(idle_gpu, "DEVICE_FILES", () if situation == "no card" else (__file__,))
+        patch.setattr(process, "DEVICE_FILES", () if situation == "no card" else (__file__,))
         patch.setattr(
-            idle_gpu, "metadata", types.SimpleNamespace(entry_points=lambda group: plugins)
+            process, "metadata", types.SimpleNamespace(entry_points=lambda group: plugins)
         )
-        patch.setattr(idle_gpu, "shutil", types.SimpleNamespace(which=lambda name: name))
+        patch.setattr(process, "shutil", types.SimpleNamespace(which=lambda name: name))
         platform = "win32" if situation == "windows" else "linux"
-        patch.setattr(idle_gpu, "sys", types.SimpleNamespace(platform=platform))
-        idle_gpu.mention_idle_gpu()
-        idle_gpu.mention_idle_gpu()
+        patch.setattr(process, "sys", types.SimpleNamespace(platform=platform))
+        process.mention_idle_gpu()
+        process.mention_idle_gpu()
     assert [advice in message for message in caplog.messages] == ([True] if advice else [])
 
 

@@ -4,8 +4,8 @@ import types
 import pytest
 
 from hyperseg_jax import PRESETS, HyperSegError
-from hyperseg_jax.config.choosing import choose, vanishing_classes, without_data
-from hyperseg_jax.config.loading import dotted, load_config, preset_names
+from hyperseg_jax.config.auto import choose, vanishing_classes, without_data
+from hyperseg_jax.config.loader import dotted, load_config, preset_names
 from hyperseg_jax.config.options import Recipe
 
 # batch, steps, rate, power, loss, scale, crop, jitter, eval size
@@ -97,7 +97,7 @@ def test_overrides_take_their_keys_type(key, text, value):
     ],
 )
 def test_a_mistake_in_a_config_file(line, message, tmp_path):
-    head = "from hyperseg_jax.config.loading import load_config\ndef get_config():\n"
+    head = "from hyperseg_jax.config.loader import load_config\ndef get_config():\n"
     (tmp_path / "mine.py").write_text(
         f"{head}  config = load_config('demo')\n  {line}\n  return config\n"
     )

@@ -9,10 +9,9 @@ import pytest
 from PIL import Image, ImageDraw, PngImagePlugin
 from pycocotools import mask as coco_masks
 
-from hyperseg_jax.data.labels.rasterising import rasterise
-from hyperseg_jax.data.labels.shapes import Shape
+from hyperseg_jax.data.labels.shapes import Shape, rasterise
 from hyperseg_jax.errors import HyperSegError
-from hyperseg_jax.media.provenance import SOFTWARE
+from hyperseg_jax.media.discovery import SOFTWARE
 from tests.data.annotated import (
     BOXES,
     NAMES,

@@ -10,11 +10,11 @@ import pytest
 
 from hyperseg_jax.data.datasets import open_dataset
 from hyperseg_jax.data.labels import LabelSet
-from hyperseg_jax.data.labels.standard import CITYSCAPES
+from hyperseg_jax.data.labels.label_set import CITYSCAPES
 from hyperseg_jax.data.options import DataOptions
-from hyperseg_jax.data.readers import documents
+from hyperseg_jax.data.readers import text_files
 from hyperseg_jax.errors import HyperSegError
-from hyperseg_jax.media.colours import default_palette
+from hyperseg_jax.media.drawing import default_palette
 from tests.data import annotated
 from tests.data.annotated import FORMATS, NAMES, dump, expected, make
 from tests.data.helpers import checked, exif, label, labels_of, opened, photo, save, write
@@ -158,7 +158,7 @@ def test_limits_on_size_and_vertices(tmp_path, monkeypatch):
     file = make(tmp_path, "coco")[0]
     monkeypatch.setattr("hyperseg_jax.data.labels.shapes.MAX_VERTICES", 3)
     assert "annotation 100 of 'images/0.png': a shape is past the limit of 3" in refusal(tmp_path)
-    os.truncate(file, documents.MAX_DOCUMENT_BYTES + 1)
+    os.truncate(file, text_files.MAX_DOCUMENT_BYTES + 1)
     assert "limit of 2,048 MiB" in refusal(tmp_path)
 
 

@@ -2,9 +2,8 @@ import numpy as np
 import pytest
 from PIL import Image, ImageEnhance
 
-from hyperseg_jax.data.feeding.augment import augment
-from hyperseg_jax.data.feeding.jitter import jitter
-from hyperseg_jax.data.feeding.options import Augmentation
+from hyperseg_jax.data.feeding.augment import augment, jitter
+from hyperseg_jax.data.options import Augmentation
 from hyperseg_jax.data.sample import IGNORE, Sample
 from tests.data.helpers import COLOURS, label, photo
 

@@ -7,11 +7,10 @@ import pytest
 from PIL import Image
 
 from hyperseg_jax.cli import check as command
-from hyperseg_jax.cli.data_flags import add_data_flags, data_overrides
-from hyperseg_jax.data.checking import measuring
+from hyperseg_jax.cli.flags import add_data_flags, data_overrides
+from hyperseg_jax.data.checking import facts
 from hyperseg_jax.data.datasets import open_checked
-from hyperseg_jax.data.feeding.options import Augmentation
-from hyperseg_jax.data.options import DataOptions
+from hyperseg_jax.data.options import Augmentation, DataOptions
 from hyperseg_jax.errors import HyperSegError
 from tests.data.helpers import checked, label, make_folder, photo, run_command, save, write
 
@@ -36,9 +35,9 @@ def broken(good):
 
 @pytest.fixture
 def measured(monkeypatch):
-    names, measure = [], measuring.measure
+    names, measure = [], facts.measure
     monkeypatch.setattr(
-        measuring, "measure", lambda pair, how: names.append(pair.name) or measure(pair, how)
+        facts, "measure", lambda pair, how: names.append(pair.name) or measure(pair, how)
     )
     return names
 

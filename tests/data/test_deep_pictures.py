@@ -12,10 +12,10 @@ import pytest
 import tifffile
 from PIL import Image
 
+from hyperseg_jax.card import ModelCard
 from hyperseg_jax.data.datasets import open_checked
 from hyperseg_jax.data.options import DataOptions
 from hyperseg_jax.errors import HyperSegError
-from hyperseg_jax.formats.card import ModelCard
 from hyperseg_jax.media import picture_files
 from hyperseg_jax.media.bands import Bands
 from hyperseg_jax.media.pictures import picture_size, read_image, read_raster

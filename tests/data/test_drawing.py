@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from hyperseg_jax.media.colours import default_palette
-from hyperseg_jax.media.drawing import contact_sheet, mask_image, overlay
+from hyperseg_jax.media.drawing import contact_sheet, default_palette, mask_image, overlay
 from tests.data.helpers import COLOURS, label, photo, save
 
 

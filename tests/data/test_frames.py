@@ -10,7 +10,7 @@ import tifffile
 from PIL import Image
 
 from hyperseg_jax.errors import HyperSegError
-from hyperseg_jax.media.grids import read_grid
+from hyperseg_jax.media.georeference import read_grid
 from hyperseg_jax.media.pictures import upright
 from tests.data.annotated import (
     BOXES,

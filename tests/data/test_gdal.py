@@ -11,7 +11,7 @@ from hyperseg_jax.media.bands import Bands
 from hyperseg_jax.media.masks import read_mask
 from hyperseg_jax.media.pictures import read_image, read_raster
 from hyperseg_jax.media.tiff import read_tiff
-from hyperseg_jax.results.geo.reading import open_raster
+from hyperseg_jax.results.rasters import open_raster
 from tests.data.helpers import SIZE, photo
 
 pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")

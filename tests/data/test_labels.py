@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from hyperseg_jax.data.labels import LabelSet
-from hyperseg_jax.data.labels.standard import CAMVID, CAMVID_RELEASE, CITYSCAPES, VOC
+from hyperseg_jax.data.labels.label_set import CAMVID, CAMVID_RELEASE, CITYSCAPES, VOC
 from hyperseg_jax.errors import HyperSegError
 from tests.data.helpers import COLOURS, label, labels_of, make_folder, opened, paletted, write
 

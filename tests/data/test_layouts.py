@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 
-from hyperseg_jax.data.datasets import NoLabels
+from hyperseg_jax.data.readers.folder_faults import NoLabels
 from hyperseg_jax.errors import HyperSegError
 from tests.data.helpers import (
     COLOURS,

@@ -8,10 +8,9 @@ import numpy as np
 import pytest
 
 from hyperseg_jax.data.datasets import open_dataset
-from hyperseg_jax.data.feeding import cache, room
+from hyperseg_jax.data.feeding import loader
 from hyperseg_jax.data.feeding.loader import training_batches
-from hyperseg_jax.data.feeding.options import Augmentation
-from hyperseg_jax.data.options import DataOptions
+from hyperseg_jax.data.options import Augmentation, DataOptions
 from hyperseg_jax.data.sample import Sample
 from hyperseg_jax.errors import HyperSegError
 from tests.data.helpers import SIZE, photo
@@ -113,10 +112,10 @@ def test_the_cache_spares_decoding_and_changes_nothing(monkeypatch):
 def test_the_cache_keeps_to_its_limit_and_keeps_large_class_indices(
     in_memory, monkeypatch, tmp_path
 ):
-    monkeypatch.setattr(room, "memory_has_room", lambda *_: in_memory)
-    monkeypatch.setattr(room, "scratch_folder", lambda: tmp_path)
+    monkeypatch.setattr(loader, "memory_has_room", lambda *_: in_memory)
+    monkeypatch.setattr(loader, "scratch_folder", lambda: tmp_path)
     samples = [s._replace(label=s.label * 100 - 1) for s in SAMPLES]
-    kept = cache.SampleCache(samples, 3.5 * 5 * np.prod(SIZE) / 1e9)
+    kept = loader.SampleCache(samples, 3.5 * 5 * np.prod(SIZE) / 1e9)
     for index in 2 * list(range(12)):
         np.testing.assert_array_equal(kept[index].label, samples[index].label)
         np.testing.assert_array_equal(kept[index].image, samples[index].image)
@@ -130,12 +129,14 @@ def test_without_room_the_cache_says_so_once_and_decodes(trouble, monkeypatch, t
         raise OSError("Disk quota exceeded")
 
     size = 4 * np.prod(SIZE)
-    monkeypatch.setattr(room, "memory_has_room", lambda *_: False)
-    monkeypatch.setattr(room, "scratch_folder", lambda: None if trouble == "no disk" else tmp_path)
-    kept = cache.SampleCache(SAMPLES, 1)
+    monkeypatch.setattr(loader, "memory_has_room", lambda *_: False)
+    monkeypatch.setattr(
+        loader, "scratch_folder", lambda: None if trouble == "no disk" else tmp_path
+    )
+    kept = loader.SampleCache(SAMPLES, 1)
     monkeypatch.setattr("shutil.disk_usage", lambda _: SimpleNamespace(free=9 * size - kept.bytes))
     if trouble == "quota":
-        monkeypatch.setattr(cache, "_write", refuse)
+        monkeypatch.setattr(loader, "_write", refuse)
     with caplog.at_level("INFO"), contextlib.closing(kept):
         assert [kept[i % 12].label[0, 0] for i in range(24)] == 2 * list(range(12))
     assert kept.bytes == (3 * size if trouble == "little space" else 0)
@@ -147,7 +148,7 @@ def test_a_temporary_folder_in_memory_is_passed_over(monkeypatch, tmp_path):
     for kind in ("ext4", "tmpfs"):
         mounts = [SimpleNamespace(mountpoint=tmp_path.parent, fstype=kind)]
         monkeypatch.setattr("psutil.disk_partitions", lambda all, mounts=mounts: mounts)
-        assert (room.scratch_folder() == str(tmp_path)) == (kind == "ext4")
+        assert (loader.scratch_folder() == str(tmp_path)) == (kind == "ext4")
 
 
 @pytest.mark.parametrize(
@@ -159,9 +160,9 @@ def test_the_cache_heeds_a_jobs_memory_limit(line, file, tmp_path, monkeypatch):
     for name, text in (("job/step/memory.max", "max\n"), (file, "1000000\n")):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
-    monkeypatch.setattr(room, "_OWN_GROUPS", tmp_path / "own")
-    monkeypatch.setattr(room, "_GROUPS", tmp_path)
-    assert room.usable_memory() == 1_000_000 and not room.memory_has_room(1, 1_000_000)
+    monkeypatch.setattr(loader, "_OWN_GROUPS", tmp_path / "own")
+    monkeypatch.setattr(loader, "_GROUPS", tmp_path)
+    assert loader.usable_memory() == 1_000_000 and not loader.memory_has_room(1, 1_000_000)
 
 
 def test_rare_crops_find_tiny_objects():

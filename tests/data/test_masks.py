@@ -5,7 +5,7 @@ import pytest
 from PIL import Image
 
 from hyperseg_jax.errors import HyperSegError
-from hyperseg_jax.media.colours import default_palette
+from hyperseg_jax.media.drawing import default_palette
 from hyperseg_jax.media.masks import read_mask
 from tests.data.helpers import (
     COLOURS,

@@ -5,7 +5,7 @@ import pytest
 
 from hyperseg_jax.data.labels import LabelSet
 from hyperseg_jax.errors import HyperSegError
-from hyperseg_jax.media.colours import default_palette
+from hyperseg_jax.media.drawing import default_palette
 from tests.data.annotated import make
 from tests.data.helpers import checked, label, labels_of, make_folder, opened, paletted, write
 

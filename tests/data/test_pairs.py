@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from hyperseg_jax.data.labels.decoder import Decoder
+from hyperseg_jax.data.labels.decoder import MaskDecoder
 from hyperseg_jax.data.opened import Samples
 from hyperseg_jax.data.readers.source import Pair
 from hyperseg_jax.media.masks import StoredMask
@@ -29,5 +29,5 @@ def test_a_users_pair_that_has_only_read(base):
         def read(self):
             return photo(), StoredMask(label()), 1
 
-    sample = Samples([Own()], Decoder(((0, 0), (1, 1), (2, 2))))[0]
+    sample = Samples([Own()], MaskDecoder(((0, 0), (1, 1), (2, 2))))[0]
     assert np.array_equal(sample.image, photo()) and np.array_equal(sample.label, label())

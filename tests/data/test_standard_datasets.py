@@ -4,10 +4,10 @@ import scipy.io
 
 from hyperseg_jax.data.datasets import open_dataset
 from hyperseg_jax.data.labels import LabelSet
-from hyperseg_jax.data.labels.standard import CAMVID, CAMVID_RELEASE, CITYSCAPES, VOC
+from hyperseg_jax.data.labels.label_set import CAMVID, CAMVID_RELEASE, CITYSCAPES, VOC
 from hyperseg_jax.data.options import DataOptions
 from hyperseg_jax.errors import HyperSegError
-from hyperseg_jax.media.colours import default_palette
+from hyperseg_jax.media.drawing import default_palette
 from tests.data.helpers import (
     SIZE,
     checked,

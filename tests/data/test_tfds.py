@@ -11,7 +11,7 @@ from array_record.python.array_record_data_source import ArrayRecordDataSource
 from PIL import Image
 
 from hyperseg_jax.cli import prepare
-from hyperseg_jax.data.labels.standard import CITYSCAPES
+from hyperseg_jax.data.labels.label_set import CITYSCAPES
 from hyperseg_jax.errors import HyperSegError
 from tests.data.helpers import (
     COLOURS,

@@ -8,10 +8,10 @@ from PIL import Image
 
 import hyperseg_jax
 from hyperseg_jax.data.labels import LabelSet
-from hyperseg_jax.data.labels import standard as standard_labels
+from hyperseg_jax.data.labels import label_set as standard_labels
 from hyperseg_jax.data.sample import Sample
-from hyperseg_jax.evaluation.confusion import Scores, count_confusion
 from hyperseg_jax.evaluation.evaluate import evaluate
+from hyperseg_jax.evaluation.metrics import Scores, count_confusion
 from hyperseg_jax.evaluation.report import Gallery, html_report
 from hyperseg_jax.export.verification import probe_images
 from hyperseg_jax.formats.orbax_model import write_model

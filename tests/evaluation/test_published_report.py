@@ -5,8 +5,8 @@ from PIL import Image
 
 import hyperseg_jax
 from benchmarks import published
-from hyperseg_jax.data.labels import standard
-from hyperseg_jax.formats.published import FILES
+from hyperseg_jax.data.labels import label_set
+from hyperseg_jax.formats.sources import FILES
 from tests import painted
 
 
@@ -21,7 +21,7 @@ def test_the_report_has_scores_speeds_and_the_reasons_for_its_gaps(tmp_path, mon
     (voc / "ImageSets/Segmentation/val.txt").write_text("a\nb\n")
     card = painted.Painted().card
     spec = dataclasses.replace(card.spec, num_classes=21)
-    model = painted.Painted(card=dataclasses.replace(card, spec=spec, labels=standard.VOC))
+    model = painted.Painted(card=dataclasses.replace(card, spec=spec, labels=label_set.VOC))
     model.variables, real_load = None, hyperseg_jax.load
     load = lambda path: real_load(path) if path.name == FILES["cityscapes_s"] else model  # noqa: E731
     monkeypatch.setattr(hyperseg_jax, "load", load)

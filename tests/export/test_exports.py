@@ -10,9 +10,7 @@ import pytest
 
 import hyperseg_jax
 from hyperseg_jax import PRESETS, HyperSegError, Segmenter
-from hyperseg_jax.export import onnx_export
-from hyperseg_jax.export.exporting import export_model
-from hyperseg_jax.export.native import writing
+from hyperseg_jax.export import export_model, native_export, onnx_export
 from hyperseg_jax.export.verification import probe_images
 from hyperseg_jax.formats.release import import_release
 from tests import reference_cases, small_models
@@ -119,8 +117,8 @@ def test_a_wrong_export_is_not_kept(logits, tmp_path, monkeypatch):
 
 def test_a_wrong_native_export_is_not_kept(tmp_path, monkeypatch):
     model = small_models.segmenter()
-    steps = writing.trace_plan(model.with_preprocessing(mean=(0.9, 0.1, 0.9)))
-    monkeypatch.setattr(writing, "trace_plan", lambda _: steps)
+    steps = native_export.trace_plan(model.with_preprocessing(mean=(0.9, 0.1, 0.9)))
+    monkeypatch.setattr(native_export, "trace_plan", lambda _: steps)
     with pytest.raises(HyperSegError, match="not kept"):
         export_model(model, "native", tmp_path / "m.hsg")
     assert not list(tmp_path.iterdir())

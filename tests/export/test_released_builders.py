@@ -7,9 +7,8 @@ from onnx import TensorProto, helper
 
 from hyperseg_jax import fold
 from hyperseg_jax.export.onnx_decoder import decode
-from hyperseg_jax.export.onnx_encoder import encode
-from hyperseg_jax.export.onnx_graph import IR_VERSION, OPSET, Graph
-from hyperseg_jax.export.onnx_steps import Tensor, emit
+from hyperseg_jax.export.onnx_export import encode
+from hyperseg_jax.export.onnx_graph import IR_VERSION, OPSET, Graph, Tensor, emit
 from hyperseg_jax.export.plan import trace_plan
 from hyperseg_jax.export.verification import probe_images
 from tests import small_models

@@ -12,10 +12,9 @@ from pathlib import Path
 import pytest
 
 from hyperseg_jax import HyperSegError, files
-from hyperseg_jax.data.writing.folder import write_folder
-from hyperseg_jax.export.exporting import export_model
-from hyperseg_jax.files import drafts
-from hyperseg_jax.inference import loading
+from hyperseg_jax.data.writers import write_folder
+from hyperseg_jax.export import export_model
+from hyperseg_jax.inference import loader
 from hyperseg_jax.training.logs import RunLogs
 from tests import painted, runs, small_models
 from tests.data.helpers import label, make_folder, opened
@@ -119,7 +118,7 @@ def test_a_killed_predict_is_run_again(start, cli, tmp_path, monkeypatch):
     words = "predict", "--model=m", f"--output={tmp_path}/out", tmp_path / "in"
     kill(start(*words))
     assert hidden(tmp_path / "out/deep")
-    monkeypatch.setattr(loading, "load", lambda *_, **__: painted.Painted())
+    monkeypatch.setattr(loader, "load", lambda *_, **__: painted.Painted())
     assert cli(*words)[0] == 0 and not hidden(tmp_path)
 
 
@@ -138,9 +137,9 @@ def test_a_running_commands_draft_stays_however_old(start, tmp_path):
     theirs = hidden(tmp_path)
     age(tmp_path, 1000)
     RunLogs(tmp_path, {}, []).close()
-    assert drafts.remove_stale(tmp_path) and hidden(tmp_path) == theirs != []
+    assert files.remove_stale(tmp_path) and hidden(tmp_path) == theirs != []
     kill(running)
-    assert not drafts.remove_stale(tmp_path) and not hidden(tmp_path)
+    assert not files.remove_stale(tmp_path) and not hidden(tmp_path)
 
 
 def test_a_users_files_stay(tmp_path):
@@ -152,7 +151,7 @@ def test_a_users_files_stay(tmp_path):
     (tmp_path / ".partial-0123456789ab").symlink_to("photos")
     age(tmp_path, 1000)
     before = sorted(tmp_path.rglob("*"))
-    drafts.remove_stale(tmp_path)
+    files.remove_stale(tmp_path)
     assert sorted(tmp_path.rglob("*")) == before
 
 
@@ -161,7 +160,7 @@ def test_where_no_lock_can_tell_a_draft_goes_after_a_day(case, tmp_path, monkeyp
     def unsupported(*_):
         raise OSError(errno.ENOLCK, "No locks available")
 
-    machine = {"another machine": ["0" * 6] * 2, "no locks": drafts._machine()}.get(case, [])
+    machine = {"another machine": ["0" * 6] * 2, "no locks": files._machine()}.get(case, [])
     stem = "-".join([".partial", *machine, "0123456789ab"])
     (tmp_path / stem).mkdir()
     if machine:
@@ -174,13 +173,13 @@ def test_where_no_lock_can_tell_a_draft_goes_after_a_day(case, tmp_path, monkeyp
     files.write_text(tmp_path / "a", "")
     assert (tmp_path / stem).exists()
     age(tmp_path, 25)
-    drafts.remove_stale(tmp_path)
+    files.remove_stale(tmp_path)
     assert os.listdir(tmp_path) == ["a"]
 
 
 @pytest.mark.parametrize("same", [0, 1], ids=["after a restart", "in another container"])
 def test_this_machines_drafts_go_at_once(same, tmp_path):
-    machine = [part if i == same else "0" * 6 for i, part in enumerate(drafts._machine())]
+    machine = [part if i == same else "0" * 6 for i, part in enumerate(files._machine())]
     for ending in ("-lock", ".png"):
         (tmp_path / "-".join([".partial", *machine, f"0123456789ab{ending}"])).touch()
     files.write_text(tmp_path / "a", "")
@@ -191,13 +190,13 @@ def test_writers_are_safe_from_a_sweep_at_any_moment(tmp_path):
     with ThreadPoolExecutor(3) as threads:
         writes = [threads.submit(files.write_text, tmp_path / f"{i % 9}", "x") for i in range(900)]
         while not writes[-1].done():
-            drafts.remove_stale(tmp_path)
+            files.remove_stale(tmp_path)
     assert [write.result() for write in writes] and not hidden(tmp_path)
 
 
 def test_a_folder_is_not_listed_for_each_file(tmp_path, monkeypatch):
     listed = []
-    monkeypatch.setattr(drafts, "remove_stale", listed.append)
+    monkeypatch.setattr(files, "remove_stale", listed.append)
     for number in range(50):
         files.write_text(tmp_path / f"{number}", "")
     assert 1 <= len(listed) <= 2

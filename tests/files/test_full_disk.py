@@ -15,18 +15,17 @@ import numpy as np
 import pytest
 
 from hyperseg_jax import HyperSegError, files
-from hyperseg_jax.data.checking.cache import Cache
-from hyperseg_jax.data.feeding import room
-from hyperseg_jax.data.feeding.cache import SampleCache
+from hyperseg_jax.data.checking.facts import FactsCache
+from hyperseg_jax.data.feeding.loader import SampleCache
 from hyperseg_jax.data.sample import Sample
-from hyperseg_jax.export.exporting import export_model
+from hyperseg_jax.export import export_model
 from hyperseg_jax.formats import download
-from hyperseg_jax.inference import loading, trace_cache
+from hyperseg_jax.inference import loader, network
 from hyperseg_jax.results import image_files
 from hyperseg_jax.training.logs import RunLogs
-from hyperseg_jax.training.teaching import labelled_set, views
-from hyperseg_jax.training.teaching.footage import Picture, Shot
-from hyperseg_jax.training.teaching.teacher import Answer
+from hyperseg_jax.training.pseudo_labels import crops, dataset
+from hyperseg_jax.training.pseudo_labels.selection import FrameSource, SampledFrame
+from hyperseg_jax.training.pseudo_labels.teacher import PseudoLabel
 from tests import painted, runs, small_models
 from tests.data.helpers import label, make_folder, photo
 from tests.files.short_writes import assert_whole_or_absent, contents, files_of_at_most
@@ -41,7 +40,7 @@ IMAGE = painted.COLOURS[TRUTH]
 @pytest.fixture
 def command(cli, monkeypatch):
     """Runs a command, on the stand-in model. A failure becomes an exception again."""
-    monkeypatch.setattr(loading, "load", lambda *_, **__: painted.Painted())
+    monkeypatch.setattr(loader, "load", lambda *_, **__: painted.Painted())
 
     def run(*words):
         status, text = cli(*words)
@@ -191,17 +190,17 @@ def test_a_runs_tables(tmp_path):
 
 
 def test_the_teachers_labels(tmp_path):
-    answers = [(Picture(Shot(tmp_path / "a.png"), photo()), Answer(label(), 0.5))]
+    answers = [(SampledFrame(FrameSource(tmp_path / "a.png"), photo()), PseudoLabel(label(), 0.5))]
 
     def write(folder):
-        labelled_set.write_set(folder / "set", answers, list("abc"), {})
+        dataset.write_set(folder / "set", answers, list("abc"), {})
 
     assert_whole_or_absent(write, tmp_path)
 
 
 def test_the_teachers_views(tmp_path):
-    view = views.View(np.ones((3, 3, 8), "f2"), photo(), label())
-    assert_whole_or_absent(lambda folder: views._store(view, folder / "0"), tmp_path)
+    view = crops.FeatureCrop(np.ones((3, 3, 8), "f2"), photo(), label())
+    assert_whole_or_absent(lambda folder: crops._store(view, folder / "0"), tmp_path)
 
 
 @pytest.mark.parametrize("write", [files.write_json, files.write_text, files.write_bytes])
@@ -230,16 +229,16 @@ def test_a_download(tmp_path, monkeypatch):
 def test_caches_cost_only_time(tmp_path, monkeypatch):
     monkeypatch.setenv("HYPERSEG_CACHE", str(tmp_path))
     with files_of_at_most(1000):
-        trace_cache._write(tmp_path / "traced/a", bytearray(1000))
+        network._write_program(tmp_path / "traced/a", bytearray(1000))
     assert not contents(tmp_path)
 
-    with files_of_at_most(20_000), contextlib.closing(Cache("data")) as cache:
+    with files_of_at_most(20_000), contextlib.closing(FactsCache("data")) as cache:
         cache.put([("small", b"stamp1")])
         cache.put([("large", b"stamp" + bytes(20_000))])
-    with contextlib.closing(Cache("data")) as cache:
+    with contextlib.closing(FactsCache("data")) as cache:
         assert [cache.get(name, b"stamp") for name in ("large", "small")] == [b"", b""]
 
-    monkeypatch.setattr(room, "memory_has_room", lambda *_: False)
+    monkeypatch.setattr("hyperseg_jax.data.feeding.loader.memory_has_room", lambda *_: False)
     sample = Sample(photo(), label().astype(np.int8), "a")
     with contextlib.closing(SampleCache([sample], 1)) as kept:
         with files_of_at_most(sample.image.nbytes + sample.label.nbytes - 1):

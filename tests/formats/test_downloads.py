@@ -12,7 +12,7 @@ import torch
 
 import hyperseg_jax
 from hyperseg_jax import HyperSegError
-from hyperseg_jax.formats import download, pretrained, published
+from hyperseg_jax.formats import download, pretrained, sources
 from hyperseg_jax.models.variables import flatten
 from tests import reference_cases, runs, small_models
 
@@ -104,14 +104,14 @@ def test_a_published_checkpoint_is_converted_once(server, monkeypatch, cli):
     server.body = saved(
         {"arch": case.arch, "state_dict": {k: torch.tensor(v) for k, v in case.state.items()}}
     )
-    monkeypatch.setattr(published, "BASE_URL", server.url)
+    monkeypatch.setattr(sources, "BASE_URL", server.url)
     hyperseg_jax.load("camvid_s")
-    download.cached_path(published.FILES["camvid_s"]).unlink()
+    download.cached_path(sources.FILES["camvid_s"]).unlink()
     model = hyperseg_jax.load("camvid_s")
     assert server.requests == 1
     assert model.card.preprocessing.size == (576, 768) and model.class_names[-1] == "void"
 
-    from hyperseg_jax.evaluation.protocol import describe_protocol
+    from hyperseg_jax.evaluation.evaluate import describe_protocol
     from hyperseg_jax.inference.segmenter import Strategy
 
     assert describe_protocol(model, Strategy()).startswith("the release's")

@@ -16,13 +16,13 @@ import safetensors.torch
 import torch
 
 from hyperseg_jax import HyperSegError
-from hyperseg_jax.config.loading import load_config
+from hyperseg_jax.config.loader import load_config
 from hyperseg_jax.formats.pretrained import REPOSITORIES, read_backbone
-from hyperseg_jax.models.efficientnet import EfficientNet
-from hyperseg_jax.models.resnet import ResNet
+from hyperseg_jax.models.backbones.efficientnet import EfficientNet
+from hyperseg_jax.models.backbones.resnet import ResNet
 from hyperseg_jax.models.variables import flatten
-from hyperseg_jax.training.planning import make_plan
-from hyperseg_jax.training.resuming import Request
+from hyperseg_jax.training.plan import make_plan
+from hyperseg_jax.training.resume import RunRequest
 from tests import small_models, timm_models
 
 LITE0 = "efficientnet-lite0"
@@ -177,7 +177,7 @@ def test_a_run_takes_the_repositorys_colours_and_resumes_without_it(
         "config.json": b'{"pretrained_cfg": {"mean": [0.1, 0.2, 0.3], "std": [1, 1, 1]}}',
     }
     config = load_config("demo", {"train.pretrained": "hf:me/tiny"})
-    assert make_plan(config, None, Request())[0].step.card.preprocessing.mean == (0.1, 0.2, 0.3)
+    assert make_plan(config, None, RunRequest())[0].step.card.preprocessing.mean == (0.1, 0.2, 0.3)
     hub.requests.clear()
     folder = shutil.copytree(trained_run, tmp_path / "run")
     status, _ = cli("train", f"--workdir={folder}", "--config.train.pretrained=hf:me/gone")

@@ -14,10 +14,9 @@ import torch
 
 import hyperseg_jax
 from hyperseg_jax import HyperSegError
-from hyperseg_jax.export.exporting import export_model
-from hyperseg_jax.formats import published, torch_file
-from hyperseg_jax.formats.release import import_release
-from hyperseg_jax.formats.release_arch import parse_arch, preset_name, write_arch
+from hyperseg_jax.export import export_model
+from hyperseg_jax.formats import sources, torch_file
+from hyperseg_jax.formats.release import import_release, parse_arch, preset_name, write_arch
 from tests import reference_cases, runs, small_models
 
 
@@ -87,7 +86,7 @@ def test_arguments_at_their_defaults_may_be_spelled_out_or_omitted(name):
 
 
 def test_a_published_files_name_tells_its_preset_whatever_the_architecture(tmp_path):
-    path = tmp_path / published.FILES["cityscapes_s"]
+    path = tmp_path / sources.FILES["cityscapes_s"]
     card = hyperseg_jax.load(save(path, reference_cases.case("cityscapes_m_v0_2"))).card
     assert card.preprocessing.size == (768, 1536)
     assert hyperseg_jax.load(path.rename(tmp_path / "x.pth")).card.preprocessing.size == (512, 1024)

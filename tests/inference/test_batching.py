@@ -5,8 +5,8 @@ from PIL import Image
 
 from hyperseg_jax import HyperSegError
 from hyperseg_jax.export.verification import probe_images
-from hyperseg_jax.inference import batching, rendering
-from hyperseg_jax.inference.fitting import fit_image
+from hyperseg_jax.inference import pipeline, tiles
+from hyperseg_jax.inference.sizes import fit_image
 from tests import painted, small_models
 
 
@@ -80,16 +80,16 @@ def test_a_thousand_sizes_need_few_programs(fit, most, monkeypatch):
         programs.add((output, batch.shape))
         return np.zeros((len(batch), 1, 1, 4), np.float32)
 
-    monkeypatch.setattr(batching, "start_labels", lambda view, size: lambda: size)
+    monkeypatch.setattr(pipeline, "start_labels", lambda view, size: lambda: size)
     images = (np.zeros((*size, 3), np.uint8) for size in sizes)
-    jobs = ((None, batching.Request(fit_image(x, card), x.shape[:2])) for x in images)
-    assert [wait() for _, wait in batching.start_ahead(network, 1, jobs, 4)] == sizes
+    jobs = ((None, pipeline.ForwardPass(fit_image(x, card), x.shape[:2])) for x in images)
+    assert [wait() for _, wait in pipeline.start_ahead(network, 1, jobs, 4)] == sizes
     assert len(programs) <= most
 
 
 def test_an_accelerator_gets_full_batches_unless_there_is_one_image(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    monkeypatch.setattr(rendering, "ACCELERATOR_TILE", (64, 64))
+    monkeypatch.setattr(tiles, "ACCELERATOR_TILE", (64, 64))
     model, truth = painted.Painted(), painted.blobs((100, 120))
     for count in (35, 1):
         for labels in model.predict_many([painted.COLOURS[truth]] * count):

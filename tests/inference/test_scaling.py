@@ -8,12 +8,12 @@ import pytest
 import torch
 
 from hyperseg_jax import HyperSegError, Segmenter
-from hyperseg_jax.evaluation.protocol import describe_protocol
-from hyperseg_jax.formats.card import ModelCard, Preprocessing
+from hyperseg_jax.card import ModelCard, Preprocessing
+from hyperseg_jax.evaluation.evaluate import describe_protocol
 from hyperseg_jax.formats.release import PRESET_INPUTS
-from hyperseg_jax.inference import scaling
-from hyperseg_jax.inference.fitting import fit_image
+from hyperseg_jax.inference import sizes
 from hyperseg_jax.inference.segmenter import Strategy
+from hyperseg_jax.inference.sizes import fit_image
 from tests.painted import COLOURS, Painted, blobs
 
 TRAINED = {"trained_pixels": (64 * 128, 128 * 256), "auto_scale": True}
@@ -79,7 +79,7 @@ def test_windows_rasters_and_a_chosen_scale_stay_fixed_and_silent(messages):
 
 
 def test_windows_over_a_rescaled_picture_share_its_scale(monkeypatch):
-    monkeypatch.setattr(scaling, "WINDOWS_ABOVE", 100 * 100)
+    monkeypatch.setattr(sizes, "WINDOWS_ABOVE", 100 * 100)
     model = model_with(**TRAINED)
     assert model.window_for((512, 1024), Strategy()) == (4 * 768, 4 * 768)
     assert seen(model, (512, 1024)) == {(128, 256)}

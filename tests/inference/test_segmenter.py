@@ -7,7 +7,7 @@ from PIL import Image
 
 from hyperseg_jax import HyperSegError
 from hyperseg_jax.export.verification import probe_images
-from hyperseg_jax.inference import network, scaling, segmenter, trace_cache, windows
+from hyperseg_jax.inference import network, segmenter, sizes, tiles
 from tests import small_models
 
 
@@ -81,7 +81,7 @@ def test_blending_leaves_a_function_of_single_pixels_unchanged(size):
     def probabilities(crop):
         yield (slice(0, len(crop)), slice(0, crop.shape[1])), crop / 255
 
-    for region, tile in windows.slide(image, (32, 48), 3, probabilities):
+    for region, tile in tiles.slide(image, (32, 48), 3, probabilities):
         assert np.isnan(blended[region]).all()
         blended[region] = tile
     np.testing.assert_allclose(blended, image / 255, 0, 1e-6)
@@ -91,8 +91,8 @@ def test_windows_see_the_image_at_its_own_scale(model, monkeypatch):
     image = picture((200, 300))
     labels = model.predict(image, window=(64, 128))
     assert (labels[:40, :80] == model.predict(image[:64, :128])[:40, :80]).mean() > 0.999
-    monkeypatch.setattr(scaling, "WINDOWS_ABOVE", 50_000)
-    monkeypatch.setattr(scaling, "DEFAULT_WINDOW", (64, 128))
+    monkeypatch.setattr(sizes, "WINDOWS_ABOVE", 50_000)
+    monkeypatch.setattr(sizes, "DEFAULT_WINDOW", (64, 128))
     np.testing.assert_array_equal(model.with_preprocessing(fit="native").predict(image), labels)
 
 
@@ -149,9 +149,7 @@ def test_a_traced_program_is_reused_unless_it_is_damaged(tmp_path, monkeypatch):
             traces.append(identity)
             return 2 * x
 
-        return jax.jit(lambda x: trace_cache.call_traced(double, identity, x))(
-            np.ones(size)
-        ).tolist()
+        return jax.jit(lambda x: network.call_traced(double, identity, x))(np.ones(size)).tolist()
 
     assert run() == run() == [2, 2, 2] and len(traces) == 1
     (file,) = (tmp_path / "traced").iterdir()

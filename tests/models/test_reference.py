@@ -3,12 +3,10 @@
 import jax
 import pytest
 
-from hyperseg_jax.formats.release import import_release
-from hyperseg_jax.formats.release_arch import parse_arch
+from hyperseg_jax.formats.release import import_release, parse_arch
 from hyperseg_jax.formats.torch_names import torch_layout, torch_names
-from hyperseg_jax.models.folding import fold
 from hyperseg_jax.models.hyperseg import HyperSeg
-from hyperseg_jax.models.variables import flatten
+from hyperseg_jax.models.variables import flatten, fold
 from hyperseg_jax.training.losses import Loss
 from tests import reference_cases
 

@@ -5,13 +5,17 @@ import numpy as np
 import pytest
 
 from hyperseg_jax import PRESETS, HyperSeg, HyperSegError
+from hyperseg_jax.inference.profile import model_cost
 from hyperseg_jax.models.backbones import BACKBONES
-from hyperseg_jax.models.cost import model_cost
-from hyperseg_jax.models.efficientnet import MBConv
+from hyperseg_jax.models.backbones.efficientnet import MBConv
 from hyperseg_jax.models.layers import Mode
-from hyperseg_jax.models.mappers import divide_channels
-from hyperseg_jax.models.shapes import variable_shapes
-from hyperseg_jax.models.variables import count_parameters, flatten, initial_variables
+from hyperseg_jax.models.spec import divide_channels
+from hyperseg_jax.models.variables import (
+    count_parameters,
+    flatten,
+    initial_variables,
+    variable_shapes,
+)
 from tests import small_models
 
 EXPECTED = {

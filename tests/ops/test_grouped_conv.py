@@ -9,8 +9,7 @@ import torch
 import torch.nn.functional as F
 
 from hyperseg_jax import HyperSegError
-from hyperseg_jax.models.layers import ConvNorm, Mode
-from hyperseg_jax.models.norm_kinds import PYTORCH_NORM
+from hyperseg_jax.models.layers import PYTORCH_NORM, ConvNorm, Mode
 from hyperseg_jax.ops.conv import conv, pointwise_conv
 
 

@@ -6,8 +6,7 @@ import pytest
 import torch
 import torch.nn.functional as F
 
-from hyperseg_jax.ops.conv import xla_conv
-from hyperseg_jax.ops.depthwise import shifted_depthwise
+from hyperseg_jax.ops.conv import shifted_depthwise, xla_conv
 from hyperseg_jax.ops.resize import bilinear_taps, resize
 
 

@@ -16,10 +16,9 @@ from rasterio import Affine
 from rasterio.control import GroundControlPoint
 
 from hyperseg_jax import Segmenter
-from hyperseg_jax.formats.card import Preprocessing
-from hyperseg_jax.inference import loading
-from hyperseg_jax.results import image_files
-from hyperseg_jax.results.geo import segmenting
+from hyperseg_jax.card import Preprocessing
+from hyperseg_jax.inference import loader
+from hyperseg_jax.results import geo, image_files
 from tests import painted
 
 UTM = {"crs": "EPSG:32633", "transform": Affine(10, 0, 500_000, 0, -10, 5_000_000)}
@@ -122,7 +121,7 @@ def test_strips_give_what_the_whole_raster_gives(kind, predict, tmp_path, monkey
     assert predict(ALL, "--window=64x64", f"--output={tmp_path}/whole", source)[0] == 0
     monkeypatch.setattr(image_files, "HUGE_PIXELS", 1000)
     monkeypatch.setattr(image_files, "read_raster", None)
-    monkeypatch.setattr(segmenting, "PREVIEW_SIDE", 100)
+    monkeypatch.setattr(geo, "PREVIEW_SIDE", 100)
     assert [predict(ALL, "--window=64x64", source)[0] for _ in range(2)] == [0, 0]
     whole, strips = tmp_path / "whole", tmp_path / "out"
     assert sorted(os.listdir(strips)) == sorted(os.listdir(whole))
@@ -201,7 +200,7 @@ def test_a_raster_keeps_the_fixed_scale_and_a_photo_does_not(
 
     how = Preprocessing((64, 64), "native", trained_pixels=(64 * 64,) * 2, auto_scale=auto_scale)
     model = Watched(card=dataclasses.replace(painted.Painted().card, preprocessing=how))
-    monkeypatch.setattr(loading, "load", lambda *_, **__: model)
+    monkeypatch.setattr(loader, "load", lambda *_, **__: model)
     truth = painted.blobs((256, 256))
     source = write(tmp_path / "a.tif", painted.COLOURS[truth], **UTM)
     if way == "huge":

@@ -9,8 +9,8 @@ from pycocotools.coco import COCO
 
 from hyperseg_jax.data.datasets import open_checked
 from hyperseg_jax.data.options import DataOptions
-from hyperseg_jax.results import saving
-from hyperseg_jax.results.polygons.outlines import trace
+from hyperseg_jax.results import writer
+from hyperseg_jax.results.polygons import trace
 from tests import painted
 
 SPECKS = np.random.default_rng(0).integers(0, 4, (30, 40), np.uint8)
@@ -107,7 +107,7 @@ def test_names_that_would_collide(predict, tmp_path):
 
 
 def test_the_size_limit(predict, tmp_path, monkeypatch):
-    monkeypatch.setattr(saving, "MAX_TRACED_PIXELS", 1000)
+    monkeypatch.setattr(writer, "MAX_TRACED_PIXELS", 1000)
     status, text = predict("--save=mask,coco", painted.save(tmp_path / "a.png", SPECKS))
     assert status == 1 and "at most 1,000 pixels" in text and not (tmp_path / "out").exists()
 

@@ -9,8 +9,7 @@ import tifffile
 from PIL import Image
 from scipy import ndimage
 
-from hyperseg_jax.results.inputs import find_inputs
-from hyperseg_jax.results.overwriting import refuse_overwriting
+from hyperseg_jax.results.outputs import find_inputs, refuse_overwriting
 from hyperseg_jax.results.regions import RegionCounter
 from tests import painted
 

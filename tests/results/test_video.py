@@ -13,7 +13,7 @@ from PIL import Image
 import hyperseg_jax
 from hyperseg_jax import HyperSegError
 from hyperseg_jax.export.verification import probe_images
-from hyperseg_jax.media import video, video_cameras
+from hyperseg_jax.media import video
 from tests import painted
 
 TIMES = [0, 40, 80, 200, 233, 900]  # In milliseconds, unevenly.
@@ -170,7 +170,7 @@ def test_ctrl_c_ends_a_cameras_recording_and_keeps_it(predict, tmp_path, monkeyp
             raise KeyboardInterrupt
         return network(model, *arguments)
 
-    monkeypatch.setattr(video_cameras, "_address", lambda *_: ("matroska", str(clip), {}))
+    monkeypatch.setattr(video, "_address", lambda *_: ("matroska", str(clip), {}))
     monkeypatch.setattr(painted.Painted, "network", interrupted)
     assert predict("camera:0")[0] == 0
     times = read_clip(tmp_path / "out/camera_0_overlay.mp4")[0]
@@ -183,11 +183,11 @@ def test_each_system_has_its_own_cameras(monkeypatch):
         for i, kind in enumerate(["audio", "video", "video"])
     ]
     monkeypatch.setattr(av, "enumerate_input_devices", {"dshow": devices}.get)
-    assert video_cameras._address(1, "linux")[:2] == ("v4l2", "/dev/video1")
-    assert video_cameras._address(1, "darwin")[:2] == ("avfoundation", "1:none")
-    assert video_cameras._address(1, "win32")[:2] == ("dshow", "video=@device_2")
+    assert video._address(1, "linux")[:2] == ("v4l2", "/dev/video1")
+    assert video._address(1, "darwin")[:2] == ("avfoundation", "1:none")
+    assert video._address(1, "win32")[:2] == ("dshow", "video=@device_2")
     with pytest.raises(HyperSegError, match=r"no camera:2.*camera:1 \(Maker 2\)"):
-        video_cameras._address(2, "win32")
+        video._address(2, "win32")
 
 
 def test_a_missing_camera(predict):

@@ -9,9 +9,9 @@ from pathlib import Path
 import pytest
 
 from hyperseg_jax import HyperSegError
-from hyperseg_jax.export.native.writing import native_bytes
+from hyperseg_jax.export.native_export import native_bytes
 from hyperseg_jax.export.plan import trace_plan
-from hyperseg_jax.inference import native
+from hyperseg_jax.inference import loader
 from tests import small_models
 
 IS_X86 = platform.machine().lower() in ("x86_64", "amd64")
@@ -24,7 +24,7 @@ def runtime():
         sys.path.append(str(Path(folder).parent))
         return importlib.import_module(Path(folder).name)
     try:
-        return native.runtime()
+        return loader.runtime()
     except HyperSegError:
         assert not os.environ.get("CI"), "the runtime was not built"
         pytest.skip("the runtime is not built")

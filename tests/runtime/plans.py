@@ -7,8 +7,8 @@ import struct
 import numpy as np
 import safetensors.numpy
 
-from hyperseg_jax.formats import native_file
-from hyperseg_jax.ops import integer
+from hyperseg_jax.export import native_export
+from hyperseg_jax.ops import int8
 from hyperseg_jax.ops.tracing import Step
 from tests.ops.native.test_kernels import FILTERS
 
@@ -40,7 +40,7 @@ class Builder:
         arrays = [self.values[i] for i in inputs]
         if op == "int8_meta_block" and len(arrays) == 2:
             arrays.insert(1, None)
-        self.values.append(getattr(integer, op)(*arrays, weights, **options))
+        self.values.append(getattr(int8, op)(*arrays, weights, **options))
         self.steps.append(Step(op, inputs, options, weights, self.values[-1].shape))
         return len(self.steps)
 
@@ -133,7 +133,7 @@ class Builder:
             "class_names": [""] * scores.shape[-1],
             "palette": [(0, 0, 0)] * scores.shape[-1],
         }
-        return native_file.encode(self.steps, plan, {}), self.picture, scores
+        return native_export.encode(self.steps, plan, {}), self.picture, scores
 
 
 def _cells(seed):
@@ -184,4 +184,4 @@ def take_apart(content):
 
 
 def put_together(tensors, plan):
-    return native_file.container(tensors, {"plan": json.dumps(plan)})
+    return native_export.container(tensors, {"plan": json.dumps(plan)})

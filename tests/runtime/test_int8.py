@@ -2,9 +2,7 @@
 
 import copy
 import dataclasses
-import logging
 import re
-import types
 
 import numpy as np
 import pytest
@@ -12,17 +10,15 @@ from PIL import Image
 
 import hyperseg_jax
 from hyperseg_jax.data.sample import Sample
-from hyperseg_jax.evaluation.comparing import compare
-from hyperseg_jax.export.exporting import export_model
-from hyperseg_jax.export.native import calibrating, rounding, stages
-from hyperseg_jax.export.native.int8_steps import Int8Plan
-from hyperseg_jax.export.native.observing import Statistics, observe
-from hyperseg_jax.export.native.writing import native_bytes
+from hyperseg_jax.evaluation.evaluate import compare
+from hyperseg_jax.export import export_model, native_export, quantisation
+from hyperseg_jax.export.int8_plan import Int8Plan
+from hyperseg_jax.export.native_export import native_bytes
 from hyperseg_jax.export.plan import trace_plan
+from hyperseg_jax.export.quantisation import ChannelStatistics, collect_statistics
 from hyperseg_jax.export.verification import probe_images
-from hyperseg_jax.formats import native_file
-from hyperseg_jax.inference.native import NativeSegmenter
-from hyperseg_jax.ops import integer
+from hyperseg_jax.inference.loader import NativeSegmenter
+from hyperseg_jax.ops import int8
 from tests import small_models
 from tests.runtime import plans
 
@@ -36,31 +32,31 @@ def test_every_build_equals_the_definition_on_any_thread_count(case, seed, load_
 
 
 def test_silu_is_near_the_true_one():
-    x = np.arange(-32768, 32768) / integer.SILU_UNIT
-    error = integer.silu(np.arange(-32768, 32768)) / integer.SILU_UNIT - x / (1 + np.exp(-x))
+    x = np.arange(-32768, 32768) / int8.SILU_UNIT
+    error = int8.silu(np.arange(-32768, 32768)) / int8.SILU_UNIT - x / (1 + np.exp(-x))
     assert np.abs(error).max() < 0.008
 
 
 def test_rounded_weights_suit_avx2_and_keep_the_mean():
     rng = np.random.default_rng(0)
     matrix, means = rng.normal(1, 1, (18, 40)), rng.uniform(0, 200, (18, 1))
-    rounded, unit, lost = rounding.round_matrix(matrix, means, np.zeros(40), run=9)
+    rounded, unit, lost = quantisation.round_matrix(matrix, means, np.zeros(40), run=9)
     runs = rounded.astype(int).reshape(2, 9, 40)
     assert 126 <= np.abs(runs[:, :8:2] + runs[:, 1::2]).max() <= 128
     np.testing.assert_allclose(means.T @ rounded * unit[None] + lost[None], means.T @ matrix)
 
 
 def test_a_channel_that_calibration_did_not_see_has_room():
-    seen = Statistics()
+    seen = ChannelStatistics()
     seen.add(np.linspace(0, 1, 64, dtype="f")[:, None] * np.float32([[4, 4, 0, 100]]))
-    scale = rounding.choose_scale(seen, "relu")
+    scale = quantisation.choose_scale(seen, "relu")
     assert not scale.zero.any() and 255 * scale.step[2] >= 1 and 255 * scale.step[3] >= 90
 
 
 def error_of_each(model, images, runtime, op):
     """What each layer that can be int8 does to the logits by itself, as a share of their spread."""
     steps = trace_plan(model)
-    plan = Int8Plan(steps, observe(steps, images[:, None]))
+    plan = Int8Plan(steps, collect_statistics(steps, images[:, None]))
 
     def scores(*numbers):
         return runtime.load(native_bytes(model.card, plan.steps(numbers))).scores(images[0])
@@ -89,7 +85,9 @@ def test_each_layer_in_int8_is_near_float32(name, op, count, exported, runtime):
 def test_each_layer_of_a_lite_backbone_is_near_float32(runtime, tmp_path, monkeypatch):
     """A deep network of random weights magnifies any error, so each is taken where it is made."""
     made = []
-    monkeypatch.setattr(calibrating, "_harmless_steps", lambda _, p, *__: made.append(p) or p.forms)
+    monkeypatch.setattr(
+        native_export, "_harmless_steps", lambda _, p, *__: made.append(p) or p.forms
+    )
     spec = dataclasses.replace(small_models.TINY, backbone="efficientnet-lite0")
     model, images = small_models.segmenter(spec), list(probe_images(3, (64, 128)))
     export_model(model, "native", tmp_path / "m.hsg", precision="int8", pictures=images)
@@ -103,7 +101,7 @@ def test_each_layer_of_a_lite_backbone_is_near_float32(runtime, tmp_path, monkey
         height, _, channels = plan._steps[last].shape
         outlet = {"class_names": [""] * channels, "palette": [(0, 0, 0)] * channels}
         outlet["output_stride"] = 64 // height
-        content = native_file.encode(plan.steps(in_int8), stored | outlet, {})
+        content = native_export.encode(plan.steps(in_int8), stored | outlet, {})
         return runtime.load(content).scores(images[0])
 
     errors = []
@@ -120,7 +118,7 @@ def test_a_sensitive_layer_stays_float32(trained_run, tmp_path, monkeypatch, cap
             super().__init__(*args)
             self.forms[max(self.forms)].weights["pw2.scale"][::2] *= -1
 
-    monkeypatch.setattr(calibrating, "Int8Plan", Spoilt)
+    monkeypatch.setattr(native_export, "Int8Plan", Spoilt)
     model, images = hyperseg_jax.load(trained_run), list(probe_images(4, (64, 64)))
     export_model(model, "native", tmp_path / "m.hsg", precision="int8", pictures=images)
     loaded = hyperseg_jax.load(tmp_path / "m.hsg")
@@ -155,18 +153,6 @@ def test_pictures_without_masks(trained_run, tmp_path, cli):
     assert "mIoU" not in text.replace("validation mIoU of", "") and "% of the labels" in text
     in_order = "in float32.*Reading 4 pictures.*Measuring the range.*Rounding.*agrees.*Calibrated"
     assert re.search(in_order, text, re.DOTALL), text
-
-
-def test_a_stage_says_its_name_and_then_its_progress_every_five_seconds(monkeypatch, caplog):
-    clock = types.SimpleNamespace(monotonic=lambda: now)
-    monkeypatch.setattr(stages, "time", clock)
-    with caplog.at_level(logging.INFO, "hyperseg_jax"):
-        now = 0
-        stage = stages.Stage("Counting", 9)
-        for _ in range(9):
-            now += 2
-            stage.advance()
-    assert caplog.messages == ["Counting.", "Counting: 3 of 9 done.", "Counting: 6 of 9 done."]
 
 
 def test_a_loss_is_warned_of(exported):

@@ -11,7 +11,7 @@ import pytest
 
 from hyperseg_jax import Segmenter
 from hyperseg_jax.data.labels import LabelSet
-from hyperseg_jax.export.native import writing
+from hyperseg_jax.export import native_export
 from hyperseg_jax.export.plan import trace_plan
 from tests.runtime.comparing import assert_same, picture
 
@@ -55,7 +55,7 @@ def test_names_and_colours(exported, runtime):
     model, names = exported()[0], ('a "b"', "c\\d", "árbol", "道路", "🚲")
     labels = dataclasses.replace(LabelSet.numbered(5), names=names)
     renamed = Segmenter(dataclasses.replace(model.card, labels=labels), model.variables)
-    loaded = runtime.load(writing.native_bytes(renamed.card, trace_plan(renamed)))
+    loaded = runtime.load(native_export.native_bytes(renamed.card, trace_plan(renamed)))
     assert (loaded.class_names, loaded.palette) == (names, renamed.palette)
 
 

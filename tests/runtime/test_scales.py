@@ -9,11 +9,12 @@ import numpy as np
 import pytest
 
 import hyperseg_jax
-from hyperseg_jax.export.native import calibrating, writing
+from hyperseg_jax.export import native_export
 from hyperseg_jax.export.plan import trace_plan
-from hyperseg_jax.inference import scaling, segmenter
-from hyperseg_jax.inference.fitting import fit_image
-from hyperseg_jax.inference.native import NativeSegmenter
+from hyperseg_jax.inference import segmenter
+from hyperseg_jax.inference import sizes as scaling
+from hyperseg_jax.inference.loader import NativeSegmenter
+from hyperseg_jax.inference.sizes import fit_image
 from tests.runtime.comparing import assert_same, picture
 from tests.runtime.plans import put_together, take_apart
 
@@ -81,7 +82,7 @@ def test_windows(how, scale, exported, runtime, monkeypatch):
     monkeypatch.setattr(scaling, "WINDOWS_ABOVE", 100 * 100)
     monkeypatch.setattr(scaling, "DEFAULT_WINDOW", (128, 128))
     model = exported(**how)[0]
-    loaded = runtime.load(writing.native_bytes(model.card, trace_plan(model)))
+    loaded = runtime.load(native_export.native_bytes(model.card, trace_plan(model)))
     for size in [(601, 733), (100, 900)]:
         side = int(128 / (scale or (200 * 200 / size[0] / size[1]) ** 0.5))
         assert model.window_for(size, segmenter.Strategy()) == (side, side)
@@ -176,5 +177,5 @@ def test_int8_calibrates_at_the_whole_pictures_scale(exported):
     card, image = exported(**AUTO)[0].card, picture((256, 512))
     how = dataclasses.replace(card.preprocessing, trained_pixels=(64 * 128,) * 2)
     card = dataclasses.replace(card, preprocessing=how)
-    (seen,) = calibrating._network_inputs([image], card)
+    (seen,) = native_export._network_inputs([image], card)
     np.testing.assert_array_equal(seen, fit_image(image, card).pixels)

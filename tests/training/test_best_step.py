@@ -5,10 +5,9 @@ from copy import deepcopy
 import numpy as np
 import pytest
 
-from hyperseg_jax.evaluation.bootstrap import Bootstrap
-from hyperseg_jax.evaluation.confusion import Scores
-from hyperseg_jax.formats.chosen_step import why_best
-from hyperseg_jax.training.progress import Progress
+from hyperseg_jax.evaluation.metrics import Bootstrap, Scores
+from hyperseg_jax.formats.workdir import why_best
+from hyperseg_jax.training.checkpoints import Progress
 
 
 def confusions(errors):

@@ -11,7 +11,7 @@ import hyperseg_jax
 from hyperseg_jax.data.datasets import open_dataset
 from hyperseg_jax.data.options import DataOptions
 from hyperseg_jax.formats import orbax_model, workdir
-from hyperseg_jax.training import loop, occupying
+from hyperseg_jax.training import loop, resume
 from tests import runs
 
 
@@ -87,7 +87,7 @@ def test_if_all_are_damaged_none_is_touched(copy, train):
 
 
 def test_a_busy_or_foreign_work_directory_is_refused(copy, tmp_path, train):
-    with occupying.exclusive(copy):
+    with resume.lock_workdir(copy):
         assert "Another run is using" in train(copy)[1]
     (tmp_path / "config.json").write_text("mine")
     assert "would overwrite its config.json" in train(tmp_path)[1]

@@ -6,7 +6,7 @@ import torch.nn.functional as F
 
 from hyperseg_jax.config.options import TrainOptions
 from hyperseg_jax.training.losses import Loss
-from hyperseg_jax.training.planning import make_loss
+from hyperseg_jax.training.plan import make_loss
 from tests import reference_cases, torch_spec
 
 

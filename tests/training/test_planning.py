@@ -7,15 +7,16 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from hyperseg_jax.config.choosing import without_data
-from hyperseg_jax.config.loading import load_config
+from hyperseg_jax import terminal
+from hyperseg_jax.config.auto import without_data
+from hyperseg_jax.config.loader import load_config
 from hyperseg_jax.config.options import Recipe
 from hyperseg_jax.data.datasets import open_checked
 from hyperseg_jax.data.options import DataOptions
 from hyperseg_jax.models.variables import flatten
-from hyperseg_jax.training import display, first_weights, paper_check
-from hyperseg_jax.training.fine_tuning import with_classes_of
-from hyperseg_jax.training.planning import make_plan
+from hyperseg_jax.training import first_weights, paper_check
+from hyperseg_jax.training.first_weights import with_classes_of
+from hyperseg_jax.training.plan import make_plan
 from tests import runs
 
 
@@ -88,9 +89,9 @@ def test_two_unnamed_values_are_not_taken_for_two_of_many_classes(tmp_path):
 
 def test_the_first_steps_do_not_count_in_the_estimate(monkeypatch, caplog):
     caplog.set_level("INFO", "hyperseg_jax")
-    clock = iter(np.cumsum([100, 55, 20, *[11] * 6]))
-    monkeypatch.setattr(display, "time", types.SimpleNamespace(monotonic=lambda: next(clock)))
-    with display.Display(0, 100, 11, visible=True) as shown:
+    clock, step = np.cumsum([100, 55, 20, *[11] * 6]), 0
+    monkeypatch.setattr(terminal, "time", types.SimpleNamespace(monotonic=lambda: clock[step]))
+    with terminal.TrainingProgress(0, 100, 11, visible=True) as shown:
         for step in range(1, 9):
             shown.show(step, 1.0)
     assert not any("left" in line for line in caplog.messages[:-1])

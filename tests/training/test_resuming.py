@@ -5,12 +5,12 @@ import shutil
 
 import pytest
 
-from hyperseg_jax.config import loading
+from hyperseg_jax.config import loader
 from hyperseg_jax.data.datasets import open_dataset
 from hyperseg_jax.data.options import DataOptions
 from hyperseg_jax.formats import orbax_model, workdir
-from hyperseg_jax.training import loop, occupying, resuming
-from hyperseg_jax.training.progress import Progress
+from hyperseg_jax.training import loop, resume
+from hyperseg_jax.training.checkpoints import Progress
 from tests import runs
 from tests.data.helpers import label, make_folder, write
 
@@ -26,9 +26,9 @@ def unfinished(trained_run, tmp_path):
 def test_a_changed_preset_does_not_change_a_stored_run(
     unfinished, trained_run, cli, tmp_path, monkeypatch
 ):
-    text = (loading.PRESET_FOLDER / "demo.py").read_text()
+    text = (loader.PRESET_FOLDER / "demo.py").read_text()
     (tmp_path / "demo.py").write_text(text.replace("5e-3", "1e-1"))
-    monkeypatch.setattr(loading, "PRESET_FOLDER", tmp_path)
+    monkeypatch.setattr(loader, "PRESET_FOLDER", tmp_path)
     status, text = cli("--config=demo", *runs.flags(unfinished))
     assert status == 0 and "Kept from the run's start" in text and "learning_rate=0.005" in text
     runs.assert_same_run(unfinished, trained_run)
@@ -62,17 +62,17 @@ RELEASE_0_1_0 = {"dice": 1.0, "beta1": 0.9, "warmup_steps": 30, "backbone_rate":
     [("", RELEASE_0_1_0, "preset"), ("", RELEASE_0_1_0, "python"), ("python", {}, "python")],
 )
 def test_an_early_run_keeps_the_values_that_its_preset_had(preset, began_as, changes, origin):
-    today = loading.dotted(loading.load_config(preset, {"train.steps": 9}).to_dict())
+    today = loader.dotted(loader.load_config(preset, {"train.steps": 9}).to_dict())
     today["augment.rare"] = 0.5  # As if the preset had taken up a later key.
     former = {"beta1": 0.5, "beta2": 0.999, "warmup_steps": 0, "dropout": True} | changes
     former = {f"train.{key}": value for key, value in former.items()}
     later = {"train.warm_statistics": False, "augment.rare": 0.0}
     stored = {key: value for key, value in today.items() if key not in later} | former
     progress = Progress(stored, 1, origin=began_as)
-    resumed = resuming.resumed_config(today, progress, resuming.Request(origin))
+    resumed = resume.resumed_config(today, progress, resume.RunRequest(origin))
     assert resumed == today | former | later
-    asked = resuming.Request(origin, frozenset({"train.dice"}))
-    assert resuming.resumed_config(today, progress, asked)["train.dice"] == 0
+    asked = resume.RunRequest(origin, frozenset({"train.dice"}))
+    assert resume.resumed_config(today, progress, asked)["train.dice"] == 0
 
 
 def test_a_runs_data_is_found_from_another_folder(unfinished, tmp_path, monkeypatch):
@@ -114,15 +114,10 @@ def test_a_run_from_before_the_reading_version_keeps_its_reading(unfinished, tmp
         ({k: today[k] for k in today if k[5:] not in later}, "class_0"),
     ):
         file.write_text(json.dumps(progress | {"config": config}))
-        stored = resuming.stored_config(Progress(today, 3))
-        resumed = resuming.resumed_config(stored, Progress(config, 3), resuming.Request("demo"))
+        stored = resume.stored_config(Progress(today, 3))
+        resumed = resume.resumed_config(stored, Progress(config, 3), resume.RunRequest("demo"))
         in_training = {key[5:]: value for key, value in resumed.items() if key.startswith("data.")}
         named = workdir.hold_out_options(unfinished, str(data)) | {"path": str(data)}
         for options in (in_training, workdir.data_options(unfinished), named):
             assert open_dataset(DataOptions(**options)).labels.names[0] == first
     assert workdir.hold_out_options(unfinished, str(tmp_path)).keys() == {"val_fraction"}
-
-
-def test_exclusive_is_still_found_here():
-    with pytest.warns(DeprecationWarning, match="occupying"):
-        assert resuming.exclusive is occupying.exclusive

@@ -7,8 +7,7 @@ import pytest
 
 from hyperseg_jax.config.options import TrainOptions
 from hyperseg_jax.inference.network import forward
-from hyperseg_jax.models.folding import fold
-from hyperseg_jax.models.variables import flatten
+from hyperseg_jax.models.variables import flatten, fold
 from hyperseg_jax.ops.resize import bilinear_taps, resize_argmax
 from hyperseg_jax.training import optimiser
 from hyperseg_jax.training.losses import Loss
@@ -119,7 +118,7 @@ def test_warm_up_backbone_rate_and_decay():
     }
     assert moved == pytest.approx(want, rel=1e-4)
     averaged = dataclasses.replace(options, average=0.9)
-    assert [optimiser.update_average(averaged, s, 0.0, 1.0) for s in (0, 999)] == pytest.approx(
+    assert [optimiser.update_ema(averaged, s, 0.0, 1.0) for s in (0, 999)] == pytest.approx(
         [0.9, 0.1]
     )
 

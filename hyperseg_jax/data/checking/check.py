@@ -5,15 +5,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hyperseg_jax.data.checking.empty import is_empty, mostly_empty
-from hyperseg_jax.data.checking.measuring import Facts, survey
-from hyperseg_jax.data.checking.remarks import Remarks
-from hyperseg_jax.data.checking.report import Report
+from hyperseg_jax.data.checking.facts import PairFacts, measure_pairs
+from hyperseg_jax.data.checking.report import Remarks, Report
 from hyperseg_jax.data.checking.unknown_codes import CodeAudit, colours_among_values
+from hyperseg_jax.data.labels.decoder import Labelling
+from hyperseg_jax.data.labels.named_classes import is_background
 from hyperseg_jax.data.opened import Dataset
-from hyperseg_jax.data.readers.source import Pair
+from hyperseg_jax.data.readers.source import Pair, Source
 from hyperseg_jax.data.readers.splits import split_pairs, split_parts
-from hyperseg_jax.errors import HyperSegError, summarise
+from hyperseg_jax.errors import HyperSegError, counted, summarise
 
 _RARE_PIXELS = 16
 _UNIONS = ("trainval", "train_aug")
@@ -90,8 +90,12 @@ class _Check:
         audit = CodeAudit(self.dataset.labelling, self.options.soft_masks, self.source.stray_share)
         training = set(self.needed.get(self.options.train_split, ()))
         faults = []
-        for pair, facts in survey(self.source.location, pairs, self.source.reading):
-            if isinstance(facts, Facts) and facts.kind == "colour" and not audit.decoder.by_colour:
+        for pair, facts in measure_pairs(self.source.location, pairs, self.source.reading):
+            if (
+                isinstance(facts, PairFacts)
+                and facts.kind == "colour"
+                and not audit.decoder.by_colour
+            ):
                 facts = colours_among_values(pair)
             if isinstance(facts, str):
                 faults.append(facts)
@@ -103,7 +107,7 @@ class _Check:
         self.warnings += audit.warnings()
         return faults + audit.problems()
 
-    def _count(self, pair: Pair, facts: Facts, classes: np.ndarray, is_training: bool) -> None:
+    def _count(self, pair: Pair, facts: PairFacts, classes: np.ndarray, is_training: bool) -> None:
         classes = np.maximum(classes, -1)
         np.add.at(self.pixels, classes, facts.pixels)
         self.pixels[-1] += facts.void
@@ -227,3 +231,44 @@ class _Check:
                     f"{summarise(rare, 8)}. If they are specks, leave them out with --ignore."
                 )
         return texts
+
+
+def is_empty(pair: Pair, facts: PairFacts, labelling: Labelling) -> bool:
+    """Whether it has no shape, or a mask of only background; if no class is so named, of 0."""
+    if hasattr(pair, "shapes"):
+        return not (pair.shapes or getattr(pair, "beneath", ()))
+    if len(facts.codes) != 1:
+        return False
+    colours = facts.colours if facts.kind == "palette" else None
+    keys = labelling.decoder.keys(facts.kind, facts.codes, colours)
+    index, names = int(labelling.decoder.look_up(keys)[0]), labelling.labels.names
+    if any(map(is_background, names)):
+        return index >= 0 and is_background(names[index])
+    return index >= 0 and not np.any(keys)
+
+
+def leave_out_empty(source: Source, labelling: Labelling) -> None:
+    """Removes them from every split."""
+    pairs = source.pairs()
+    measured = measure_pairs(source.location, pairs, source.reading)
+    empty = {
+        p for p, facts in measured if isinstance(facts, PairFacts) and is_empty(p, facts, labelling)
+    }
+    if len(empty) == len(pairs):
+        raise HyperSegError(
+            f"Nothing is labelled in {source.location}, so --empty-masks=skip leaves no picture. "
+            "Check the masks."
+        )
+    for split in source.splits.values():
+        split[:] = (pair for pair in split if pair not in empty)
+    source.notes.append(f"Left out {counted(len(empty), 'picture')} in which nothing is labelled.")
+
+
+def mostly_empty(names: list[str], total: int) -> list[str]:
+    """The warning, if these are most of the pictures."""
+    text = (
+        f"Most pictures have no shape or label, and count as all background: {len(names):,} of "
+        f"{total:,}, such as {summarise(names[:3])}. If nobody labelled them, leave them out with "
+        "--empty-masks=skip. If they show nothing, --empty-masks=keep ends this warning."
+    )
+    return [text] if 2 * len(names) > total else []

@@ -3,10 +3,10 @@
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-from hyperseg_jax.data.datasets import Dataset
 from hyperseg_jax.data.feeding.augment import augment
-from hyperseg_jax.data.feeding.options import Augmentation
 from hyperseg_jax.data.labels import LabelSet
+from hyperseg_jax.data.opened import Dataset
+from hyperseg_jax.data.options import Augmentation
 from hyperseg_jax.data.readers.splits import ALL
 from hyperseg_jax.data.sample import Sample
 from hyperseg_jax.media.drawing import contact_sheet, overlay

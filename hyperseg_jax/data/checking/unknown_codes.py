@@ -6,7 +6,7 @@ import shlex
 
 import numpy as np
 
-from hyperseg_jax.data.checking.measuring import STRAY_PIXELS, Facts, is_thin
+from hyperseg_jax.data.checking.facts import STRAY_PIXELS, PairFacts, is_thin
 from hyperseg_jax.data.labels.decoder import UNKNOWN, Labelling
 from hyperseg_jax.data.options import FROM_MASKS, OBJECTS_OFFER
 from hyperseg_jax.data.readers.source import Pair
@@ -56,7 +56,7 @@ class CodeAudit:
         self.groups: dict[str, _Group] = collections.defaultdict(_Group)
         self.pixels = 0
 
-    def classes(self, pair: Pair, facts: Facts) -> np.ndarray | None:
+    def classes(self, pair: Pair, facts: PairFacts) -> np.ndarray | None:
         """The class of each of the mask's codes, or None if the mask must not be used."""
         colours = facts.colours if facts.kind == "palette" else None
         keys = self.decoder.keys(facts.kind, facts.codes, colours)
@@ -96,7 +96,7 @@ class CodeAudit:
         cause = " The edges look anti-aliased." if len(group.pixels) > _MOST_CODES else ""
         return [f"{self._unknown(group)} These stray pixels are ignored.{cause}"]
 
-    def _fault(self, facts: Facts, unknown: np.ndarray) -> str:
+    def _fault(self, facts: PairFacts, unknown: np.ndarray) -> str:
         if facts.lossy and self.soft_masks != "keep":
             return "jpeg"
         if not unknown.any():

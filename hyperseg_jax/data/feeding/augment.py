@@ -3,22 +3,30 @@
 The window is chosen first, and only the part of the picture that it shows is resampled.
 """
 
+import functools
 import math
+import threading
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from PIL import Image
+from PIL import Image, ImageEnhance, ImageStat
 
-from hyperseg_jax.data.feeding.jitter import jitter
-from hyperseg_jax.data.feeding.options import Augmentation
-from hyperseg_jax.data.feeding.rare import Spot, start_around
+from hyperseg_jax.data.options import Augmentation
 from hyperseg_jax.data.sample import IGNORE, Sample
 
 Size = tuple[int, int]
 _BICUBIC_REACH = 2
+_LEVELS = Image.frombytes("L", (256, 1), bytes(range(256)))
+_FEWEST_PIXELS_FOR_TABLES = 1 << 15  # The hue's tables take 128 MB, and about a second to fill.
+_filling = threading.Lock()
+Spot = tuple[float, float]
+"""A place in a picture, as shares of its height and width."""
+_TRIES = 8
+_PREFERENCE = 0.5  # A class with a hundredth of the pixels is drawn ten times as often.
 
 
-class Window(NamedTuple):
+class CropWindow(NamedTuple):
     """A rectangle of the scaled picture."""
 
     top: int
@@ -54,7 +62,7 @@ def augment_into(
         top, left = (
             start_around(*axis, rng) for axis in zip(spot, size, options.crop, strict=True)
         )
-    window = Window(top, left, height, width)
+    window = CropWindow(top, left, height, width)
     angle = math.radians(rng.uniform(-options.rotate, options.rotate))
 
     region = _region_behind(window, size, angle) if angle else window
@@ -89,7 +97,7 @@ def _place(side: int, crop: int, anywhere: bool, rng: np.random.Generator) -> tu
     return 0, side, shift if anywhere else 0
 
 
-def _resize_image(image: np.ndarray, size: Size, region: Window) -> Image.Image:
+def _resize_image(image: np.ndarray, size: Size, region: CropWindow) -> Image.Image:
     """`region` of the image as it would be after a bicubic resize to `size`."""
     top, left, height, width = region
     if size == image.shape[:2]:
@@ -108,7 +116,7 @@ def _source_span(start: int, length: int, old: int, new: int) -> tuple[slice, fl
     return slice(first, math.ceil(high + margin)), low - first, high - first
 
 
-def _resize_label(label: np.ndarray, size: Size, region: Window) -> np.ndarray:
+def _resize_label(label: np.ndarray, size: Size, region: CropWindow) -> np.ndarray:
     """`region` of the label after a nearest-neighbour resize with half-pixel centres."""
     top, left, height, width = region
     if size == label.shape:
@@ -125,7 +133,7 @@ def _unrotate(x: float, y: float, size: Size, angle: float) -> tuple[float, floa
     return cos * x - sin * y + size[1] / 2, sin * x + cos * y + size[0] / 2
 
 
-def _region_behind(window: Window, size: Size, angle: float) -> Window:
+def _region_behind(window: CropWindow, size: Size, angle: float) -> CropWindow:
     """The part of the picture that the rotation can bring into `window`; never empty."""
     corners = np.array(
         [
@@ -136,11 +144,16 @@ def _region_behind(window: Window, size: Size, angle: float) -> Window:
     )
     start = np.clip(np.floor(corners.min(axis=0)) - _BICUBIC_REACH, 0, np.subtract(size, 1))
     stop = np.clip(np.ceil(corners.max(axis=0)) + _BICUBIC_REACH, start + 1, size)
-    return Window(*map(int, start), *map(int, stop - start))
+    return CropWindow(*map(int, start), *map(int, stop - start))
 
 
 def _rotate(
-    image: Image.Image, label: np.ndarray, size: Size, angle: float, region: Window, window: Window
+    image: Image.Image,
+    label: np.ndarray,
+    size: Size,
+    angle: float,
+    region: CropWindow,
+    window: CropWindow,
 ) -> tuple[Image.Image, np.ndarray]:
     """`window` of the rotated picture, from `region` of the picture before the rotation."""
     x, y = _unrotate(window.left, window.top, size, angle)
@@ -149,3 +162,105 @@ def _rotate(
     matrix = (cos, -sin, x - region.left, sin, cos, y - region.top)
     turned = Image.fromarray(label.astype(np.int32)).transform(*mapping, matrix, fillcolor=IGNORE)
     return image.transform(*mapping, matrix, Image.Resampling.BILINEAR), np.asarray(turned)
+
+
+def jitter(image: Image.Image, strength: float, rng: np.random.Generator) -> Image.Image:
+    """Colour jitter: brightness, contrast, saturation and hue in random order, as torchvision's.
+
+    The result is, bit for bit, that of Pillow's `ImageEnhance` and HSV conversions, which stored
+    runs were trained on. Most of it is looked up in tables that Pillow itself has filled.
+    """
+    for step in rng.permutation(4):
+        if step < len(_SCALINGS):
+            image = _SCALINGS[step](image, rng.uniform(1 - strength, 1 + strength))
+        else:
+            image = shift_hue(image, round(255 * (rng.uniform(-1, 1) * min(strength, 0.5))) % 256)
+    return image
+
+
+def _brightness(image: Image.Image, factor: float) -> Image.Image:
+    return _scale_about(image, 0, factor)
+
+
+def _contrast(image: Image.Image, factor: float) -> Image.Image:
+    return _scale_about(image, int(ImageStat.Stat(image.convert("L")).mean[0] + 0.5), factor)
+
+
+def _saturation(image: Image.Image, factor: float) -> Image.Image:
+    return ImageEnhance.Color(image).enhance(factor)
+
+
+_SCALINGS: tuple[Callable[[Image.Image, float], Image.Image], ...] = (
+    _brightness,
+    _contrast,
+    _saturation,
+)
+
+
+def _scale_about(image: Image.Image, grey: int, factor: float) -> Image.Image:
+    table = Image.blend(Image.new("L", _LEVELS.size, grey), _LEVELS, factor)
+    return image.point(list(table.tobytes()) * 3)
+
+
+def shift_hue(image: Image.Image, shift: int) -> Image.Image:
+    """Adds 0 to 255 to the hue, of which 256 make a turn."""
+    if image.width * image.height < _FEWEST_PIXELS_FOR_TABLES:
+        hues = [(level + shift) % 256 for level in range(256)]
+        return image.convert("HSV").point(hues + 2 * list(range(256))).convert("RGB")
+    with _filling:
+        to_hsv, to_rgb = _hue_tables()
+    colours = np.frombuffer(image.tobytes("raw", "RGBX"), "<u4")
+    index = np.bitwise_and(colours, 0xFFFFFF, dtype=np.intp)
+    hsv = to_hsv.take(index, mode="wrap")  # "wrap" spares NumPy a pass to check the indices.
+    hsv += np.uint32(shift << 24)  # The hue is the top byte, so it wraps by itself.
+    np.right_shift(hsv, 8, out=index)
+    return Image.frombytes("RGB", image.size, to_rgb.take(index, mode="wrap").data, "raw", "RGBX")
+
+
+@functools.cache
+def _hue_tables() -> tuple[np.ndarray, np.ndarray]:
+    """From each 0xBBGGRR to 0xHHSSVV00, and from each 0xHHSSVV to 0xBBGGRR."""
+    to_hsv, to_rgb = np.zeros((2, 256, 256, 256, 4), np.uint8)
+    triples = np.empty((256, 256, 3), np.uint8)
+    triples[..., 1], triples[..., 0] = np.indices((256, 256))
+    for top in range(256):
+        triples[..., 2] = top
+        rgb = Image.frombytes("RGB", (256, 256), triples.tobytes())
+        hsv = Image.frombytes("HSV", (256, 256), triples[..., ::-1].tobytes())
+        to_hsv[top, ..., :0:-1] = np.asarray(rgb.convert("HSV"))
+        to_rgb[top, ..., :3] = np.asarray(hsv.convert("RGB"))
+    return to_hsv.view("<u4").ravel(), to_rgb.view("<u4").ravel()
+
+
+def _draw_class(class_pixels: Sequence[int], rng: np.random.Generator) -> int:
+    """One of the classes that have pixels."""
+    pixels = np.asarray(class_pixels, float)
+    odds = np.where(pixels > 0, np.maximum(pixels, 1) ** -_PREFERENCE, 0)
+    return int(rng.choice(len(odds), p=odds / odds.sum()))
+
+
+def find_spot(
+    label_of: Callable[[int], np.ndarray],
+    first: int,
+    count: int,
+    class_pixels: Sequence[int],
+    rng: np.random.Generator,
+) -> tuple[int, Spot | None]:
+    """A picture's index and a pixel of a drawn class in it. Failing that, `first` and None.
+
+    After picture `first`, a few others of the `count` are tried.
+    """
+    wanted = _draw_class(class_pixels, rng)
+    for index in (first, *rng.integers(count, size=_TRIES - 1).tolist()):
+        matches = label_of(index) == wanted
+        if len(rows := np.flatnonzero(matches.any(axis=1))):
+            counts = np.count_nonzero(matches[rows], axis=1)
+            y = rng.choice(rows, p=counts / counts.sum())
+            x = rng.choice(np.flatnonzero(matches[y]))
+            return index, ((y + 0.5) / matches.shape[0], (x + 0.5) / matches.shape[1])
+    return first, None
+
+
+def start_around(share: float, side: int, crop: int, rng: np.random.Generator) -> int:
+    """Along one axis, where a crop starts that holds the place at `share` of `side`."""
+    return int(np.clip(share * side - rng.uniform(0.15, 0.85) * crop, 0, max(0, side - crop)))

@@ -1,26 +1,35 @@
-"""The endless, resumable stream of training batches."""
+"""The endless, resumable stream of training batches, and its cache of decoded samples."""
 
 import collections
 import contextlib
+import functools
 import itertools
+import logging
 import math
 import os
+import shutil
+import tempfile
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
+from pathlib import Path
+from typing import IO
 
 import grain
 import numpy as np
+import psutil
 
-from hyperseg_jax.data.feeding import rare
+from hyperseg_jax.data.feeding import augment
 from hyperseg_jax.data.feeding.augment import augment_into
-from hyperseg_jax.data.feeding.cache import SampleCache
-from hyperseg_jax.data.feeding.options import DEFAULT_CACHE_GB, Augmentation
+from hyperseg_jax.data.options import DEFAULT_CACHE_GB, Augmentation
 from hyperseg_jax.data.sample import Sample, Stored
 from hyperseg_jax.errors import HyperSegError
 
 Batch = tuple[np.ndarray, np.ndarray]
 _Started = tuple[Batch, list[futures.Future[None]]]
 _MOST_DEFAULT_WORKERS = 32
+_log = logging.getLogger(__name__)
+_OWN_GROUPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 class Batches(Iterator[Batch]):
@@ -76,7 +85,7 @@ def training_batches(
     def load(position: int, image: np.ndarray, label: np.ndarray) -> None:
         rng, index, spot = np.random.default_rng((seed, position)), order[position], None
         if augmentation.rare and rng.random() < augmentation.rare:
-            index, spot = rare.find_spot(
+            index, spot = augment.find_spot(
                 lambda i: decoded[i].label, index, len(samples), class_pixels, rng
             )
         augment_into(image, label, decoded[index], augmentation, rng, spot)
@@ -117,3 +126,127 @@ def _check(
     for name, value in (("seed", seed), ("start_step", start_step), ("workers", workers)):
         if value < 0:
             raise HyperSegError(f"{name} must be 0 or more, not {value}.")
+
+
+class SampleCache:
+    """Decodes each sample once, for as many as fit in `gigabytes` and in the machine.
+
+    Nothing is evicted: every epoch reads every sample once, so any that are kept save as much as
+    any others would.
+    """
+
+    def __init__(self, samples: Sequence[Sample], gigabytes: float) -> None:
+        self._samples, self._limit = samples, gigabytes * 1e9
+        self._kept: dict[int, Callable[[], Sample]] = {}
+        self._lock, self._spill = threading.Lock(), _Spill()
+        self._usable = usable_memory()
+        self.bytes = 0
+
+    def __getitem__(self, index: int) -> Sample:
+        """The sample. Its label may be int8, and its arrays must not be changed."""
+        if kept := self._kept.get(index):
+            return kept()
+        sample = self._samples[index]
+        if self.bytes < self._limit:
+            if sample.label.max() <= np.iinfo(np.int8).max:
+                sample = sample._replace(label=sample.label.astype(np.int8))
+            with self._lock:
+                self._keep(index, sample)
+        return sample
+
+    def close(self) -> None:
+        """Gives the memory and the disk space back."""
+        self._kept.clear()
+        self._spill.close()
+
+    def _keep(self, index: int, sample: Sample) -> None:
+        size = sample.image.nbytes + sample.label.nbytes
+        if index in self._kept or self.bytes + size > self._limit:
+            return
+        in_memory = memory_has_room(size, self._usable)
+        if kept := (lambda: sample) if in_memory else self._spill.add(sample, size):
+            self._kept[index] = kept
+            self.bytes += size
+
+
+class _Spill:
+    """A file without a name, so that it goes with the process, however that ends."""
+
+    def __init__(self) -> None:
+        self._file: IO[bytes] | None = None
+        self._is_full = False
+
+    def add(self, sample: Sample, size: int) -> Callable[[], Sample] | None:
+        """What reads the sample back. None once the file is a third of the space there was."""
+        if self._is_full:
+            return None
+        try:
+            if folder := self._folder:
+                self._file = self._file or tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
+                if 2 * (self._file.tell() + size) <= shutil.disk_usage(folder).free - size:
+                    image, label = (_write(self._file, array) for array in sample[:2])
+                    name = sample.name
+                    return lambda: Sample(image(), label(), name)
+        except OSError:  # As under a quota. Decoding again gives the same samples.
+            pass
+        self._is_full = True
+        _log.info(
+            "Memory and the temporary folder hold only part of the decoded images, so the rest "
+            "are decoded in every epoch. TMPDIR can name a larger disk."
+        )
+        return None
+
+    def close(self) -> None:
+        if self._file:
+            with contextlib.suppress(OSError):  # It would try a failed write again.
+                self._file.close()
+
+    @functools.cached_property
+    def _folder(self) -> str | None:
+        return scratch_folder()
+
+
+def _write(file: IO[bytes], array: np.ndarray) -> Callable[[], np.ndarray]:
+    start, dtype, shape = file.tell(), array.dtype, array.shape
+    file.write(np.ascontiguousarray(array).data)
+    file.flush()
+    size = math.prod(shape) * dtype.itemsize
+    return lambda: np.frombuffer(os.pread(file.fileno(), size, start), dtype).reshape(shape)
+
+
+def memory_has_room(size: int, usable: int) -> bool:
+    """Whether this process stays under half of `usable`, with a quarter of the machine's free."""
+    machine, held = psutil.virtual_memory(), psutil.Process().memory_info().rss
+    return held + size <= usable / 2 and machine.available - size >= machine.total / 4
+
+
+def scratch_folder() -> str | None:
+    """A temporary folder that is on a disk. One that is in memory would count against its limit."""
+    if os.name != "posix":
+        return None
+    kinds = {Path(part.mountpoint): part.fstype for part in psutil.disk_partitions(all=True)}
+    for folder in (Path(tempfile.gettempdir()).resolve(), Path("/var/tmp")):
+        kind = next((kinds[path] for path in (folder, *folder.parents) if path in kinds), "")
+        if kind not in ("tmpfs", "ramfs") and os.access(folder, os.W_OK):
+            return str(folder)
+    return None
+
+
+def usable_memory() -> int:
+    """The machine's memory in bytes, or the lower limit of a container or a Slurm job."""
+    limits = [psutil.virtual_memory().total]
+    for file in _limit_files():
+        with contextlib.suppress(OSError, ValueError):  # No such file, or "max".
+            limits.append(int(file.read_text()))
+    return min(limits)
+
+
+def _limit_files() -> list[Path]:
+    """Those of this process's control group and the groups above it, in versions 2 and 1."""
+    files = []
+    for line in _OWN_GROUPS.read_text().splitlines() if _OWN_GROUPS.exists() else ():
+        _, controller, name = line.split(":", 2)
+        if file := {"": "memory.max", "memory": "memory.limit_in_bytes"}.get(controller):
+            group = Path(name.lstrip("/"))
+            files += [_GROUPS / controller / above / file for above in (group, *group.parents)]
+    return files

@@ -10,17 +10,17 @@ from hyperseg_jax.data.labels import LabelSet
 from hyperseg_jax.data.labels.label_set import Table
 from hyperseg_jax.data.sample import IGNORE
 from hyperseg_jax.errors import HyperSegError, suggest
-from hyperseg_jax.media.colours import GREY, hex_colour
+from hyperseg_jax.media.drawing import GREY, hex_colour
 from hyperseg_jax.media.masks import StoredMask, run_lengths
 
 KEEP_ALL = "none"
 """The word that makes classes of 255 and the other values that are ignored by custom."""
 UNKNOWN = -2
-"""What `Decoder.classify` gives for a code that is not in the table."""
+"""What `MaskDecoder.classify` gives for a code that is not in the table."""
 
 
 @dataclasses.dataclass(frozen=True)
-class Decoder:
+class MaskDecoder:
     """A table from masks' values, or (`by_colour`) from their colours, to classes.
 
     With `snap`, a code outside the table takes the class of the nearest one inside. Between two
@@ -111,7 +111,7 @@ class Labelling:
     """The classes, the decoder of this dataset's masks, and where its table comes from."""
 
     labels: LabelSet
-    decoder: Decoder
+    decoder: MaskDecoder
     origin: str
 
 
@@ -127,16 +127,18 @@ def listed_words(ignore: str) -> list[str]:
     return [word.strip() for word in ignore.split(",") if word.strip()]
 
 
-def ignore_codes(labels: LabelSet, decoder: Decoder, ignore: str) -> Decoder:
+def ignore_codes(labels: LabelSet, decoder: MaskDecoder, ignore: str) -> MaskDecoder:
     """A decoder that also ignores what `ignore` lists."""
     table = dict(decoder.table)
     for word in listed_words(ignore):
         if word != KEEP_ALL:
             table |= dict.fromkeys(_codes(word, labels, decoder), IGNORE)
-    return Decoder(tuple(table.items()), decoder.by_colour)
+    return MaskDecoder(tuple(table.items()), decoder.by_colour)
 
 
-def drop_ignored(labels: LabelSet, decoder: Decoder, ignore: str) -> tuple[LabelSet, Decoder]:
+def drop_ignored(
+    labels: LabelSet, decoder: MaskDecoder, ignore: str
+) -> tuple[LabelSet, MaskDecoder]:
     """As `ignore_codes`, and the classes that have no code left are removed."""
     reduced = ignore_codes(labels, decoder, ignore)
     if reduced == decoder:
@@ -155,10 +157,10 @@ def drop_ignored(labels: LabelSet, decoder: Decoder, ignore: str) -> tuple[Label
     palette = tuple(labels.palette[index] for index in kept)
     tables = renumber(labels.values), renumber(labels.colours)
     labels = LabelSet(names, palette, *tables, labels.named, labels.objects)
-    return labels, Decoder(renumber(decoder.table), decoder.by_colour)
+    return labels, MaskDecoder(renumber(decoder.table), decoder.by_colour)
 
 
-def _codes(word: str, labels: LabelSet, decoder: Decoder) -> list[int]:
+def _codes(word: str, labels: LabelSet, decoder: MaskDecoder) -> list[int]:
     """The decoder's codes for a value, a colour or a class name."""
     if re.fullmatch(r"-?\d{1,10}", word):
         code, is_colour, table = int(word), False, labels.values

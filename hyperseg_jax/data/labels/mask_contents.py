@@ -6,10 +6,16 @@ from collections.abc import Collection
 
 import numpy as np
 
-from hyperseg_jax.data.checking.measuring import MAX_CODES, STRAY_PIXELS, Facts, is_thin, survey
+from hyperseg_jax.data.checking.facts import (
+    MAX_CODES,
+    STRAY_PIXELS,
+    PairFacts,
+    is_thin,
+    measure_pairs,
+)
 from hyperseg_jax.data.labels.decoder import distance
 from hyperseg_jax.data.readers.source import Source
-from hyperseg_jax.media.colours import GREY
+from hyperseg_jax.media.drawing import GREY
 
 Counts = dict[int, tuple[int, int]]
 """For each value or colour: its pixels, and those of them that are inside a region."""
@@ -20,8 +26,8 @@ _NOISE = 24
 """How far JPEG's ringing moves small patches from their class's value."""
 
 
-class Census:
-    """Pixel counts by the kind of mask: `Facts.kind`, or "index" for grey with small values."""
+class MaskContents:
+    """Pixel counts by the kind of mask: `PairFacts.kind`, or "index" for grey with small values."""
 
     def __init__(self, source: Source) -> None:
         self.files: collections.Counter[str] = collections.Counter()
@@ -62,13 +68,13 @@ class Census:
 
     def _gather(self, source: Source) -> None:
         """JPEG masks are counted only if there are no others, whose classes they would blur."""
-        for _, facts in survey(source.location, source.pairs(), source.reading):
+        for _, facts in measure_pairs(source.location, source.pairs(), source.reading):
             if isinstance(facts, str):
                 self.first_problem = self.first_problem or facts
             elif facts.lossy == self.lossy and facts.kind != "blank":
                 self._add(facts)
 
-    def _add(self, facts: Facts) -> None:
+    def _add(self, facts: PairFacts) -> None:
         kind, keys = facts.kind, facts.codes
         if kind == "palette":
             keys = keys << 24 | facts.colours

@@ -1,11 +1,13 @@
-"""The one shape type between the annotation readers and the rasteriser."""
+"""The one shape type of all annotation formats, its holes, and its rasterisation."""
 
+import collections
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
+from PIL import Image, ImageDraw
 
 from hyperseg_jax.media.picture_files import MAX_PIXELS
 
@@ -13,6 +15,13 @@ MAX_VERTICES = 1_000_000
 """In one polygon."""
 MAX_COORDINATE = 1_000_000
 _ELLIPSE_SIDES = 96
+_AREA_SLACK = 0.35
+"""How far a stated area may be from the ring's, as a share of the holes' area."""
+_GRID = 5
+"""pycocotools traces an outline on a grid that is this much finer than the pixels."""
+_CROSSINGS_AT_ONCE = 1_000_000
+_Patch = tuple[int, int, np.ndarray]
+"""The left and top of a boolean array, and the array."""
 
 
 class Shape(NamedTuple):
@@ -152,3 +161,147 @@ def _fault(value: Any) -> str:
 def _turned(offsets: np.ndarray, turn: float) -> np.ndarray:
     cos, sin = math.cos(turn), math.sin(turn)
     return offsets @ np.array([(cos, sin), (-sin, cos)])
+
+
+def with_holes(shapes: Sequence[Shape], how: str) -> tuple[list[Shape], list[str]]:
+    """The shapes under `data.holes`, and remarks. A hole joins the first shape around it."""
+    if how == "fill":
+        return list(shapes), []
+    groups = collections.defaultdict(list)
+    for index, shape in enumerate(shapes):
+        if shape.kind in ("polygons", "outlined") and not shape.is_box:
+            groups[shape.label, shape.group].append(index)
+    result: dict[int, Shape] = dict(enumerate(shapes))
+    remarks = []
+    for (_, group), members in groups.items():
+        owners = [index for index in members for _ in shapes[index].parts]
+        parts = [part for index in members for part in shapes[index].parts]
+        depths, tops = _nesting(parts)
+        if not depths.any():
+            continue
+        if how != "cut" and not _is_ring(parts, depths, shapes[members[0]].stated_area):
+            remarks.append("filled hole" if group else "nested")
+            continue
+        remarks += ["cut hole"] * (how != "cut")
+        for index in members:
+            if own := [at for at in np.argsort(depths) if owners[tops[at]] == index]:
+                holes = tuple(bool(depths[at] % 2) for at in own)
+                result[index] = shapes[index]._replace(
+                    parts=tuple(parts[at] for at in own), holes=holes
+                )
+            else:
+                del result[index]
+    return list(result.values()), remarks
+
+
+def _nesting(parts: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """For each polygon: how many lie around it, and the index of the outermost, or its own."""
+    depths, tops = np.zeros(len(parts), int), np.arange(len(parts))
+    if len(parts) < 2:
+        return depths, tops
+    lows, highs = (np.array([pick(part, axis=0) for part in parts]) for pick in (np.min, np.max))
+    areas = np.array([polygon_area(part) for part in parts])
+    for outer in np.argsort(-areas).tolist():
+        is_within = ((lows >= lows[outer]) & (highs <= highs[outer])).all(axis=1)
+        for inner in np.flatnonzero(is_within & (areas < areas[outer]) & (areas > 0)).tolist():
+            if _covers(parts[outer], parts[inner]):
+                depths[inner], tops[inner] = depths[outer] + 1, tops[outer]
+    return depths, tops
+
+
+def _covers(outer: np.ndarray, inner: np.ndarray) -> bool:
+    import shapely
+
+    middles = (inner + np.roll(inner, 1, axis=0)) / 2
+    points = np.concatenate([inner, middles])
+    return bool(shapely.intersects_xy(shapely.Polygon(outer), *points.T).all())
+
+
+def _is_ring(parts: Sequence[np.ndarray], depths: np.ndarray, stated: float) -> bool:
+    """Whether the stated area is that which is left when the holes are cut."""
+    areas = np.array([polygon_area(part) for part in parts])
+    ring, filled = areas @ (-1) ** depths, areas[depths == 0].sum()
+    return bool(stated and abs(stated - ring) < _AREA_SLACK * (filled - ring))
+
+
+def rasterise(
+    shapes: Iterable[Shape], codes: Mapping[str, int], size: tuple[int, int]
+) -> np.ndarray:
+    """An HxW mask of each label's code, and 0 elsewhere. A later shape covers an earlier one."""
+    is_wide = max(codes.values(), default=0) > 255
+    canvas = Image.new("I" if is_wide else "L", size[::-1])
+    draw = ImageDraw.Draw(canvas)
+    for shape in shapes:
+        code = codes[shape.label]
+        if any(shape.holes):
+            canvas.paste(code, (0, 0), Image.fromarray(_ring(shape, size)))
+        elif shape.kind == "outlined":
+            draw.polygon(shape.parts[0].ravel().tolist(), fill=code, outline=code)
+        elif shape.kind == "circle":
+            draw.ellipse(shape.parts[0].ravel().tolist(), fill=code, outline=code)
+        else:
+            for left, top, inside in _patches(shape, size):
+                if inside.size:
+                    canvas.paste(code, (left, top), Image.fromarray(np.ascontiguousarray(inside)))
+    return np.asarray(canvas).astype(np.uint16 if is_wide else np.uint8, copy=False)
+
+
+def _ring(shape: Shape, size: tuple[int, int]) -> np.ndarray:
+    layers = (
+        Shape("hole" if is_hole else "area", shape.kind, (part,))
+        for part, is_hole in zip(shape.parts, shape.holes, strict=True)
+    )
+    return rasterise(layers, {"hole": 0, "area": 1}, size).astype(bool)
+
+
+def _patches(shape: Shape, size: tuple[int, int]) -> Iterator[_Patch]:
+    if shape.kind == "polygons":
+        yield from (_inside(part, size) for part in shape.parts)
+        return
+    left, top, width, height = shape.frame
+    if shape.kind == "rows":
+        first, lines = _lines(shape.parts[0], width)
+        yield left, top + first, lines
+    else:
+        first, lines = _lines(shape.parts[0], height)
+        yield left + first, top, lines.T
+
+
+def _lines(runs: np.ndarray, length: int) -> tuple[int, np.ndarray]:
+    """The first line that the runs mark, and the lines from there to the last that they mark."""
+    runs = runs.copy()
+    first, runs[0] = divmod(runs[0], length)
+    if len(runs) % 2:
+        runs[-1] %= length
+    return int(first), np.repeat(np.arange(len(runs)) % 2 == 1, runs).reshape(-1, length)
+
+
+def _inside(polygon: np.ndarray, size: tuple[int, int]) -> _Patch:
+    """Going down each column of pixel centres, every edge that is crossed flips in and out."""
+    starts = np.trunc(polygon * _GRID + 0.5)
+    ends = np.concatenate([starts[1:], starts[:1]])
+    lows, highs = (_pixel_from(pick(starts, ends), size[::-1]) for pick in (np.minimum, np.maximum))
+    (left, top), (right, bottom) = lows.min(axis=0), highs.max(axis=0)
+    flips = np.zeros((bottom - top + 1, right - left), np.uint8)
+    counts = highs[:, 0] - lows[:, 0]
+    step = max(1, _CROSSINGS_AT_ONCE // max(1, right - left))
+    for first in range(0, len(counts), step):
+        some = counts[first : first + step]
+        edges = first + np.repeat(np.arange(len(some)), some)
+        columns = lows[edges, 0] + np.arange(len(edges)) - np.repeat(some.cumsum() - some, some)
+        rows = _pixel_from(_crossings(starts[edges], ends[edges], columns), size[0])
+        np.add.at(flips, (np.clip(rows, top, bottom) - top, columns - left), np.uint8(1))
+    return int(left), int(top), (flips[:-1].cumsum(axis=0, dtype=np.uint8) & 1).view(bool)
+
+
+def _pixel_from(fine: np.ndarray, limit: int | tuple[int, ...]) -> np.ndarray:
+    """The first pixel whose centre is past each position on the fine grid."""
+    return np.clip((fine + _GRID // 2) // _GRID, 0, limit).astype(np.int64)
+
+
+def _crossings(starts: np.ndarray, ends: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """The higher of the two grid points between which each edge passes its column's centre."""
+    slopes = (ends[:, 1] - starts[:, 1]) / (ends[:, 0] - starts[:, 0])
+    heights = starts[:, 1] + slopes * ((columns + 0.5) * _GRID - starts[:, 0])
+    steep = np.where(slopes > 0, np.ceil(heights) - 1, np.floor(heights))
+    return np.where(np.abs(slopes) > 1, steep, np.floor(heights - np.abs(slopes) / 2 + 0.5))

@@ -4,12 +4,10 @@ import os
 import shlex
 from pathlib import Path
 
-from hyperseg_jax.data.labels.class_files import is_class_file
+from hyperseg_jax.data.labels.class_files import descriptions_among, is_class_file
 from hyperseg_jax.data.labels.decoder import listed_words
-from hyperseg_jax.data.labels.named import BACKGROUND, UNNAMED, name_classes
+from hyperseg_jax.data.labels.named_classes import BACKGROUND, UNNAMED, name_classes
 from hyperseg_jax.data.options import DataOptions
-from hyperseg_jax.data.readers import naming
-from hyperseg_jax.data.readers.descriptions import descriptions_among
 from hyperseg_jax.data.readers.folder_faults import (
     add_strays,
     describe,
@@ -17,14 +15,18 @@ from hyperseg_jax.data.readers.folder_faults import (
     no_pairs,
     refuse_other_labels,
 )
-from hyperseg_jax.data.readers.mask_pairs import BlankPair, MaskSetPair
+from hyperseg_jax.data.readers.image_pairs import (
+    Matching,
+    PictureTree,
+    is_array,
+    match,
+    match_pictures,
+)
+from hyperseg_jax.data.readers.mask_pairs import BlankPair, MaskSetPair, renumber_by_own_lists
 from hyperseg_jax.data.readers.mask_sets import MaskSets, find_mask_sets
-from hyperseg_jax.data.readers.own_lists import renumber_by_own_lists
-from hyperseg_jax.data.readers.pairing import Matching, match, match_pictures
-from hyperseg_jax.data.readers.picture_tree import PictureTree, is_array
 from hyperseg_jax.data.readers.source import FilePair, Source
-from hyperseg_jax.data.readers.split_lists import settle_splits
-from hyperseg_jax.data.readers.tree import Listing
+from hyperseg_jax.data.readers.splits import settle_splits
+from hyperseg_jax.data.readers.tree import Listing, is_negative, without_extension
 from hyperseg_jax.errors import HyperSegError, counted, summarise
 
 
@@ -68,7 +70,7 @@ def _best_match(listing: Listing, options: DataOptions) -> tuple[PictureTree, Ma
 
 
 def _match(tree: PictureTree, options: DataOptions) -> Matching:
-    suffix = naming.without_extension("x" + options.mask_suffix)[1:]
+    suffix = without_extension("x" + options.mask_suffix)[1:]
     usual = [picture for picture in tree.pictures() if picture.place.role != "other"]
     if not (options.images or options.masks):
         return match_pictures(usual, suffix)
@@ -160,10 +162,7 @@ def _add_negatives(
         image
         for image in matching.lone_images
         if os.path.dirname(image.path) in used
-        or (
-            image.place.split in splits
-            and (image.stem not in stems or naming.is_negative(image.name))
-        )
+        or (image.place.split in splits and (image.stem not in stems or is_negative(image.name)))
     ]
     lost = {m.place.split: m.path for m in matching.lone_masks if os.path.dirname(m.path) in used}
     for split, mask in () if options.is_first_reading else lost.items():

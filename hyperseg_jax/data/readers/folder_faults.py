@@ -8,12 +8,10 @@ from pathlib import Path
 
 from hyperseg_jax.data.labels.class_files import is_class_file
 from hyperseg_jax.data.options import DataOptions
-from hyperseg_jax.data.readers import naming
-from hyperseg_jax.data.readers.documents import syntax_fault
-from hyperseg_jax.data.readers.pairing import Matching, Picture, cores
-from hyperseg_jax.data.readers.picture_tree import PictureTree
+from hyperseg_jax.data.readers.image_pairs import Matching, PictureFile, PictureTree, bare_stems
 from hyperseg_jax.data.readers.source import Source
-from hyperseg_jax.data.readers.tree import normal
+from hyperseg_jax.data.readers.text_files import syntax_fault
+from hyperseg_jax.data.readers.tree import is_negative, normalise_unicode, parse_folder
 from hyperseg_jax.errors import HyperSegError, counted, summarise
 from hyperseg_jax.media.picture_files import file_bytes
 
@@ -22,7 +20,7 @@ _COPIES = re.compile("colou?r|rgb|vis|old|backup|npy|png|edge|boundar", re.IGNOR
 _NOT_READ = (".dcm", ".nii", ".nii.gz", ".nrrd", ".mha", ".exr", ".h5", ".svs", ".czi", ".jxl")
 
 
-def rivalry(images: list[Picture], masks: list[Picture]) -> str:
+def ambiguous_pairing(images: list[PictureFile], masks: list[PictureFile]) -> str:
     """The problem of files that compete for one partner."""
     rivals, kind = (masks, "masks") if len(masks) > 1 else (images, "images")
     partner = (images if len(masks) > 1 else masks)[0].path
@@ -44,7 +42,9 @@ def refuse_other_labels(matching: Matching) -> None:
     rivals: dict[str, None] = {}
     for folder in others.keys() - used.keys():
         if (chosen := beside.get(folder.parent)) and not _COPIES.search(folder.name):
-            ours, theirs = (set(cores(masks).values()) for masks in (used[chosen], others[folder]))
+            ours, theirs = (
+                set(bare_stems(masks).values()) for masks in (used[chosen], others[folder])
+            )
             is_renamed = not {m.stem for m in used[chosen]} & {m.stem for m in others[folder]}
             if is_renamed and 2 * len(ours & theirs) > len(ours):
                 rivals |= dict.fromkeys((chosen.name, folder.name))
@@ -90,7 +90,7 @@ class NoPairsError(HyperSegError):
 def no_pairs(tree: PictureTree, matching: Matching) -> HyperSegError:
     """The error for a folder in which nothing could be paired."""
     if matching.rivals:
-        return HyperSegError(rivalry(*matching.rivals[0]))
+        return HyperSegError(ambiguous_pairing(*matching.rivals[0]))
     if not tree.folders:
         fix = "Point --data at a folder of images and their labels; unpack archives first."
         return NoPairsError(f"{tree.root} holds no pictures.", fix)
@@ -127,13 +127,13 @@ def describe(
 def _why_left_out(
     folder: Path, names: list[str], stems: set[str], options: DataOptions
 ) -> tuple[bool, str]:
-    roles = [naming.parse_folder(part).role for part in folder.parts]
+    roles = [parse_folder(part).role for part in folder.parts]
     if "other" in roles:
         return True, "they are not class masks."
     if options.masks if "mask" in roles else options.images:
         return True, f"--{'masks' if 'mask' in roles else 'images'} does not name them."
-    is_negative = naming.is_negative(f"{folder.as_posix()}/")
-    if not is_negative and any(normal(Path(name).stem) in stems for name in names):
+    holds_negatives = is_negative(f"{folder.as_posix()}/")
+    if not holds_negatives and any(normalise_unicode(Path(name).stem) in stems for name in names):
         flag = f"--{'masks' if 'mask' in roles else 'images'}={shlex.quote(folder.as_posix())}"
         return False, f"other pictures of the same names are paired. To use these, give {flag}."
     offer = "" if "mask" in roles else f" If they show only background, use {_NEGATIVES}."
@@ -153,7 +153,7 @@ def add_strays(source: Source, matching: Matching, used: set[str]) -> None:
         for picture in (picture for picture in lone if os.path.dirname(picture.path) in used):
             source.strays.setdefault(picture.place.split, []).append(f"{picture.path} {fault}")
     for images, masks in matching.rivals:
-        source.strays.setdefault(images[0].place.split, []).append(rivalry(images, masks))
+        source.strays.setdefault(images[0].place.split, []).append(ambiguous_pairing(images, masks))
 
 
 def labels_astray(pictures: list[str], labels: str) -> str:
@@ -165,7 +165,7 @@ def labels_astray(pictures: list[str], labels: str) -> str:
     )
 
 
-def _likely_suffix(pictures: list[Picture]) -> str:
+def _likely_suffix(pictures: list[PictureFile]) -> str:
     """The commonest ending by which one picture's name exceeds another's."""
     stems = {picture.stem for picture in pictures}
     endings = collections.Counter(

@@ -4,11 +4,11 @@ import os
 from pathlib import Path
 
 from hyperseg_jax.data.labels import LabelSet
-from hyperseg_jax.data.labels.standard import CAMVID_RELEASE
+from hyperseg_jax.data.labels.label_set import CAMVID_RELEASE
 from hyperseg_jax.data.options import ANNOTATION_LAYOUTS, DataOptions
-from hyperseg_jax.data.readers import camvid, cityscapes, voc
-from hyperseg_jax.data.readers.annotations.finding import annotation_files, read_annotations
-from hyperseg_jax.data.readers.annotations.yolo_files import looks_like_labels
+from hyperseg_jax.data.readers import paper_datasets
+from hyperseg_jax.data.readers.annotations.formats import annotation_files, read_annotations
+from hyperseg_jax.data.readers.annotations.yolo import looks_like_labels
 from hyperseg_jax.data.readers.folder import read_folder
 from hyperseg_jax.data.readers.folder_faults import NoPairsError
 from hyperseg_jax.data.readers.mask_pairs import BlankPair
@@ -19,11 +19,11 @@ from hyperseg_jax.data.readers.source import Source
 from hyperseg_jax.data.readers.tfds import is_tfds, read_tfds
 from hyperseg_jax.data.readers.tree import Listing
 from hyperseg_jax.errors import HyperSegError
-from hyperseg_jax.media.provenance import is_our_output
+from hyperseg_jax.media.discovery import is_our_output
 
 _HOW_TO_GET = {
-    "cityscapes": cityscapes.HOW_TO_GET,
-    "camvid": camvid.HOW_TO_GET,
+    "cityscapes": paper_datasets.HOW_TO_GET_CITYSCAPES,
+    "camvid": paper_datasets.HOW_TO_GET_CAMVID,
 }
 _FOLDER_OPTIONS = ("images", "masks", "mask_suffix", "split_lists")
 _MOST_SNIFFED = 200
@@ -40,9 +40,9 @@ def read_source(options: DataOptions, wanted: LabelSet | None) -> Source:
         return read_tfds(options)
     root = _root(options)
     if layout == "voc":
-        return voc.read_voc(root, options)
+        return paper_datasets.read_voc(root, options)
     if layout == "cityscapes":
-        return cityscapes.read_cityscapes(root)
+        return paper_datasets.read_cityscapes(root)
     return _read_listed(Listing(root), layout, options, wanted)
 
 
@@ -67,9 +67,9 @@ def _read_listed(
     except HyperSegError as error:
         if layout != "camvid":
             raise
-        raise HyperSegError(f"{error} {camvid.HOW_TO_GET}") from None
+        raise HyperSegError(f"{error} {paper_datasets.HOW_TO_GET_CAMVID}") from None
     if layout == "camvid" or (layout == "auto" and _wants_camvid(source, options, wanted)):
-        return camvid.as_camvid(source, wanted)
+        return paper_datasets.as_camvid(source, wanted)
     return source
 
 
@@ -135,7 +135,13 @@ def _layout(options: DataOptions) -> str:
     root = _root(options)
     if options.classes or _has_folder_options(options):
         return "auto"
-    return "cityscapes" if cityscapes.is_cityscapes(root) else "voc" if voc.is_voc(root) else "auto"
+    return (
+        "cityscapes"
+        if paper_datasets.is_cityscapes(root)
+        else "voc"
+        if paper_datasets.is_voc(root)
+        else "auto"
+    )
 
 
 def _root(options: DataOptions) -> Path:
@@ -154,7 +160,9 @@ def _root(options: DataOptions) -> Path:
     else:
         fault = f"The dataset folder {root} does not exist."
     fix = _HOW_TO_GET.get(options.layout, "Pass a folder of images and their labels as --data=DIR.")
-    raise HyperSegError(f"{fault} {voc.how_to_get(options) if options.layout == 'voc' else fix}")
+    raise HyperSegError(
+        f"{fault} {paper_datasets.how_to_get_voc(options) if options.layout == 'voc' else fix}"
+    )
 
 
 def _wants_camvid(source: Source, options: DataOptions, wanted: LabelSet | None) -> bool:
@@ -168,8 +176,8 @@ def _wants_camvid(source: Source, options: DataOptions, wanted: LabelSet | None)
         fits
         and not options.classes
         and source.labels is None
-        and camvid.is_camvid(source)
-        and not camvid.is_relabelled(source)
+        and paper_datasets.is_camvid(source)
+        and not paper_datasets.is_relabelled(source)
     )
 
 

@@ -10,9 +10,9 @@ from pathlib import Path
 
 import numpy as np
 
-from hyperseg_jax.data.readers import naming
+from hyperseg_jax.data.readers import tree
+from hyperseg_jax.data.readers.image_pairs import Matching, PictureFile
 from hyperseg_jax.data.readers.mask_pairs import read_shape_mask
-from hyperseg_jax.data.readers.pairing import Matching, Picture
 from hyperseg_jax.errors import HyperSegError
 
 _OPINIONS = re.compile(r"annotator|rater|expert|observer|reader|grader|^v\d+$|^\d+_?(st|nd|rd|th)")
@@ -20,8 +20,8 @@ _NO_CLASS = re.compile(r"objects?|obj|instances?|inst|id|\d+")
 _SAMPLED = 6
 _SAME_OBJECT = 0.6
 """Masks with a greater IoU are two opinions on one object."""
-_Sets = dict[Picture, list[tuple[Picture, str]]]
-_Claim = tuple[Picture, str]
+_Sets = dict[PictureFile, list[tuple[PictureFile, str]]]
+_Claim = tuple[PictureFile, str]
 """A mask's image, and what is left of the mask's stem."""
 
 
@@ -42,7 +42,7 @@ def find_mask_sets(matching: Matching, is_wanted: bool = False) -> MaskSets | No
     numbered = {p for p in matching.lone_images if re.search(r"mask[ _.-]*\d+$", p.stem.casefold())}
     images, masks = [p for p in images if p not in numbered], masks + sorted(numbered)
     index = _Images(images)
-    ways: tuple[Callable[[Picture], _Claim | None], ...] = (index.by_folder, index.by_name)
+    ways: tuple[Callable[[PictureFile], _Claim | None], ...] = (index.by_folder, index.by_name)
     tried = [{mask: claim for mask in masks if (claim := way(mask))} for way in ways]
     claims = max(tried, key=lambda claims: len({image for image, _ in claims.values()}))
     sets = _with_classes(claims)
@@ -55,7 +55,7 @@ def find_mask_sets(matching: Matching, is_wanted: bool = False) -> MaskSets | No
     return MaskSets(sets, Matching([], lone_images, [m for m in masks if m not in claims]))
 
 
-def _with_classes(claims: dict[Picture, _Claim]) -> _Sets:
+def _with_classes(claims: dict[PictureFile, _Claim]) -> _Sets:
     """Folders name the classes, unless only the endings tell an image's masks apart."""
     by_folder: _Sets = {}
     by_word: _Sets = {}
@@ -70,7 +70,7 @@ def _with_classes(claims: dict[Picture, _Claim]) -> _Sets:
 
 
 class _Images:
-    def __init__(self, images: list[Picture]) -> None:
+    def __init__(self, images: list[PictureFile]) -> None:
         self.by_stem = collections.defaultdict(list)
         self.under = collections.defaultdict(list)
         for image in images:
@@ -83,7 +83,7 @@ class _Images:
             start in self.by_stem for stem in self.by_stem for start, _ in _starts(stem)[1:]
         )
 
-    def by_folder(self, mask: Picture) -> _Claim | None:
+    def by_folder(self, mask: PictureFile) -> _Claim | None:
         """For masks/a/1.png, and for case/masks/1.png with case/images/a.png."""
         folders = mask.name.split("/")[:-1]
         for depth in range(len(folders), max(0, len(folders) - 2), -1):
@@ -93,7 +93,7 @@ class _Images:
                 return image, mask.stem.removeprefix(image.stem)
         return None
 
-    def by_name(self, mask: Picture) -> _Claim | None:
+    def by_name(self, mask: PictureFile) -> _Claim | None:
         """For masks/crop/a.png, a_crop.png and a_1.png."""
         claims = [
             (image, remainder)
@@ -104,7 +104,7 @@ class _Images:
         # The longest start finds the image, and the shortest keeps all of the class's name.
         return next((claim for claim in reversed(claims) if claim[0] == claims[0][0]), None)
 
-    def _named(self, stem: str, mask: Picture) -> Picture | None:
+    def _named(self, stem: str, mask: PictureFile) -> PictureFile | None:
         found = self.by_stem.get(_key(stem, True), [])
         if len(found) > 1:
             found = [image for image in found if image.place.split == mask.place.split]
@@ -114,7 +114,7 @@ class _Images:
 
 
 def _key(stem: str, is_mask: bool) -> str:
-    return re.sub(r"^0+(?=\d+$)", "", naming.bare_stem(stem, is_mask, ""))
+    return re.sub(r"^0+(?=\d+$)", "", tree.bare_stem(stem, is_mask, ""))
 
 
 def _starts(stem: str) -> list[tuple[str, str]]:
@@ -123,17 +123,15 @@ def _starts(stem: str) -> list[tuple[str, str]]:
     return [(stem[:cut], stem[cut:]) for cut in (len(stem), *reversed(cuts))]
 
 
-def _folder_class(mask: Picture, image: Picture) -> str:
+def _folder_class(mask: PictureFile, image: PictureFile) -> str:
     """The class in masks/crop/ or crop_masks/."""
-    own = {*image.name.split("/"), *naming.SPLITS}
+    own = {*image.name.split("/"), *tree.SPLITS}
     folders = [name for name in mask.name.split("/")[:-1] if name not in own]
     if not folders:
         return ""
-    parsed = naming.parse_folder(folders[-1])
+    parsed = tree.parse_folder(folders[-1])
     if not (parsed.role == "mask" or (parsed.split and not parsed.rest)):
-        return (
-            "" if naming.bare_stem(folders[-1], True, "") == image.stem.casefold() else folders[-1]
-        )
+        return "" if tree.bare_stem(folders[-1], True, "") == image.stem.casefold() else folders[-1]
     return "" if parsed.rest in image.place.rest else "_".join(parsed.rest)
 
 
@@ -146,7 +144,7 @@ def _word_class(remainder: str) -> str:
     kept = [
         word.rstrip("0123456789")
         for word, bare in plain
-        if bare and not (_NO_CLASS.fullmatch(bare) or naming.is_mask_word(bare))
+        if bare and not (_NO_CLASS.fullmatch(bare) or tree.is_mask_word(bare))
     ]
     return "_".join(kept)
 

@@ -2,11 +2,11 @@
 
 from pathlib import Path
 
-from hyperseg_jax.data.labels.named import name_classes
+from hyperseg_jax.data.labels.named_classes import name_classes
 from hyperseg_jax.data.options import DataOptions
 from hyperseg_jax.data.readers.mask_pairs import BlankPair, MaskSetPair
 from hyperseg_jax.data.readers.source import Source
-from hyperseg_jax.data.readers.tree import Listing, files_by_stem, normal
+from hyperseg_jax.data.readers.tree import Listing, files_by_stem, normalise_unicode
 from hyperseg_jax.errors import HyperSegError
 
 _GOOD = "good"
@@ -31,18 +31,18 @@ def read_mvtec(listing: Listing, options: DataOptions) -> Source:
         for folder, _ in listing.folders
         if folder.parent.parent in tops and folder.parent.name in ("train", "validation", "test")
     ]
-    defects = sorted({normal(folder.name) for folder in folders} - {_GOOD})
+    defects = sorted({normalise_unicode(folder.name) for folder in folders} - {_GOOD})
     if not defects:
         raise HyperSegError(f"{listing.root} has no test/DEFECT with ground_truth/DEFECT and good.")
     codes = name_classes(source, options, dict.fromkeys(defects), defects)
     for folder in folders:
-        prefix = normal(folder.relative_to(listing.root).as_posix())
+        prefix = normalise_unicode(folder.relative_to(listing.root).as_posix())
         for stem, image in files_by_stem(folder).items():
             name = f"{prefix}/{stem}"
             if folder.name == _GOOD:
                 source.splits["train"].append(BlankPair(name, image))
     for folder in (folder for folder in folders if folder.name != _GOOD):
-        _add_defects(source, folder, codes[normal(folder.name)], options)
+        _add_defects(source, folder, codes[normalise_unicode(folder.name)], options)
     source.notes.append(
         "MVTec's 'train' shows no defect to learn from, so it is pooled with 'test', and the "
         "pictures in 'good' are all background. Scores are not those of its benchmark."
@@ -52,7 +52,10 @@ def read_mvtec(listing: Listing, options: DataOptions) -> Source:
 
 def _add_defects(source: Source, folder: Path, code: int, options: DataOptions) -> None:
     truth = folder.parent.parent / "ground_truth" / folder.name
-    masks, prefix = files_by_stem(truth), normal(folder.relative_to(source.location).as_posix())
+    masks, prefix = (
+        files_by_stem(truth),
+        normalise_unicode(folder.relative_to(source.location).as_posix()),
+    )
     strays = source.strays.setdefault("train", [])
     for stem, image in files_by_stem(folder).items():
         mask = masks.pop(f"{stem}_mask", "") or masks.pop(stem, "")

@@ -8,11 +8,10 @@ from pathlib import Path
 import numpy as np
 
 from hyperseg_jax.data.labels.class_files import IGNORED_NAME, ClassRow
-from hyperseg_jax.data.labels.inferring import label_set
+from hyperseg_jax.data.labels.inferred_classes import label_set
 from hyperseg_jax.data.labels.shapes import brief
 from hyperseg_jax.data.options import DataOptions
 from hyperseg_jax.data.readers.annotations.entries import class_name, essential
-from hyperseg_jax.data.readers.documents import read_json
 from hyperseg_jax.data.readers.mask_pairs import BlankPair
 from hyperseg_jax.data.readers.source import (
     FilePair,
@@ -22,6 +21,7 @@ from hyperseg_jax.data.readers.source import (
     align,
     placed_fingerprint,
 )
+from hyperseg_jax.data.readers.text_files import read_json
 from hyperseg_jax.data.readers.tree import Listing, files_by_stem
 from hyperseg_jax.errors import HyperSegError, summarise
 from hyperseg_jax.media.bands import Bands

@@ -5,10 +5,10 @@ import dataclasses
 import numpy as np
 
 from hyperseg_jax.data.labels import LabelSet
-from hyperseg_jax.data.labels.standard import index_table
+from hyperseg_jax.data.labels.label_set import index_table
 from hyperseg_jax.data.readers.source import ReadsPlainly, Source
 from hyperseg_jax.media.bands import Bands
-from hyperseg_jax.media.colours import Colour
+from hyperseg_jax.media.drawing import Colour
 from hyperseg_jax.media.masks import StoredMask
 from hyperseg_jax.media.pictures import Raster, read_raster
 

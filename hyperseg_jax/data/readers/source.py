@@ -3,6 +3,7 @@
 import dataclasses
 import os
 import time
+import zlib
 from pathlib import Path
 from typing import Protocol
 
@@ -10,11 +11,10 @@ import numpy as np
 
 from hyperseg_jax.data.labels import LabelSet
 from hyperseg_jax.data.labels.label_set import Table
-from hyperseg_jax.data.readers.mask_grids import check_grid, on_image_grid
 from hyperseg_jax.errors import HyperSegError
 from hyperseg_jax.media.bands import Bands
-from hyperseg_jax.media.colours import GREY
-from hyperseg_jax.media.grids import world_files
+from hyperseg_jax.media.drawing import GREY
+from hyperseg_jax.media.georeference import check_grid, on_image_grid, world_files
 from hyperseg_jax.media.masks import StoredMask, read_mask
 from hyperseg_jax.media.pictures import AS_STORED, Raster, read_raster
 from hyperseg_jax.moved import deprecated
@@ -49,7 +49,7 @@ class Pair(Protocol):
 
 
 @dataclasses.dataclass(frozen=True)
-class Reading:
+class DecodeOptions:
     """How pairs are decoded.
 
     Attributes:
@@ -64,7 +64,7 @@ class Reading:
     applied: Bands | None = None
     checks_grids: bool = False
 
-    def with_bands(self, bands: Bands) -> "Reading":
+    def with_bands(self, bands: Bands) -> "DecodeOptions":
         """As a model with these `bands` expects."""
         return self if self.applied else dataclasses.replace(self, bands=bands)
 
@@ -94,7 +94,7 @@ class ReadsPlainly:
 
 
 def _plainly(pair: Pair) -> tuple[np.ndarray, StoredMask, int]:
-    raster, mask = Reading()(pair)
+    raster, mask = DecodeOptions()(pair)
     return raster.rgb(AS_STORED), mask, raster.tag
 
 
@@ -170,7 +170,7 @@ class Source:
     notes: list[str] = dataclasses.field(default_factory=list)
     warnings: list[str] = dataclasses.field(default_factory=list)
     stray_share: float = 0.01
-    reading: Reading = dataclasses.field(default_factory=Reading)
+    reading: DecodeOptions = dataclasses.field(default_factory=DecodeOptions)
     other_layouts: list[str] = dataclasses.field(default_factory=list)
     by_name: bool = False
     codes_in_use: set[int] | None = None
@@ -214,3 +214,8 @@ def files_fingerprint(*paths: str | Path, detail: str) -> str:
     if any(s.st_ctime_ns % 10**9 == 0 and time.time() - s.st_ctime < 3 for _, s in stats):
         return ""
     return ascii([detail, *((p, s.st_size, s.st_mtime_ns, s.st_ctime_ns) for p, s in stats)])
+
+
+def names_digest(source: Source) -> int:
+    """The CRC-32 of the names of all pairs, whichever splits they are in."""
+    return zlib.crc32(ascii(sorted({pair.name for pair in source.pairs()})).encode())

@@ -1,4 +1,4 @@
-"""Finds the compiled kernels, picks the build that this CPU runs best, and holds the off switch."""
+"""Finds the compiled kernels, picks the build that this CPU runs best, and calls them."""
 
 import contextlib
 import ctypes
@@ -7,29 +7,34 @@ import logging
 import os
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import jax
+import numpy as np
+from jaxtyping import ArrayLike
 
 from hyperseg_jax.errors import HyperSegError, suggest
+from hyperseg_jax.ops.native import library
 from hyperseg_jax.ops.native.builds import BFLOAT16_BUILD, BUILD_FLAGS
 
 FOLDER = Path(__file__).parent
-
 _REBUILD = "repeat your pip install with --force-reinstall --no-deps --no-cache-dir -v"
 _COMPILERS = {
     "darwin": "run xcode-select --install",
     "win32": "install Visual Studio's Clang tools",
 }
-
 # The runtime shares HYPERSEG_KERNELS. These builds of its own differ only in int8.
 _RUNTIME_NAMES = {"avx512_vnni": "avx512", "neon_dot": "baseline"}
-
 _log = logging.getLogger(__name__)
 _lock = threading.RLock()
 # Part of jit's cache key, so a function is traced again under another choice.
 _choice = jax.make_user_context(None)
+# Numbered as in kernels/layers.h.
+_ACTIVATIONS = ("none", "relu", "relu6", "silu")
+# Stands for an optional argument that is not there.
+ABSENT = np.zeros(0, np.float32)
 
 
 @contextlib.contextmanager
@@ -128,3 +133,31 @@ def _try_registering() -> None:
     # With the backend started, a refusal comes from the registration, not from a later start-up.
     jax.local_devices(backend="cpu")
     _register("baseline", "batch_moments")
+
+
+def floats(*shape: int) -> jax.ShapeDtypeStruct:
+    """The type of a float32 result."""
+    return jax.ShapeDtypeStruct(shape, np.float32)
+
+
+def call(
+    build: str,
+    kernel: str,
+    results: Any,
+    args: Sequence[ArrayLike],
+    **attributes: int | str | np.float32,
+) -> Any:
+    """Calls a kernel. `results` is one type or a tuple."""
+    encoded = {
+        key: _ACTIVATIONS.index(value) if isinstance(value, str) else value
+        for key, value in attributes.items()
+    }
+    function = jax.ffi.ffi_call(library.target(build, kernel), results, vmap_method="sequential")
+    return function(*args, **encoded)
+
+
+def filtered_size(
+    sides: Sequence[int], size: int, stride: int, padding: tuple[int, int]
+) -> tuple[int, ...]:
+    """The height and width of a convolution's output."""
+    return tuple((side + sum(padding) - size) // stride + 1 for side in sides)

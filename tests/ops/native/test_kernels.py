@@ -9,13 +9,11 @@ import pytest
 
 from hyperseg_jax import use_kernels
 from hyperseg_jax.ops import conv, patchwise, resize
-from hyperseg_jax.ops.batch_norm import batch_norm
-from hyperseg_jax.ops.cross_entropy import pixel_cross_entropy
-from hyperseg_jax.ops.depthwise import depthwise_conv
-from hyperseg_jax.ops.mbconv import folded_mbconv
+from hyperseg_jax.ops.activations import batch_norm
+from hyperseg_jax.ops.conv import depthwise_conv, folded_mbconv
 from hyperseg_jax.ops.meta_block import BlockShape, folded_meta_block
-from hyperseg_jax.ops.native import library, rearranging
-from hyperseg_jax.ops.overlap import soft_overlap
+from hyperseg_jax.ops.native import bindings, library
+from hyperseg_jax.training.losses import pixel_cross_entropy, soft_overlap
 
 ACTIVATIONS = ("silu", "relu6", "relu", "none")
 FILTERS = [
@@ -191,7 +189,7 @@ def upsample_case(draw):
 def transpose_case(draw):
     def transpose(x):
         build = library.active_build()
-        return rearranging.transpose(build, x) if build else x.mT
+        return bindings.transpose(build, x) if build else x.mT
 
     return with_gradients(transpose), (draw.normal(3, draw.channels(), draw.channels()),)
 

@@ -13,7 +13,7 @@ import pytest
 from hyperseg_jax import HyperSegError, use_kernels
 from hyperseg_jax.ops.conv import pointwise_conv
 from hyperseg_jax.ops.native import library
-from hyperseg_jax.ops.native.calls import call, floats
+from hyperseg_jax.ops.native.library import call, floats
 from tests import runs, small_models
 
 NORM = {"eps": np.float32(1), "activation": "none"}

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hyperseg_jax.data.labels.named import UNNAMED
+from hyperseg_jax.data.labels.named_classes import UNNAMED
 from hyperseg_jax.data.labels.shapes import Shape, box_corners, brief, numbers, points, run_shape
 from hyperseg_jax.data.readers.annotations.entries import (
     Annotations,
@@ -16,7 +16,7 @@ from hyperseg_jax.data.readers.annotations.entries import (
     essential,
     fault,
 )
-from hyperseg_jax.data.readers.documents import read_json
+from hyperseg_jax.data.readers.text_files import read_json
 from hyperseg_jax.errors import HyperSegError, summarise
 
 _OTHER_TASKS = ("captions_", "person_keypoints_", "panoptic_", "stuff_", "image_info_")

@@ -1,25 +1,108 @@
-"""A picture and its shapes, as a pair whose mask is painted when it is read."""
+"""A picture and its shapes, as a pair whose mask is rasterised when it is read.
+
+Under an EXIF rotation, the shapes may have been drawn upright or on the stored pixels.
+"""
 
 import dataclasses
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
-from hyperseg_jax.data.labels.holes import with_holes
-from hyperseg_jax.data.labels.rasterising import rasterise
-from hyperseg_jax.data.labels.shapes import Shape
-from hyperseg_jax.data.readers.annotations.embedded import check_embedded
-from hyperseg_jax.data.readers.annotations.frames import Frame, choose_frame, frame_by_size
-from hyperseg_jax.data.readers.annotations.labelme import embedded_picture
+import numpy as np
+
+from hyperseg_jax.data.labels.shapes import Shape, rasterise, with_holes
+from hyperseg_jax.data.readers.annotations.entries import Annotations, Entry
+from hyperseg_jax.data.readers.annotations.labelme import check_embedded, embedded_picture
 from hyperseg_jax.data.readers.source import ReadsPlainly, files_fingerprint
 from hyperseg_jax.errors import HyperSegError
 from hyperseg_jax.media.bands import Bands
 from hyperseg_jax.media.masks import StoredMask
 from hyperseg_jax.media.pictures import Raster, read_raster
 
+_Size = tuple[int, int]
+_OVERHANG = 1.03
+"""Shapes that are drawn along a picture's edge may pass it by this factor."""
+
+
+class CoordinateFrame(NamedTuple):
+    """How to paint a picture's shapes.
+
+    Attributes:
+        is_stored: Whether they fit the stored pixels, and are turned with them.
+        is_known: Whether something in the annotations decided that.
+        stretch: The factors for x and y, if they need any.
+        remark: What the check is to say of it.
+    """
+
+    is_stored: bool
+    is_known: bool
+    stretch: tuple[float, float] | None = None
+    remark: str = ""
+
+
+def habit_of(found: Annotations, entries: Iterable[Entry]) -> dict[str, str]:
+    """For each file whose sizes are not those that its shapes were drawn in, how they differ."""
+    habits = dict.fromkeys(map(str, found.stretched), "stretched")
+    for entry in entries:
+        if entry.size and _fits_only_sideways(entry.shapes, entry.size):
+            habits[str(entry.file)] = "swapped"
+    return habits
+
+
+def frame_by_size(declared: _Size | None, upright: _Size, tag: int, asked: str) -> CoordinateFrame:
+    """Where the two frames differ in size, the annotations' size tells which is theirs."""
+    is_known = declared is not None and tag >= 5 and upright[0] != upright[1]
+    return CoordinateFrame(declared != upright if is_known else asked == "stored", is_known)
+
+
+def choose_frame(
+    shapes: Sequence[Shape],
+    declared: _Size | None,
+    upright: _Size,
+    tag: int,
+    asked: str,
+    habit: str,
+) -> CoordinateFrame:
+    """As `frame_by_size`, unless the user, the file's `habit` or the shapes' reach differ."""
+    frame, (height, width) = frame_by_size(declared, upright, tag, asked), upright
+    if any(shape.kind == "columns" for shape in shapes):  # These cover their frame exactly.
+        return frame
+    if frame.is_known and frame.is_stored:
+        way = asked if asked in ("stored", "swapped", "stretched") else habit
+        is_guess = way != asked
+        if way == "stretched" and all(shape.kind != "rows" for shape in shapes):
+            return CoordinateFrame(
+                False, True, (width / height, height / width), "stretched frame" * is_guess
+            )
+        if way == "swapped" and not (is_guess and _fits_only_sideways(shapes, upright)):
+            return CoordinateFrame(False, True, remark="swapped frame" * is_guess)
+        return frame._replace(remark="stored frame" if shapes and way != "stored" else "")
+    if frame.is_known and (asked, habit) == ("stored", "swapped"):
+        return CoordinateFrame(True, True)
+    if frame.is_stored or not _fits_only_sideways(shapes, upright):
+        return frame._replace(is_known=frame.is_known or habit == "stretched")
+    if tag >= 5:
+        return CoordinateFrame(True, True, remark="fits stored")
+    return frame._replace(remark="fits sideways")
+
+
+def _fits_only_sideways(shapes: Sequence[Shape], size: _Size) -> bool:
+    """Circles, ellipses and turned boxes may hang over an edge, so they do not count."""
+    corners = [
+        part
+        for shape in shapes
+        if shape.kind in ("polygons", "outlined") and not shape.overhangs
+        for part in shape.parts
+    ]
+    if size[0] == size[1] or not corners:
+        return False
+    reach = np.concatenate(corners).max(axis=0) / _OVERHANG - 1
+    return bool((reach > size[::-1]).any() and (reach <= size).all())
+
 
 @dataclasses.dataclass(frozen=True)
-class Painting:
+class RasterRules:
     """What the pairs of a dataset share: each label's code, and the rules of `Annotations`."""
 
     codes: Mapping[str, int]
@@ -45,7 +128,7 @@ class ShapesPair(ReadsPlainly):
     size: tuple[int, int] | None
     shapes: tuple[Shape, ...] = dataclasses.field(compare=False, repr=False)
     beneath: tuple[Shape, ...] = dataclasses.field(compare=False, repr=False)
-    painting: Painting = dataclasses.field(compare=False, repr=False)
+    painting: RasterRules = dataclasses.field(compare=False, repr=False)
     habit: str = ""
     twins: tuple[str, ...] = ()
 
@@ -86,7 +169,7 @@ class ShapesPair(ReadsPlainly):
             digest.update(b"".join(part.tobytes() for part in shape.parts))
         return files_fingerprint(self.image_name, *self.twins, detail=digest.hexdigest())
 
-    def _frame(self, upright: tuple[int, int], tag: int) -> Frame:
+    def _frame(self, upright: tuple[int, int], tag: int) -> CoordinateFrame:
         rules, shapes = self.painting, (*self.beneath, *self.shapes)
         if rules.is_first_reading or rules.is_relative:
             return frame_by_size(self.size, upright, tag, rules.mask_frame)

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from hyperseg_jax.data.labels.named import UNNAMED
+from hyperseg_jax.data.labels.named_classes import UNNAMED
 from hyperseg_jax.data.labels.shapes import Shape, box_corners, brief, ellipse_points, numbers
 from hyperseg_jax.data.readers.annotations.entries import (
     Annotations,
@@ -19,8 +19,7 @@ from hyperseg_jax.data.readers.annotations.entries import (
     class_name,
     essential,
 )
-from hyperseg_jax.data.readers.documents import MAX_DOCUMENT_BYTES, read_json
-from hyperseg_jax.data.readers.text import read_text
+from hyperseg_jax.data.readers.text_files import MAX_DOCUMENT_BYTES, read_json, read_text
 from hyperseg_jax.errors import HyperSegError, suggest, summarise
 
 # From the likeliest name of the attribute that holds the class.

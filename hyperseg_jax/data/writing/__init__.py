@@ -1,1 +1,0 @@
-"""What `prepare` writes: a dataset as the model sees it, as TFDS records or as plain PNGs."""

@@ -1,1 +1,0 @@
-"""Georeferenced and huge rasters. All but `detecting` need the `geo` extra."""

@@ -1,1 +1,0 @@
-"""Regions as polygons, for labelling tools."""

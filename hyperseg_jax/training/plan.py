@@ -1,0 +1,233 @@
+"""Turns a config into everything that a run needs, refusing mistakes before the first step."""
+
+import dataclasses
+import logging
+import os
+import zlib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from ml_collections import ConfigDict
+
+from hyperseg_jax.card import ModelCard, Preprocessing
+from hyperseg_jax.config.auto import choose, vanishing_classes, without_data
+from hyperseg_jax.config.loader import dotted
+from hyperseg_jax.config.options import Recipe, TrainOptions
+from hyperseg_jax.data.checking.report import Report
+from hyperseg_jax.data.datasets import open_checked
+from hyperseg_jax.data.labels import LabelSet
+from hyperseg_jax.data.opened import Dataset
+from hyperseg_jax.data.options import DataOptions
+from hyperseg_jax.data.readers.source import names_digest
+from hyperseg_jax.data.sample import Sample
+from hyperseg_jax.errors import HyperSegError, summarise
+from hyperseg_jax.formats.pretrained import normalisation
+from hyperseg_jax.formats.sources import read_any
+from hyperseg_jax.models.variables import Variables, initial_variables, unflatten
+from hyperseg_jax.moved import deprecated
+from hyperseg_jax.training import devices, first_weights, paper_check, resume
+from hyperseg_jax.training.checkpoints import Progress, Restored
+from hyperseg_jax.training.losses import Loss, balanced_weights
+from hyperseg_jax.training.pseudo_labels import Distillation, make_pseudo_labels
+from hyperseg_jax.training.step import State, TrainStep, initial_state
+
+_log = logging.getLogger(__name__)
+
+
+@dataclasses.dataclass
+class Plan:
+    recipe: Recipe
+    step: TrainStep
+    train: Sequence[Sample]
+    val: Sequence[Sample]
+    progress: Progress
+    class_pixels: Sequence[int] = ()
+    course: Distillation | None = None
+    unlike_paper: str = ""
+
+
+def nested(config: dict[str, Any]) -> dict[str, Any]:
+    """Undoes `dotted`."""
+    return unflatten({key.replace(".", "/"): value for key, value in config.items()})
+
+
+def make_plan(
+    config: ConfigDict,
+    restored: Restored | None,
+    request: resume.RunRequest | None = None,
+    folder: Path | None = None,
+    *,
+    extend: bool | None = None,
+) -> tuple[Plan, State]:
+    """The plan and the first state of a new run, or of the one in `folder` that is `restored`."""
+    if extend is not None:
+        deprecated("make_plan(extend=...)", "request=Request(extend=...)")
+    request = request or resume.RunRequest(extend=bool(extend))
+    values = dotted(config.to_dict())
+    if restored:
+        values = resume.resumed_config(values, restored.progress, request)
+    source = read_any(values["train.init"]) if values["train.init"] and not restored else None
+    options = DataOptions(**nested(values)["data"])
+    dataset, report, keeps_classes = _open_data(options, restored, source and source[0])
+    if source:
+        values |= _inherit(source[0], len(dataset.labels.names))
+        _log.info("The architecture is that of %s, not the config's.", values["train.init"])
+    values |= _chosen(values, report)
+    recipe = Recipe.from_dict(nested(values))
+    for text in paper_check.model_remarks(recipe):
+        _log.info("%s", text)
+    if unlike_paper := paper_check.data_differences(recipe, report):
+        _log.warning("%s Its score cannot be compared with the paper's.", unlike_paper)
+    devices.check_batch_size(recipe.train.batch_size, recipe.train.accumulate)
+    train, val = (dataset.split(name) for name in (recipe.data.train_split, recipe.data.val_split))
+
+    names = zlib.crc32(ascii([pair.name for pair in train.pairs]).encode())
+    progress = Progress(values, len(train), names, origin=request.origin or "")
+    progress.keeps_classes = keeps_classes
+    if restored:
+        progress = _continued(restored, progress, dataset.labels, request, folder)
+        card, state = restored.card, restored.state
+    else:
+        card, variables = _first_model(recipe, dataset, report, source)
+        progress.unevaluated = source is not None and source[0].labels.names == card.labels.names
+        state = initial_state(variables, recipe.train)
+    progress.started_in = os.getcwd()
+    step = make_step(recipe, card, report.train_class_pixels)
+    course = None
+    if recipe.teacher.unlabelled and folder:
+        course = make_pseudo_labels(recipe, dataset, report, folder, resumed=bool(restored))
+    samples = course.samples if course else train
+    pixels = report.train_class_pixels
+    return Plan(recipe, step, samples, val, progress, pixels, course, unlike_paper), state
+
+
+def _open_data(
+    options: DataOptions, restored: Restored | None, first: ModelCard | None
+) -> tuple[Dataset, Report, bool]:
+    """The data, its report, and whether it is read as the classes of the run's `first` model."""
+    if options.path:
+        _log.info("Reading %s.", options.path)
+    if restored:
+        keeps, card = restored.progress.keeps_classes, restored.card
+        labels = card.labels if keeps else None
+        dataset, report = open_checked(options, labels, bands=card.preprocessing.bands)
+    else:
+        adopted = first_weights.with_classes_of(first.labels, options) if first else None
+        keeps, (dataset, report) = bool(adopted), adopted or open_checked(options)
+    for text in (*report.notes, *report.warnings):
+        _log.info("%s", text)
+    return dataset, report, keeps
+
+
+def make_step(recipe: Recipe, card: ModelCard, class_pixels: Sequence[int]) -> TrainStep:
+    """The recipe's step for this process's devices."""
+    loss, platform = make_loss(recipe.train, class_pixels), jax.default_backend()
+    return TrainStep(card, recipe.train, loss, recipe.seed, devices.axis_name(), platform)
+
+
+def without_dataset(config: ConfigDict) -> tuple[Recipe, ModelCard]:
+    """A config's recipe, and its model with numbered classes, for measuring them."""
+    recipe = Recipe.from_dict(without_data(config).to_dict())
+    for text in paper_check.model_remarks(recipe):
+        _log.info("%s", text)
+    labels = LabelSet.numbered(recipe.model.num_classes)
+    return recipe, ModelCard(recipe.model, labels, preprocessing(recipe))
+
+
+def _chosen(values: dict[str, Any], report: Report) -> dict[str, Any]:
+    chosen = choose(values, report, jax.default_backend(), jax.device_count())
+    if chosen.keys() - {"model.num_classes"}:
+        listed = ", ".join(f"{key}={value}" for key, value in chosen.items())
+        _log.info("Chosen for this data and device: %s", listed)
+    scale = (values | chosen)["augment.base_scale"]
+    if thin := vanishing_classes(report, scale):
+        _log.warning(
+            "At augment.base_scale=%g these classes are only a few pixels wide, and will mostly "
+            "be missed: %s. Raise it, up to 1.",
+            *(scale, summarise(thin)),
+        )
+    return chosen
+
+
+def _continued(
+    restored: Restored,
+    fresh: Progress,
+    labels: LabelSet,
+    request: resume.RunRequest,
+    folder: Path | None,
+) -> Progress:
+    old = restored.progress
+    resume.check_resume(old, fresh, extend=request.extend, folder=folder)
+    if restored.card.labels != labels:
+        raise HyperSegError(
+            "The data's classes are not those that this run began with. Restore the data, or "
+            "choose a new --workdir; --init=OLD_WORKDIR keeps the weights."
+        )
+    return dataclasses.replace(old, config=fresh.config)
+
+
+def _first_model(
+    recipe: Recipe, dataset: Dataset, report: Report, source: tuple[ModelCard, Variables] | None
+) -> tuple[ModelCard, Variables]:
+    feeding = dataclasses.replace(
+        preprocessing(recipe, source and source[0]),
+        bands=dataset.bands,
+        trained_pixels=report.train_areas,
+        auto_scale=recipe.eval.fit == "native",
+    )
+    card = ModelCard(recipe.model, dataset.labels, feeding, names_digest(dataset.source))
+    if source:
+        return card, first_weights.fine_tuning_weights(card, *source, recipe.seed)
+    variables, colours = first_weights.fresh_start(recipe)
+    feeding = dataclasses.replace(feeding, **colours)
+    return dataclasses.replace(card, preprocessing=feeding), variables
+
+
+def _inherit(source: ModelCard, classes: int) -> dict[str, Any]:
+    """The model keys for fine-tuning. The slices are pinned, or new classes would move them."""
+    widths = tuple(mapper.width for mapper in source.spec.mappers if mapper.width)
+    spec = dataclasses.replace(source.spec, num_classes=classes, signal_widths=widths)
+    return dotted({"model": dataclasses.asdict(spec)})
+
+
+def preprocessing(recipe: Recipe, source: ModelCard | None = None) -> Preprocessing:
+    """How the model will be fed, normalised as the model that it starts from, if any."""
+    colours = normalisation(recipe.model.backbone)
+    if source:
+        colours = {"mean": source.preprocessing.mean, "std": source.preprocessing.std}
+    return Preprocessing(recipe.eval.size, recipe.eval.fit, recipe.augment.base_scale, **colours)
+
+
+def make_loss(options: TrainOptions, class_pixels: Sequence[int]) -> Loss:
+    """`train.balance` weighs each class by its frequency to the power of minus that value."""
+    weights = np.array(options.class_weights or np.ones(len(class_pixels)))
+    if options.balance:
+        weights = weights * balanced_weights(class_pixels, options.balance)
+    weighted = options.balance or options.class_weights
+    return Loss(options.loss, tuple(weights.tolist()) if weighted else (), options.dice)
+
+
+def training_bytes(recipe: Recipe, card: ModelCard) -> int:
+    """Per device: the state, the batch and the working memory. The step is compiled but not run."""
+    options, count = recipe.train, jax.device_count()
+    devices.check_batch_size(options.batch_size, options.accumulate)
+    step = make_step(recipe, card, [1] * card.spec.num_classes)
+    crops = count, options.batch_size // count, *recipe.augment.crop
+    batch = {
+        "images": jax.ShapeDtypeStruct((*crops, 3), np.uint8),
+        "labels": jax.ShapeDtypeStruct(crops, np.int16),
+        "step": jax.ShapeDtypeStruct((count,), np.int32),
+        "stop": jax.ShapeDtypeStruct((count,), bool),
+    }
+    state = initial_state(initial_variables(card.spec, 0), options)
+    memory = devices.parallel(step.__call__).lower(state, batch).compile().memory_analysis()
+    shared = memory.alias_size_in_bytes  # The new state takes the place of the old.
+    return int(
+        memory.argument_size_in_bytes
+        + memory.output_size_in_bytes
+        + memory.temp_size_in_bytes
+        - shared
+    )

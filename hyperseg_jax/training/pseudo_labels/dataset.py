@@ -1,0 +1,125 @@
+"""The pseudo-labels as an ordinary dataset, and their mixture with the true masks."""
+
+import csv
+import json
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from PIL import Image, PngImagePlugin
+
+from hyperseg_jax.data.readers.source import MODEL_LABELLED, FilePair
+from hyperseg_jax.data.sample import IGNORE, Sample, Stored
+from hyperseg_jax.data.writers import mask_dtype, write_classes
+from hyperseg_jax.errors import HyperSegError
+from hyperseg_jax.files import atomic_path, write_json
+from hyperseg_jax.media.drawing import encoded
+from hyperseg_jax.media.pictures import AS_STORED
+from hyperseg_jax.results.regions import as_text
+from hyperseg_jax.training.pseudo_labels.selection import SampledFrame
+from hyperseg_jax.training.pseudo_labels.teacher import PseudoLabel
+
+VERSION = 1
+LEAST_SURE = "least-sure.csv"
+_NAMED = 5
+_KEYS = {"validation_miou", "scored_every", "least_sure", "stems"}
+_FIX = "Restore it, or delete {} to have the teacher label the pictures again."
+
+
+def write_set(
+    folder: Path,
+    answers: Iterable[tuple[SampledFrame, PseudoLabel]],
+    classes: Sequence[str],
+    facts: dict[str, Any],
+) -> None:
+    """Writes all of it or nothing. `facts` go into its record."""
+    (notes := PngImagePlugin.PngInfo()).add_text("Comment", "model-labelled")
+    with atomic_path(folder) as draft:
+        rows = []
+        for number, (picture, answer) in enumerate(answers):
+            stem = f"{number:05d}_{re.sub(r'[^a-zA-Z0-9]+', '-', picture.shot.path.stem)[:60]}"
+            image, mask = _paths(draft, stem)
+            for path in (image, mask):
+                path.parent.mkdir(parents=True, exist_ok=True)
+            photo = Image.fromarray(picture.pixels)
+            image.write_bytes(encoded(photo, "JPEG", quality=95, subsampling=0))
+            label = Image.fromarray(answer.label.astype(mask_dtype(len(classes))))
+            mask.write_bytes(encoded(label, "PNG", pnginfo=notes, compress_level=3))
+            seconds = None if picture.seconds is None else round(picture.seconds, 3)
+            rows.append((answer.doubt, stem, str(picture.shot.path.absolute()), seconds))
+        if not rows:
+            raise HyperSegError("--unlabelled: none of the pictures can be read. Check the files.")
+        write_classes(draft / "classes.txt", classes)
+        ranked = sorted(rows, key=lambda row: -row[0])
+        _write_least_sure(draft / LEAST_SURE, ranked)
+        first = [name if at is None else f"{name} at {at:g} s" for *_, name, at in ranked[:_NAMED]]
+        record = {"version": VERSION, "labels": "model-labelled", **facts, "least_sure": first}
+        write_json(draft / MODEL_LABELLED, record | {"stems": [row[1] for row in rows]})
+
+
+def _write_least_sure(path: Path, rows: Sequence[tuple[float, str, str, float | None]]) -> None:
+    encoding = "utf-8" if all(row[2].isascii() for row in rows) else "utf-8-sig"  # For Excel.
+    with path.open("w", encoding=encoding, errors="backslashreplace", newline="") as file:
+        csv.writer(file).writerow(["doubt", "picture", "source", "seconds"])
+        csv.writer(file, quoting=csv.QUOTE_NONNUMERIC).writerows(
+            (round(doubt, 4), _paths(Path(), stem)[0].as_posix(), as_text(source), seconds)
+            for doubt, stem, source, seconds in rows
+        )
+
+
+def _paths(folder: Path, stem: str) -> tuple[Path, Path]:
+    return folder / "train/images" / f"{stem}.jpg", folder / "train/masks" / f"{stem}.png"
+
+
+def read_record(folder: Path) -> dict[str, Any]:
+    """What `write_set` recorded."""
+    path = folder / MODEL_LABELLED
+    try:
+        record = json.loads(path.read_bytes())
+        if record["version"] > VERSION:
+            raise HyperSegError(f"{path} is from a later release. Upgrade hyperseg-jax.")
+        if absent := _KEYS - record.keys():
+            raise ValueError(f"it lacks {', '.join(sorted(absent))}")
+        files = [file for stem in record["stems"] for file in _paths(folder, stem)]
+    except HyperSegError:
+        raise
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise HyperSegError(f"Cannot read {path} ({error}). {_FIX.format(folder)}") from error
+    if missing := next((file for file in files if not file.is_file()), None):
+        raise HyperSegError(f"{missing} is missing. {_FIX.format(folder)}")
+    return record
+
+
+class MixedSamples(Stored):
+    """The true samples, repeated to make up about `true_share`, and then the teacher's."""
+
+    def __init__(
+        self,
+        true: Sequence[Sample],
+        folder: Path,
+        stems: Sequence[str],
+        classes: int,
+        true_share: float,
+    ) -> None:
+        self._true, self._folder, self._stems, self._classes = true, folder, stems, classes
+        repeats = max(1, round(len(stems) * true_share / (1 - true_share) / len(true)))
+        self._true_count = repeats * len(true)
+
+    def __len__(self) -> int:
+        return self._true_count + len(self._stems)
+
+    def __getitem__(self, index: int) -> Sample:  # type: ignore[override]
+        if index < self._true_count:
+            return self._true[index % len(self._true)]
+        stem = self._stems[index - self._true_count]
+        image_name, mask_name = map(str, _paths(self._folder, stem))
+        pair = FilePair(stem, image_name, mask_name)
+        raster, mask = pair.load(AS_STORED)
+        is_ignored = mask.codes == np.iinfo(mask_dtype(self._classes)).max
+        if mask.kind == "colour" or (~is_ignored & (mask.codes >= self._classes)).any():
+            fix = _FIX.format(self._folder)
+            raise HyperSegError(f"{pair.mask_name} must hold class indices. {fix}")
+        label = np.where(is_ignored, IGNORE, mask.codes.astype(np.int16))
+        return Sample(raster.rgb(AS_STORED), label, stem)

@@ -1,1 +1,0 @@
-"""Makes labels for unlabelled pictures, with a large frozen encoder and a small fitted head."""

@@ -1,0 +1,132 @@
+"""`train --unlabelled` from end to end, with a tiny encoder."""
+
+import csv
+import json
+import shutil
+
+import numpy as np
+import pytest
+from PIL import Image
+
+from hyperseg_jax.data.datasets import open_checked
+from hyperseg_jax.data.options import DataOptions
+from hyperseg_jax.errors import HyperSegError
+from hyperseg_jax.formats import workdir
+from hyperseg_jax.training.pseudo_labels import crops
+from hyperseg_jax.training.pseudo_labels import dataset as labelled_set
+from hyperseg_jax.training.pseudo_labels import teacher as fitting
+from hyperseg_jax.training.pseudo_labels.crops import TeacherWindow
+from hyperseg_jax.training.pseudo_labels.network import Encoder, read_encoder
+from hyperseg_jax.training.pseudo_labels.teacher import fit_teacher
+from tests import runs
+from tests.teachers import few_scenes, save, scene, tiny_encoder
+
+
+@pytest.fixture(autouse=True)
+def short_fit(monkeypatch, tmp_path):
+    monkeypatch.setattr(fitting, "STEPS", 60)
+    monkeypatch.setattr(fitting, "_SAVE_EVERY", 20)
+    monkeypatch.setenv("HYPERSEG_CACHE", str(tmp_path / "cache"))
+
+
+def stop_at(monkeypatch, owner, name, count):
+    """As Ctrl-C in one of the calls. Gives the list of all calls."""
+    calls, original = [], getattr(owner, name)
+
+    def counted(*args):
+        calls.append(args[-1])
+        if len(calls) == count:
+            raise KeyboardInterrupt
+        return original(*args)
+
+    monkeypatch.setattr(owner, name, counted)
+    return calls
+
+
+@pytest.mark.slow
+def test_a_run_with_unlabelled_pictures(cli, tmp_path, monkeypatch):
+    data, run = few_scenes(tmp_path / "data"), tmp_path / "data/runs/a"
+    for seed in range(10, 22):
+        save(tmp_path / f"more/={seed}.png", scene(seed)[0])
+    save(tmp_path / "more/val.png", scene(4)[0])
+    words = ["--config=demo", f"--data={data}", f"--unlabelled={tmp_path}/more"]
+    words += runs.flags(
+        run, teacher__encoder=tiny_encoder(tmp_path / "encoder"), teacher__pictures=12
+    )
+
+    passes = stop_at(monkeypatch, Encoder, "__call__", 16 + 2 + 5)
+    assert cli(*words)[0] == 130 and not run.exists()
+    status, text = cli(*words)
+    assert status == 0 and "fitted already" in text and len(passes) == 16 + 2 + 12 + 1
+    assert "On 2 validation pictures, the teacher's mIoU is" in text
+
+    folder = run / workdir.TAUGHT
+    record = json.loads((folder / "model-labelled.json").read_text())
+    is_worse = record["validation_miou"] < float(runs.rows(run)[-1]["miou"])
+    assert ("The teacher is the worse one" in text) == is_worse
+    with (folder / "least-sure.csv").open() as file:
+        rows = list(csv.DictReader(file))
+    doubts = [float(row["doubt"]) for row in rows]
+    assert doubts == sorted(doubts, reverse=True) and len(set(doubts)) == 12
+    assert f"  {rows[0]['source']}\n" in text
+    assert all((folder / row["picture"]).is_file() for row in rows)
+
+    taught, report = open_checked(DataOptions(str(folder)))
+    assert report.classes == open_checked(DataOptions(str(data)))[1].classes
+    assert any("model-labelled" in note for note in report.notes)
+    right = [x.label == scene(int(x.name[-2:]))[1] for x in taught.split("all")]
+    assert len(right) == 12 and np.mean(right) > 0.7
+
+    true = open_checked(DataOptions(str(data)))[0].split("train")
+    mixture = labelled_set.MixedSamples(true, folder, record["stems"], 6, 0.5)
+    assert sum(x.name in record["stems"] for x in mixture) == 12 and len(mixture) == 24
+
+    # It resumes with neither the footage nor the teacher.
+    whole = shutil.copytree(run, tmp_path / "whole")
+    for gone in (workdir.checkpoint_path(run, 60), *(tmp_path / x for x in ("more", "encoder"))):
+        shutil.rmtree(gone)
+    assert cli("train", f"--workdir={run}")[0] == 0
+    runs.assert_same_run(run, whole)
+    status, text = cli("train", f"--workdir={run}", f"--unlabelled={data}")
+    assert status == 1 and "teacher.unlabelled" in text
+
+    mask = folder / "train/masks" / f"{record['stems'][0]}.png"
+    Image.new("L", (128, 128), 9).save(mask)
+    with pytest.raises(HyperSegError, match="must hold class indices"):
+        mixture[12]
+    mask.unlink()
+    status, text = cli("train", f"--workdir={run}")
+    assert status == 1 and f"{mask} is missing" in text
+
+
+@pytest.mark.slow
+def test_an_interrupted_fit_ends_the_same_and_labels_any_size(tmp_path, monkeypatch):
+    dataset, report = open_checked(DataOptions(str(few_scenes(tmp_path / "data"))))
+    lessons = crops.TeacherData(
+        dataset.split("train"), report.train_class_pixels, (128, 128), True, 9
+    )
+    parts = (
+        lessons,
+        read_encoder(str(tiny_encoder(tmp_path / "e"))),
+        TeacherWindow.choose((128, 128), 1),
+    )
+    whole = fit_teacher(*parts)
+    shutil.rmtree(whole.folder)
+
+    passes = stop_at(monkeypatch, Encoder, "__call__", 5)
+    steps = stop_at(monkeypatch, fitting, "_batch", 50)
+    for _ in range(2):
+        with pytest.raises(KeyboardInterrupt):
+            fit_teacher(*parts)
+    teacher = fit_teacher(*parts)
+    assert len(passes) == 9 + 1 and steps[-21:] == [0, *range(40, 60)]
+    np.testing.assert_array_equal(*(t.head["params"]["fine"] for t in (teacher, whole)))
+    assert not (teacher.folder / "fitting").exists()
+
+    image, label = (np.concatenate(x, axis=1) for x in zip(*map(scene, (7, 8, 9)), strict=True))
+    for part in (np.s_[:], np.s_[:100, :70]):
+        answer = teacher(image[part])
+        assert (answer.label == label[part]).mean() > 0.6 and 0 < answer.doubt < 1
+    for stored in teacher.folder.glob("masks/*"):
+        stored.write_bytes(stored.read_bytes()[:100])
+    np.testing.assert_array_equal(teacher(image[part]).label, answer.label)

@@ -16,7 +16,6 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from hyperseg_jax.errors import HyperSegError, suggest
-from hyperseg_jax.ops.native import library
 from hyperseg_jax.ops.native.builds import BFLOAT16_BUILD, BUILD_FLAGS
 
 FOLDER = Path(__file__).parent
@@ -152,7 +151,7 @@ def call(
         key: _ACTIVATIONS.index(value) if isinstance(value, str) else value
         for key, value in attributes.items()
     }
-    function = jax.ffi.ffi_call(library.target(build, kernel), results, vmap_method="sequential")
+    function = jax.ffi.ffi_call(target(build, kernel), results, vmap_method="sequential")
     return function(*args, **encoded)
 
 

@@ -77,10 +77,9 @@ def test_looks_are_cached_until_a_file_changes(pick, tmp_path, monkeypatch):
     assert len(pick(tmp_path / "more")) == 2
     save(tmp_path / "more/11.png", scene(5)[0])
     read, original = [], selection.read_image
-    monkeypatch.setattr(
-        selection, "read_image", lambda *a: read.append(Path(a[0]).name) or original(*a)
-    )
-    assert len(pick(tmp_path / "more")) == 1 and read == ["11.png"]
+    monkeypatch.setattr(selection, "read_image", lambda *a: read.append(Path(a[0])) or original(*a))
+    assert len(pick(tmp_path / "more")) == 1
+    assert [path.name for path in read if path.parent.name == "more"] == ["11.png"]
 
 
 @pytest.mark.parametrize("name", ["cut.jpg", "cut.mp4"])

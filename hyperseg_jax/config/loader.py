@@ -1,21 +1,34 @@
-"""Reads a config by file or by name, and applies `KEY=VALUE` overrides to it."""
+"""Reads a config, applies overrides to it, and runs the user's Python files.
 
+Both follow `ml_collections.config_flags`; `docs/config.md` lists where they differ. A lazy value,
+such as `config.train.get_ref("steps") // 2`, stays lazy in every config that is returned.
+"""
+
+import ast
+import contextlib
+import copy
 import hashlib
+import importlib.machinery
+import importlib.util
+import inspect
 import json
-import runpy
+import os
+import re
+import sys
 import traceback
-import typing
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
+from types import CodeType, ModuleType, SimpleNamespace
 from typing import Any
 
-from ml_collections import ConfigDict
+from ml_collections import ConfigDict, FieldReference
 
 from hyperseg_jax.config.defaults import base_config
-from hyperseg_jax.config.options import SECTIONS
+from hyperseg_jax.config.options import KEY_TYPES, SECTIONS, entry_type, typed_value
 from hyperseg_jax.errors import HyperSegError, suggest
 from hyperseg_jax.files import user_path
-from hyperseg_jax.models.variables import flatten
+
+ConfigSource = str | os.PathLike[str] | ConfigDict | Mapping[str, Any]
 
 _PACKAGE = Path(__file__).parent.parent
 # An installed package holds the presets; a checkout has them beside it.
@@ -27,13 +40,10 @@ _OTHER_NAMES = {
     "iterations": "steps",
     "batch": "batch_size",
 }
-_TRUTHS = {"true": True, "false": False, "1": True, "0": False, "yes": True, "no": False}
-_WORDS = {int: "a whole number", float: "a number", bool: "true or false", str: "a text"}
-_TYPES: dict[str, Any] = {"seed": int} | {
-    f"{section}.{key}": hint
-    for section, kind in SECTIONS.items()
-    for key, hint in typing.get_type_hints(kind).items()
-}
+_ENTRY = re.compile(r"(.+)\[(-?\d{1,9})\]")
+_NEVER_SIBLINGS = sys.stdlib_module_names | {"__main__", _PACKAGE.name}
+# The modules that config files have imported from beside themselves. Each load runs them afresh.
+_siblings: dict[str, ModuleType] = {}
 
 
 def preset_names() -> list[str]:
@@ -41,83 +51,247 @@ def preset_names() -> list[str]:
     return sorted(path.stem for path in PRESET_FOLDER.glob("[!_]*.py"))
 
 
-def load_config(source: str, overrides: Mapping[str, Any] | None = None) -> ConfigDict:
-    """The config of a preset's name, a Python file, or a run's `config.json`.
+def load_config(source: ConfigSource, overrides: Mapping[str, Any] | None = None) -> ConfigDict:
+    """A new config with every key. Those that `source` leaves out have their defaults.
 
-    `overrides` maps keys such as "train.steps" to values, or to their text.
+    Args:
+        source: A preset's name, a Python file, a run's `config.json`, a ConfigDict or a nested
+            mapping. In "file.py:8", the text after the colon is passed to `get_config`.
+        overrides: Keys such as "train.steps" or "eval.size[0]", with values or their text.
     """
-    path = user_path(source)
-    if not path.is_file():
-        name = _ALIASES.get(source, source)
-        if name not in preset_names():
-            raise HyperSegError(
-                f"--config: '{source}' is neither a file nor a preset. "
-                + suggest(path.stem, preset_names())
-            )
-        path = PRESET_FOLDER / f"{name}.py"
-    values = _read_json(path) if path.suffix == ".json" else _run_file(path)
-    config = base_config()
+    path = None
+    if not isinstance(source, ConfigDict | Mapping):
+        path, parameter = _locate(source)
+        source = _read_json(path) if path.suffix == ".json" else _call_file(path, parameter)
+    config, copies = base_config(), dict[int, Any]()
     try:
-        set_values(config, dotted(values))
+        _assign(config, source, copies)
     except HyperSegError as error:
-        raise HyperSegError(f"{path}: {error}") from error
-    set_values(config, overrides or {})
+        raise HyperSegError(f"{path}: {error}" if path else str(error)) from error
+    _assign(config, overrides or {}, copies)
+    _check_lazy_values(config)
     return config
 
 
-def config_origin(source: str) -> str:
-    """A preset's name, or a digest of a config file. It stays the same when defaults change."""
-    path = user_path(source)
-    if path.is_file():
-        return hashlib.sha256(path.read_bytes()).hexdigest()[:16]
-    return _ALIASES.get(source, source)
-
-
-def dotted(config: Mapping[str, Any]) -> dict[str, Any]:
-    """The values of a nested config, under keys such as "train.steps"."""
-    return {path.replace("/", "."): value for path, value in flatten(config).items()}
+def with_values(config: ConfigDict, values: Mapping[str, Any]) -> ConfigDict:
+    """A copy of `config` with dotted keys set. Its lazy values follow them."""
+    return load_config(config, values)
 
 
 def set_values(config: ConfigDict, values: Mapping[str, Any]) -> None:
-    """Sets dotted keys, converting each value to its key's type."""
-    for key, value in values.items():
-        if key not in _TYPES:
-            meant = key_called(key.rpartition(".")[2])
-            hint = f"Did you mean '{meant}'?" if meant else suggest(key, _TYPES)
-            raise HyperSegError(f"There is no config key '{key}'. {hint}")
-        section, _, name = key.rpartition(".")
-        (config[section] if section else config)[name] = _convert(key, value)
+    """Sets dotted keys in place, converting each value to its key's type."""
+    _assign(config, values, {})
+    _check_lazy_values(config)
+
+
+def dotted(config: Mapping[str, Any]) -> dict[str, Any]:
+    """The values of a nested config, under keys such as "train.steps". Lazy values stay lazy."""
+    is_config = isinstance(config, ConfigDict)
+    fields = config.items(**{"preserve_field_references": True} if is_config else {})
+    flat: dict[str, Any] = {}
+    for name, value in fields:
+        if name in SECTIONS and isinstance(value, FieldReference):
+            value = value.get()
+        if isinstance(value, ConfigDict | Mapping):
+            flat |= {f"{name}.{key}": leaf for key, leaf in dotted(value).items()}
+        else:
+            flat[str(name)] = value
+    return flat
+
+
+def overridden_keys(overrides: Mapping[str, Any]) -> frozenset[str]:
+    """The config keys that `overrides` sets: "eval.size" for "eval.size[0]"."""
+    return frozenset(_split_entry(key)[0] for key in dotted(overrides))
 
 
 def key_called(name: str) -> str | None:
     """The key that ends in `name`, or that other tools call so."""
     name = _OTHER_NAMES.get(name, name)
-    return next((key for key in _TYPES if key.rpartition(".")[2] == name), None)
+    return next((key for key in KEY_TYPES if key.rpartition(".")[2] == name), None)
 
 
-def _convert(key: str, value: Any) -> Any:
-    hint = _TYPES[key]
-    is_tuple = typing.get_origin(hint) is tuple
-    kind = typing.get_args(hint)[0] if is_tuple else hint if hint in _WORDS else str
+def config_origin(source: ConfigSource) -> str:
+    """Tells one config from another, and stays the same when defaults change.
+
+    It is a preset's name or a digest of a file and the siblings that it imports, followed by the
+    parameter, if any. A ConfigDict or a mapping gives "python".
+    """
+    if isinstance(source, ConfigDict | Mapping):
+        return "python"
+    name, parameter = _split_parameter(source)
+    if os.path.isfile(path := user_path(name)):
+        name = _digest(b"".join(file.read_bytes() for file in _with_siblings(path)))
+    return ":".join([_ALIASES.get(name, name), *parameter])
+
+
+def default_workdir(source: ConfigSource) -> str:
+    """`runs/NAME`, or `runs/NAME-8` for "NAME.py:8"."""
+    if isinstance(source, ConfigDict | Mapping):
+        return str(Path("runs", "python"))
+    name, parameter = _split_parameter(source)
+    parts = [Path(name).stem]
+    for text in parameter:
+        parts.append(re.sub(r"[^\w.,=+-]", "_", text)[:40].rstrip("."))
+        if parts[-1] != text:  # Two parameters must not share a folder.
+            parts.append(_digest(os.fsencode(text))[:8])
+    return str(Path("runs", "-".join(parts)))
+
+
+def import_code(target: str) -> ModuleType:
+    """Imports a Python file, or a module by its name, once. The current folder is searched too.
+
+    A file keeps its own name as a module unless another module has that name. The folder stays on
+    `sys.path`, so that the code can import its siblings later as well.
+    """
+    path = user_path(target).absolute()
+    is_name = all(part.isidentifier() for part in target.split(".")) and path.suffix != ".py"
+    if not is_name and (path / "__init__.py").is_file():
+        path /= "__init__.py"
+    if not is_name and not os.path.isfile(path):
+        raise HyperSegError(f"--import: there is no file {target}. Give a Python file or a module.")
+    if not is_name:
+        return _import_file(path.resolve())
+    with _searching(Path.cwd()), _errors_located(target, Path.cwd()):
+        try:
+            return importlib.import_module(target)
+        except ModuleNotFoundError as error:
+            if not f"{target}.".startswith(f"{error.name}."):
+                raise
+    raise HyperSegError(
+        f"--import: there is no module '{target}', here or installed. Give a file as NAME.py."
+    )
+
+
+# Overrides and lazy values
+
+
+def _assign(config: ConfigDict, values: Mapping[str, Any], copies: dict[int, Any]) -> None:
+    """`copies` is `deepcopy`'s memo: references that were shared are shared in the copy too."""
+    for given, value in dotted(values).items():
+        key, index = _split_entry(given)
+        _check_key(key)
+        section, name = _field_of(config, key)
+        if index is not None:
+            _set_entry(section.get_ref(name), key, index, value)
+        elif isinstance(value, FieldReference):
+            with section.ignore_type(), _computing(key):
+                section[name] = copy.deepcopy(value, copies)
+        else:
+            value = typed_value(key, value)
+            try:
+                section[name] = value
+            except TypeError:  # The user's reference has another type than the key.
+                section.get_ref(name).set(value, type_safe=False)
+
+
+def _split_entry(key: str) -> tuple[str, int | None]:
+    match = _ENTRY.fullmatch(key)
+    return (match[1], int(match[2])) if match else (key, None)
+
+
+def _check_key(key: str) -> None:
+    if key in SECTIONS:
+        raise HyperSegError(f"'{key}' is a section. Set its keys one by one, as {key}.KEY.")
+    if key not in KEY_TYPES:
+        meant = key_called(key.rpartition(".")[2])
+        hint = f"Did you mean '{meant}'?" if meant else suggest(key, KEY_TYPES)
+        raise HyperSegError(f"There is no config key '{key}'. {hint}")
+
+
+def _field_of(config: ConfigDict, key: str) -> tuple[ConfigDict, str]:
+    section, _, name = key.rpartition(".")
+    return config[section] if section else config, name
+
+
+def _set_entry(field: FieldReference, key: str, index: int, value: Any) -> None:
+    """The other entries go on following whatever they follow."""
+    if entry_type(key) is None:
+        raise HyperSegError(f"{key} is not a list, so it has no [{index}]. Set {key} itself.")
+    entry = typed_value(key, value, index)
+
+    def replaced(entries: Iterable[Any] | None) -> tuple[Any, ...]:
+        new = list(entries or ())
+        if not -len(new) <= index < len(new):
+            raise HyperSegError(
+                f"{key} is {tuple(new)}, which has no entry [{index}]. Count from 0, or set the "
+                "whole list."
+            )
+        new[index] = entry
+        return tuple(new)
+
+    with _computing(key):
+        replaced(field.get())
+        _then(field, replaced)
+
+
+def _then(field: FieldReference, function: Callable[[Any], Any]) -> None:
+    """Applies `function` whenever `field` is read, by any key that holds it, until it is set."""
+    op: Any = SimpleNamespace(fn=function, args=())
+    field.set(FieldReference(copy.copy(field), op=op))
+
+
+def _check_lazy_values(config: ConfigDict) -> None:
+    if _running_folders():  # The config file that asked for this config may yet change it.
+        return
+    lazy = {k: field for k, field in dotted(config).items() if isinstance(field, FieldReference)}
+    if empty := [key for key, field in lazy.items() if field.empty()]:
+        raise HyperSegError(
+            f"{empty[0]} is a placeholder with no value. Set it, as --config.{empty[0]}=VALUE."
+        )
+    for key, field in lazy.items():
+        _keep_typed(key, field)
+
+
+def _keep_typed(key: str, field: FieldReference) -> None:
+    """Makes `field` give its key's type: `steps / 2` is a float to ml-collections."""
+    with _computing(key):
+        typed = typed_value(key, value := field.get())
+    if repr(typed) != repr(value) and not (isinstance(typed, float) and typed == value):
+        _then(field, lambda computed: typed_value(key, computed))
+
+
+@contextlib.contextmanager
+def _computing(key: str) -> Iterator[None]:
     try:
-        if not is_tuple:
-            return _scalar(kind, value)
-        if isinstance(value, str):
-            value = value.strip("()[] ").lower().replace("x", " ").replace(",", " ").split()
-        return tuple(_scalar(kind, item) for item in value)
-    except (ValueError, TypeError, KeyError, OverflowError):
-        wanted = f"a list such as (1,2), each entry {_WORDS[kind]}" if is_tuple else _WORDS[kind]
-        raise HyperSegError(f"{key} must be {wanted}, not {value!r}.") from None
+        yield
+    except HyperSegError:
+        raise
+    except Exception as error:
+        raise HyperSegError(
+            f"{key} cannot be computed from the values that it follows ({error}). Set it too."
+        ) from error
 
 
-def _scalar(kind: type, value: Any) -> Any:
-    if kind is bool:
-        return _TRUTHS[str(value).lower()]
-    if isinstance(value, bool) or (kind is str and not isinstance(value, str | Path)):
-        raise TypeError
-    if kind is int and not float(value).is_integer():
-        raise ValueError
-    return int(float(value)) if kind is int else kind(value)
+# Config files
+
+
+def _split_parameter(source: str | os.PathLike[str]) -> tuple[str, list[str]]:
+    """Splits at the first colon that follows a file or a preset, since names hold colons too."""
+    if not isinstance(source, str | os.PathLike):
+        raise HyperSegError(
+            f"A config is a preset's name, a file or a ConfigDict, not {type(source).__name__}."
+        )
+    text = os.fspath(source)
+    if not os.path.isfile(user_path(text)):
+        for colon in re.finditer(":", text):
+            name = text[: colon.start()]
+            if os.path.isfile(user_path(name)) or _ALIASES.get(name, name) in preset_names():
+                return name, [text[colon.end() :]]
+    return text, []
+
+
+def _locate(source: str | os.PathLike[str]) -> tuple[Path, list[str]]:
+    name, parameter = _split_parameter(source)
+    if not os.path.isfile(path := user_path(name)):
+        if (preset := _ALIASES.get(name, name)) not in preset_names():
+            raise HyperSegError(
+                f"--config: '{name}' is neither a file nor a preset. "
+                + suggest(path.stem.partition(":")[0], preset_names())
+            )
+        path = PRESET_FOLDER / f"{preset}.py"
+    if parameter and path.suffix == ".json":
+        raise HyperSegError(f"{path} is JSON, and takes no parameter. Leave out ':{parameter[0]}'.")
+    return path, parameter
 
 
 def _read_json(path: Path) -> Mapping[str, Any]:
@@ -130,17 +304,204 @@ def _read_json(path: Path) -> Mapping[str, Any]:
     return values
 
 
-def _run_file(path: Path) -> Mapping[str, Any]:
-    try:
-        get_config = runpy.run_path(str(path)).get("get_config")
-        config = get_config() if callable(get_config) else None
-    except Exception as error:
-        frames = traceback.extract_tb(error.__traceback__)
-        line = "".join([f", line {f.lineno}" for f in frames if f.filename == str(path)][-1:])
-        cause = " ".join(str(error).split())
-        raise HyperSegError(
-            f"{path}{line}: {cause} (Mend the file; it is UTF-8 Python.)"
-        ) from error
+def _call_file(path: Path, parameter: list[str]) -> ConfigDict | Mapping[str, Any]:
+    file, config = path.resolve(), None
+    with _own_siblings(file.parent):
+        with _errors_located(str(path), file.parent):
+            get_config = getattr(_execute(_unique_name(file), file), "get_config", None)
+        if callable(get_config):
+            _check_parameter(get_config, path, parameter)
+            with _errors_located(str(path), file.parent):
+                config = get_config(*parameter)
     if not isinstance(config, ConfigDict | Mapping):
         raise HyperSegError(f"{path} must define get_config(), returning a ConfigDict.")
-    return config.to_dict() if isinstance(config, ConfigDict) else config
+    return config
+
+
+def _check_parameter(get_config: Callable[..., Any], path: Path, parameter: list[str]) -> None:
+    signature = inspect.signature(get_config)
+    try:
+        signature.bind(*parameter)
+    except TypeError:
+        fix = f"It can be given one string, as --config={path}:TEXT."
+        if parameter and not signature.parameters:
+            fix = f"It takes no parameter: leave out ':{parameter[0]}'."
+        raise HyperSegError(f"{path} defines get_config{signature}. {fix}") from None
+
+
+def _with_siblings(path: Path) -> list[Path]:
+    """`path`, and the files beside it that its import statements name, and theirs in turn."""
+    files = [path.resolve()]
+    folder = files[0].parent
+    for file in files:
+        for name in sorted(_imported_names(file) - _NEVER_SIBLINGS):
+            found = [folder / f"{name}.py", *sorted((folder / name).glob("*.py"))]
+            files += [each for each in found if each.is_file() and each not in files]
+    return files
+
+
+def _imported_names(file: Path) -> set[str]:
+    try:
+        nodes = list(ast.walk(ast.parse(file.read_bytes())))
+    except (SyntaxError, ValueError):
+        return set()
+    names = [alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names]
+    names += [node.module for node in nodes if isinstance(node, ast.ImportFrom) and node.module]
+    return {name.partition(".")[0] for name in names}
+
+
+def _digest(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()[:16]
+
+
+# The user's modules
+
+
+class _SourceLoader(importlib.machinery.SourceFileLoader):
+    """Compiles anew each time. A .pyc misses an edit of equal length made within a second."""
+
+    def get_code(self, fullname: str) -> CodeType:
+        return self.source_to_code(self.get_data(self.path), self.path)
+
+
+class _SiblingFinder:
+    """Finds a folder's modules before any others, except those of the standard library."""
+
+    def __init__(self, folder: Path, *, of_config: bool = False) -> None:
+        self.folder, self.of_config, self.found = folder, of_config, set[str]()
+
+    def find_spec(
+        self, name: str, path: Any = None, target: Any = None
+    ) -> importlib.machinery.ModuleSpec | None:
+        search = importlib.machinery.PathFinder.find_spec
+        if path is not None or name in _NEVER_SIBLINGS:
+            return None
+        spec = search(name, [str(self.folder)])
+        if spec is None or (spec.origin is None and search(name)):  # A mere folder comes last.
+            return None
+        if spec.origin and spec.origin.endswith(".py"):
+            spec.loader = _SourceLoader(name, spec.origin)
+        self.found.add(name)
+        return spec
+
+    def namesakes(self) -> set[str]:
+        """The names of the folder's modules that are taken by the user's modules elsewhere."""
+        taken = set()
+        for name in {file.stem for file in self.folder.iterdir()} - _NEVER_SIBLINGS:
+            file = getattr(sys.modules.get(name), "__file__", None)
+            own = [self.folder / f"{name}.py", self.folder / name / "__init__.py"]
+            own = [each.resolve() for each in own if each.is_file()]
+            if file and own and Path(file).resolve() not in own and not _is_library(file):
+                taken.add(name)
+        return taken
+
+
+def _running_folders() -> list[_SiblingFinder]:
+    """Those of the config files that are running, the innermost first."""
+    return [each for each in sys.meta_path if isinstance(each, _SiblingFinder) and each.of_config]
+
+
+@contextlib.contextmanager
+def _finding(finder: _SiblingFinder) -> Iterator[None]:
+    importlib.invalidate_caches()
+    sys.meta_path.insert(0, finder)
+    try:
+        yield
+    finally:
+        sys.meta_path.remove(finder)
+
+
+@contextlib.contextmanager
+def _searching(folder: Path) -> Iterator[None]:
+    with _finding(_SiblingFinder(folder)):
+        yield
+    if str(folder) not in sys.path:
+        sys.path.append(str(folder))
+
+
+@contextlib.contextmanager
+def _own_siblings(folder: Path) -> Iterator[None]:
+    """Lets a config import from its folder, and hides what other configs imported from theirs.
+
+    Siblings stay in `sys.modules` until their names are needed, since `inspect` looks there.
+    """
+    finder = _SiblingFinder(folder, of_config=True)
+    earlier = _take_modules(name for name in _siblings if sys.modules.get(name) is _siblings[name])
+    namesakes = _take_modules(finder.namesakes())
+    try:
+        with _finding(finder):
+            yield
+    finally:
+        _siblings.update({name: sys.modules[name] for name in finder.found if name in sys.modules})
+        outer = _running_folders()
+        _take_modules({*namesakes, *(outer[0].namesakes() & finder.found if outer else ())})
+        sys.modules.update(namesakes)
+        if not outer:
+            free = {name for name in earlier if name not in sys.modules}
+            sys.modules.update({k: v for k, v in earlier.items() if k.partition(".")[0] in free})
+
+
+def _take_modules(names: Iterable[str]) -> dict[str, ModuleType]:
+    """Removes modules from `sys.modules`, with their submodules."""
+    tops = set(names)
+    return {k: sys.modules.pop(k) for k in list(sys.modules) if k.partition(".")[0] in tops}
+
+
+def _import_file(file: Path) -> ModuleType:
+    named = file.parent if file.name == "__init__.py" else file.with_suffix("")
+    name = named.name if _is_free(named.name, file) else _unique_name(file)
+    _siblings.pop(name, None)  # No config may run it again.
+    with _searching(named.parent), _errors_located(str(file), named.parent):
+        return sys.modules.get(name) or _execute(name, file)
+
+
+def _is_free(name: str, file: Path) -> bool:
+    """Whether `import name` means `file` or nothing."""
+    if not name.isidentifier() or name in _NEVER_SIBLINGS:
+        return False
+    if name in sys.modules:
+        return Path(getattr(sys.modules[name], "__file__", None) or "").resolve() == file
+    spec = importlib.util.find_spec(name)
+    return spec is None or Path(spec.origin or "").resolve() == file
+
+
+def _unique_name(file: Path) -> str:
+    return re.sub(r"\W", "_", file.stem) + "_" + _digest(os.fsencode(file))[:8]
+
+
+def _execute(name: str, file: Path) -> ModuleType:
+    loader = _SourceLoader(name, str(file))
+    spec = importlib.util.spec_from_file_location(name, file, loader=loader)
+    assert spec is not None
+    module = sys.modules[name] = importlib.util.module_from_spec(spec)
+    try:
+        loader.exec_module(module)
+    except BaseException:
+        del sys.modules[name]
+        raise
+    return module
+
+
+@contextlib.contextmanager
+def _errors_located(subject: str, folder: Path) -> Iterator[None]:
+    """Words an error with the last line that the user's code reached."""
+    try:
+        yield
+    except (Exception, SystemExit) as error:
+        places = [(f.filename, f.lineno) for f in traceback.extract_tb(error.__traceback__)]
+        cause = str(error)
+        if isinstance(error, SyntaxError) and error.filename:
+            places, cause = [*places, (error.filename, error.lineno)], error.msg
+        own = [p for p in places if Path(p[0]).is_relative_to(folder) and not _is_library(p[0])]
+        own = own or [p for p in places if not p[0].startswith("<") and p[0] != __file__]
+        place = f"{own[-1][0]}, line {own[-1][1]}" if own and own[-1][1] else subject
+        kind = "" if isinstance(error, HyperSegError) else f"{type(error).__name__}: "
+        raise HyperSegError(
+            f"{place}: {kind}{' '.join(cause.split())} (Mend the file; it is UTF-8 Python.)"
+        ) from error
+
+
+def _is_library(file: str) -> bool:
+    folders = (_PACKAGE, Path(os.__file__).parent)
+    is_installed = bool({"site-packages", "dist-packages"} & set(Path(file).parts))
+    return is_installed or any(Path(file).is_relative_to(folder) for folder in folders)

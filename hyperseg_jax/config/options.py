@@ -1,7 +1,10 @@
-"""The config sections `train`, `eval` and `teacher`, and a whole config as typed values."""
+"""The config sections `train`, `eval` and `teacher`, and the type of every key."""
 
 import dataclasses
 import math
+import os
+import re
+import typing
 from collections.abc import Mapping
 from typing import Any, Literal
 
@@ -32,6 +35,9 @@ _RANGES = {
     "workers": (0, 1024),
     "cache_gb": (0, 1e6),
 }
+TRUTHS = dict.fromkeys(("true", "t", "1", "yes"), True)
+TRUTHS |= dict.fromkeys(("false", "f", "0", "no"), False)
+_WORDS = {int: "a whole number", float: "a number", bool: "true or false", str: "a text"}
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -144,3 +150,49 @@ SECTIONS: dict[str, Any] = {
     "eval": EvalOptions,
     "teacher": TeacherOptions,
 }
+KEY_TYPES: dict[str, Any] = {"seed": int} | {
+    f"{section}.{key}": hint
+    for section, kind in SECTIONS.items()
+    for key, hint in typing.get_type_hints(kind).items()
+}
+
+
+def entry_type(key: str) -> type | None:
+    """The type of the entries of a key that holds a tuple. None for any other key."""
+    hint = KEY_TYPES.get(key)
+    return typing.get_args(hint)[0] if typing.get_origin(hint) is tuple else None
+
+
+def split_entries(text: str) -> list[str]:
+    """The entries of "(1, 2)", "[1,2]", "1,2" or "1x2"."""
+    return text.strip("()[] ").lower().replace("x", " ").replace(",", " ").split()
+
+
+def typed_value(key: str, value: Any, index: int | None = None) -> Any:
+    """`value`, or its text, as the type of `key`, or of the entry `key[index]`."""
+    hint, entries = KEY_TYPES[key], entry_type(key)
+    kind = entries or (hint if hint in _WORDS else str)
+    is_tuple = entries is not None and index is None
+    try:
+        if not is_tuple:
+            return _scalar(kind, value)
+        items = split_entries(value) if isinstance(value, str) else value
+        return tuple(_scalar(kind, item) for item in items)
+    except (ValueError, TypeError, KeyError, OverflowError):
+        wanted = f"a list such as (1,2), each entry {_WORDS[kind]}" if is_tuple else _WORDS[kind]
+        name = key if index is None else f"{key}[{index}]"
+        raise HyperSegError(f"{name} must be {wanted}, not {value!r}.") from None
+
+
+def _scalar(kind: type, value: Any) -> Any:
+    if kind is bool:
+        return TRUTHS[str(value).lower()]
+    if kind is str:
+        return str(os.fspath(value))
+    if isinstance(value, bool):
+        raise TypeError
+    if kind is int and isinstance(value, str) and re.fullmatch("0[xo][0-9a-fA-F]+", value):
+        return int(value, 0)
+    if kind is int and not float(value).is_integer():
+        raise ValueError
+    return int(float(value)) if kind is int else kind(value)

@@ -22,7 +22,8 @@ from hyperseg_jax.errors import HyperSegError, counted, summarise
 from hyperseg_jax.media.bands import Bands, Range, common_range
 
 __all__ = ["Dataset", "NoLabels", "Samples", "open_checked", "open_dataset"]
-_EIGHT_BIT_LAYOUTS = ("voc", "cityscapes", "camvid", "scenes")
+STANDARD_LAYOUTS = ("voc", "cityscapes", "camvid", "scenes")
+"""Those that fix their classes, and whose pictures are all 8-bit."""
 
 
 def open_dataset(
@@ -82,7 +83,12 @@ def open_checked(
 
     Raises one error that lists the problems or, with `skip_bad`, leaves the bad pairs out.
     """
-    dataset = open_dataset(options, labels, bands)
+    return checked(open_dataset(options, labels, bands), splits)
+
+
+def checked(dataset: Dataset, splits: Sequence[str] | None = None) -> tuple[Dataset, Report]:
+    """The second half of `open_checked`."""
+    options = dataset.options
     report = check_dataset(dataset, splits or (options.train_split, options.val_split))
     if report.problems:
         raise HyperSegError(report.refusal())
@@ -92,7 +98,7 @@ def open_checked(
 def _settle_range(source: Source, may_choose: bool) -> None:
     """Gives pictures of more than 8 bits one range, and notes how they are read."""
     reading, fix = source.reading, ""
-    is_known = source.layout in _EIGHT_BIT_LAYOUTS or (source.layout == "tfds" and source.labels)
+    is_known = source.layout in STANDARD_LAYOUTS or (source.layout == "tfds" and source.labels)
     if may_choose and not reading.bands.range and not is_known:
         measured = measure_pairs(source.location, source.pairs(), reading)
         if spans := {p.name: f.span for p, f in measured if isinstance(f, PairFacts) and f.span}:

@@ -29,6 +29,9 @@ class Samples(Stored):
         """The same samples, with their images read as a model with these `bands` expects."""
         return Samples(self.pairs, self.decoder, self.reading.with_bands(bands))
 
+    def is_volatile(self, index: int) -> bool:
+        return getattr(self.pairs[index], "is_volatile", False)
+
     def __len__(self) -> int:
         return len(self.pairs)
 

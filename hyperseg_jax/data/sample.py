@@ -18,4 +18,8 @@ class Sample(NamedTuple):
 
 
 class Stored(Sequence[Sample]):
-    """Samples that are decoded when they are indexed, the same each time. A loader caches them."""
+    """Samples that are decoded when they are indexed. A loader caches them."""
+
+    def is_volatile(self, index: int) -> bool:
+        """Whether the sample may differ each time that it is read, and so must not be cached."""
+        return False

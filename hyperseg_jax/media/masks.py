@@ -22,8 +22,8 @@ class StoredMask:
 
     Attributes:
         codes: HxW integers: values, palette indices, or colours as 0xRRGGBB.
-        kind: "grey", "bilevel" (a 1-bit file), "palette", "colour", or "blank" for the
-            background that stands for a missing file.
+        kind: "grey", "bilevel" (a 1-bit file), "palette", "colour", "blank" for the background
+            that stands for a missing file, or "classes" for int16 indices that need no table.
         palette: For palette masks, the 0xRRGGBB of each index.
         lossy: Whether the file is a JPEG.
         turned: Whether the file's own EXIF orientation was applied.

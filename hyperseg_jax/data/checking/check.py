@@ -241,7 +241,8 @@ def is_empty(pair: Pair, facts: PairFacts, labelling: Labelling) -> bool:
         return False
     colours = facts.colours if facts.kind == "palette" else None
     keys = labelling.decoder.keys(facts.kind, facts.codes, colours)
-    index, names = int(labelling.decoder.look_up(keys)[0]), labelling.labels.names
+    classes = facts.codes if facts.kind == "classes" else labelling.decoder.look_up(keys)
+    index, names = int(classes[0]), labelling.labels.names
     if any(map(is_background, names)):
         return index >= 0 and is_background(names[index])
     return index >= 0 and not np.any(keys)

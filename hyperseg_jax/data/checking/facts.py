@@ -184,6 +184,8 @@ def measure_pairs(
 
 def measure(pair: Pair, reading: DecodeOptions = _PLAINLY) -> PairFacts | str:
     """Decodes both files in full. Returns the problem if that fails."""
+    if known := getattr(pair, "facts", None):  # A pair in memory keeps its own.
+        return known
     try:
         raster, mask = reading(pair)
     except HyperSegError as error:

@@ -58,6 +58,8 @@ class CodeAudit:
 
     def classes(self, pair: Pair, facts: PairFacts) -> np.ndarray | None:
         """The class of each of the mask's codes, or None if the mask must not be used."""
+        if facts.kind == "classes":
+            return facts.codes
         colours = facts.colours if facts.kind == "palette" else None
         keys = self.decoder.keys(facts.kind, facts.codes, colours)
         unknown = self.decoder.look_up(keys) == UNKNOWN

@@ -84,11 +84,12 @@ def training_batches(
 
     def load(position: int, image: np.ndarray, label: np.ndarray) -> None:
         rng, index, spot = np.random.default_rng((seed, position)), order[position], None
+        read = functools.cache(decoded.__getitem__)  # A random sample must match its spot.
         if augmentation.rare and rng.random() < augmentation.rare:
             index, spot = augment.find_spot(
-                lambda i: decoded[i].label, index, len(samples), class_pixels, rng
+                lambda i: read(i).label, index, len(samples), class_pixels, rng
             )
-        augment_into(image, label, decoded[index], augmentation, rng, spot)
+        augment_into(image, label, read(index), augmentation, rng, spot)
 
     def start(step: int) -> _Started:
         images = np.empty((share, *augmentation.crop, 3), np.uint8)
@@ -147,7 +148,8 @@ class SampleCache:
         if kept := self._kept.get(index):
             return kept()
         sample = self._samples[index]
-        if self.bytes < self._limit:
+        is_volatile = isinstance(self._samples, Stored) and self._samples.is_volatile(index)
+        if self.bytes < self._limit and not is_volatile:
             if sample.label.max() <= np.iinfo(np.int8).max:
                 sample = sample._replace(label=sample.label.astype(np.int8))
             with self._lock:

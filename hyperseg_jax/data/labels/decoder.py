@@ -35,7 +35,7 @@ class MaskDecoder:
 
     def __call__(self, mask: StoredMask) -> np.ndarray:
         """HxW int16 classes. Codes outside the table are ignored; the check counts them."""
-        classes = self._classes(mask)
+        classes = mask.codes if mask.kind == "classes" else self._classes(mask)
         if mask.void is not None:
             classes[mask.void] = IGNORE
         return classes

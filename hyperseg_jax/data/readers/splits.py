@@ -28,7 +28,7 @@ _HEADER = re.compile(r"(?:(?:image|img|file|mask|label|id|name|path|stem)s?[\W_]
 def split_parts(source: Source, name: str) -> list[str]:
     """The splits that a name such as "train+val", "valid" or "all" stands for."""
     parts: list[str] = []
-    for word in (word.strip() for word in name.split("+")):
+    for word in [name] if name in source.splits else map(str.strip, name.split("+")):
         part = word if word in source.splits else SPLITS.get(word.lower(), word)
         if source.splits.get(part) or (part in source.splits and source.strays.get(part)):
             parts.append(part)

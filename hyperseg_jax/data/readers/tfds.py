@@ -46,8 +46,8 @@ _KNOWN = {
     "cityscapes": ("image_left", "segmentation_label", CITYSCAPES),
     "oxford_iiit_pet": ("image", "segmentation_mask", _PETS),
 }
-_IMAGE_KEYS = ("image", "img", "rgb")
-_MASK_KEYS = ("mask", "segmentation_mask", "segmentation", "annotation", "label", "labels")
+IMAGE_KEYS = ("image", "img", "rgb")
+MASK_KEYS = ("mask", "segmentation_mask", "segmentation", "annotation", "label", "labels")
 _NAME = re.compile(r"(\w[\w.-]*(?:/\w[\w.-]*)?)(?::(\d+\.\d+\.\d+))?")
 
 
@@ -176,8 +176,8 @@ def read_tfds(options: DataOptions) -> Source:
     source = Source("tfds", str(folder), {})
     features = _flatten(info.features)
     keys = (
-        _key(options.image_key or image_key, _IMAGE_KEYS, features, "--image-key", folder),
-        _key(options.mask_key or mask_key, _MASK_KEYS, features, "--mask-key", folder),
+        _key(options.image_key or image_key, IMAGE_KEYS, features, "--image-key", folder),
+        _key(options.mask_key or mask_key, MASK_KEYS, features, "--mask-key", folder),
     )
     source.notes.append(f"Images are the feature '{keys[0]}', and masks '{keys[1]}'.")
     if stored := (info.metadata or {}).get(METADATA_KEY):

@@ -110,6 +110,11 @@ class MixedSamples(Stored):
     def __len__(self) -> int:
         return self._true_count + len(self._stems)
 
+    def is_volatile(self, index: int) -> bool:
+        if index >= self._true_count or not isinstance(self._true, Stored):
+            return False
+        return self._true.is_volatile(index % len(self._true))
+
     def __getitem__(self, index: int) -> Sample:  # type: ignore[override]
         if index < self._true_count:
             return self._true[index % len(self._true)]

@@ -13,7 +13,7 @@ from PIL import Image
 from benchmarks import subjects
 from benchmarks.harness import Result, describe_machine, print_table, timed
 from hyperseg_jax.formats.orbax_model import write_model
-from hyperseg_jax.inference.stages import Stages
+from hyperseg_jax.inference.pipeline import Pipeline
 from hyperseg_jax.results.outputs import Input
 from hyperseg_jax.results.painter import Painter
 from hyperseg_jax.results.video_files import segment_video
@@ -46,7 +46,7 @@ def video(folder: Path, size: tuple[int, int], frames: int, rounds: int) -> list
             timed(lambda: [model.predict(image).size for _ in range(frames)]) / frames
         )
         whole.seconds.append(
-            timed(lambda: segment_video(item, Stages(model), Painter(model.card.labels))) / frames
+            timed(lambda: segment_video(item, Pipeline(model), Painter(model.card.labels))) / frames
         )
     share = f"{alone.median / whole.median:.0%}"
     return ["{}x{}".format(*size), alone.timing(), whole.timing(), share]

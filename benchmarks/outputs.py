@@ -17,7 +17,7 @@ from benchmarks.harness import Result, print_table, timed
 from hyperseg_jax.data.datasets import open_checked
 from hyperseg_jax.data.options import DataOptions
 from hyperseg_jax.evaluation.metrics import Scores, count_confusion
-from hyperseg_jax.inference.stages import Stages
+from hyperseg_jax.inference.pipeline import Pipeline
 from hyperseg_jax.main import main as command
 from hyperseg_jax.media.pictures import read_image
 from hyperseg_jax.results.image_files import segment_images
@@ -71,7 +71,7 @@ def rate(args: argparse.Namespace, files: list[Path], folder: Path) -> None:
         "`predict_many`, `batch_size=8`": lambda: list(model.predict_many(files, batch_size=8)),
         "a loop that saves masks and overlays": one_by_one,
         "the `predict` command's pipeline": lambda: list(
-            segment_images(inputs, Stages(model), painter)
+            segment_images(inputs, Pipeline(model), painter)
         ),
     }
     results = {name: Result() for name in ways}

@@ -1,4 +1,4 @@
-"""Segment images, folders, videos or a camera."""
+"""Segment images, folders, videos, a camera, or a dataset's split."""
 
 import argparse
 import dataclasses
@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from hyperseg_jax import process
 from hyperseg_jax.cli import flags
+from hyperseg_jax.data.options import CHOICES, DataOptions
 from hyperseg_jax.errors import HyperSegError, counted, needs_extra, suggest, summarise
 from hyperseg_jax.terminal import ProgressBar, track
 
@@ -19,6 +20,15 @@ if TYPE_CHECKING:
     from hyperseg_jax.results.outputs import Input, SaveOptions
 
 _log = logging.getLogger(__name__)
+# The data flags that decide a split's pictures: the field of DataOptions, placeholder and help.
+_DATA_FLAGS = (
+    ("layout", None, "the reader to use (default: by what the folder holds)"),
+    ("images", "FOLDER", "the images' folder inside the dataset; wildcards are allowed"),
+    ("masks", "FOLDER", "the masks' folder, or the annotation files; wildcards are allowed"),
+    ("mask_suffix", "TEXT", "what a mask's name adds to its image's, such as _mask"),
+    ("split_lists", "FOLDER", "the folder of lists such as test.txt, or 'none'"),
+    ("val_fraction", "SHARE", "how much training held out, if there is no 'val'"),
+)
 
 
 class _Failure(NamedTuple):
@@ -35,7 +45,12 @@ class _Failure(NamedTuple):
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("inputs", nargs="+", metavar="INPUT", help="a file, a folder, or camera:0")
+    parser.add_argument(
+        "inputs",
+        nargs="*",
+        metavar="INPUT",
+        help="a file, a folder, camera:0, or a .txt list of files",
+    )
     flags.add_model_flags(parser)
     parser.add_argument(
         "--output", required=True, metavar="DIR", type=Path, help="the folder for the results"
@@ -47,16 +62,30 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--value-range", metavar="LOW,HIGH", help="black and white in images of over 8 bits"
     )
+    _add_split_flags(parser)
     add_save_flags(parser)
+
+
+def _add_split_flags(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("a dataset's split, with or without labels")
+    group.add_argument("--split", metavar="NAME", help="such as val or test")
+    group.add_argument("--data", metavar="DIR", help="the dataset (default: the run's own)")
+    for field, metavar, text in _DATA_FLAGS:
+        group.add_argument(
+            "--" + field.replace("_", "-"),
+            type=float if field == "val_fraction" else str,
+            choices=CHOICES.get(field),
+            metavar=metavar,
+            help=text,
+        )
 
 
 def run(args: argparse.Namespace) -> int:
     """Exits with 1 if any input failed."""
     with process.starting_up():
-        from hyperseg_jax.inference.pipeline import check_batch_size
-        from hyperseg_jax.inference.stages import Stages
+        from hyperseg_jax.inference.pipeline import Pipeline, check_batch_size
         from hyperseg_jax.results.image_files import segment_images
-        from hyperseg_jax.results.outputs import FILES, find_inputs, refuse_overwriting
+        from hyperseg_jax.results.outputs import FILES, refuse_overwriting
         from hyperseg_jax.results.painter import Painter
         from hyperseg_jax.results.writer import collect_totals
 
@@ -65,13 +94,15 @@ def run(args: argparse.Namespace) -> int:
         raise HyperSegError(f"--output: {output} is a file. Give a folder.")
     check_batch_size(args.batch_size)
     left_out: list[Path] = []
-    inputs, problems = find_inputs(args.inputs, output, wanted, left_out)
+    options = _data_options(args)
+    model = _model(args) if options else None  # Its classes may decide how a dataset is read.
+    inputs, problems = _inputs(args, wanted, left_out, options, model)
     refuse_overwriting(inputs, overwrite=args.overwrite, wanted=wanted, output=output)
-    model = _model(args)
+    model = model or _model(args)
     labels = model.card.labels
     if "cutout" in wanted:
         wanted = dataclasses.replace(wanted, keep=kept_classes(args.keep, labels))
-    stages = Stages(model, flags.strategy_from(args), "confidence" in wanted, args.batch_size)
+    stages = Pipeline(model, flags.strategy_from(args), "confidence" in wanted, args.batch_size)
     painter = Painter(labels, args.opacity, args.legend, args.mask_values == "dataset")
 
     images = [item for item in inputs if item.kind == "image"]
@@ -96,6 +127,49 @@ def run(args: argparse.Namespace) -> int:
     for problem in problems:
         print(f"error: {problem}", file=sys.stderr)
     return 1 if problems else 0
+
+
+def _data_options(args: argparse.Namespace) -> DataOptions | None:
+    """None unless a split is asked for."""
+    given = {field: getattr(args, field) for field in ("data", *(flag[0] for flag in _DATA_FLAGS))}
+    if not args.split:
+        for field in (field for field, value in given.items() if value is not None):
+            raise HyperSegError(
+                f"--{field.replace('_', '-')} needs --split=NAME, such as val or test. To segment "
+                "every picture in a folder, give the folder as an INPUT."
+            )
+        if not args.inputs:
+            raise HyperSegError("predict needs an INPUT, such as a file or a folder, or --split.")
+        return None
+    unset = dict.fromkeys(field.name for field in dataclasses.fields(DataOptions))
+    options = flags.options_for_model(argparse.Namespace(model=args.model, **unset | given))
+    if not options.path:
+        raise HyperSegError(
+            "--split needs --data=DIR. Only a run's work directory knows its own dataset."
+        )
+    return options
+
+
+def _inputs(
+    args: argparse.Namespace,
+    wanted: "SaveOptions",
+    left_out: list[Path],
+    options: DataOptions | None,
+    model: "Segmenter | None",
+) -> tuple[list["Input"], list[str]]:
+    """`find_inputs`, with the pictures of the lists and of the split."""
+    from hyperseg_jax.data.readers.splits import LIST_SUFFIXES
+    from hyperseg_jax.results.image_files import listed_pictures, split_pictures
+    from hyperseg_jax.results.outputs import find_inputs
+
+    faults: list[str] = []
+    lists = [n for n in args.inputs if n.lower().endswith(LIST_SUFFIXES) and not Path(n).is_dir()]
+    listed = [file for name in lists for file in listed_pictures(Path(name), faults)]
+    if options and model:
+        listed += split_pictures(options, args.split, model.card, faults)
+    names = [name for name in args.inputs if name not in lists]
+    inputs, problems = find_inputs(names, args.output, wanted, left_out, listed)
+    return inputs, faults + problems
 
 
 def _model(args: argparse.Namespace) -> "Segmenter":

@@ -1,6 +1,9 @@
 """Scores a model on all local devices, states the protocol, and compares int8 with float32."""
 
 import dataclasses
+import functools
+import logging
+import os
 import statistics
 import time
 from collections.abc import Callable, Sequence
@@ -9,17 +12,29 @@ from typing import Any
 import jax
 import numpy as np
 
+from hyperseg_jax import process
+from hyperseg_jax.data.checking.check import usable_pairs
+from hyperseg_jax.data.datasets import checked, open_dataset
 from hyperseg_jax.data.labels.label_set import CAMVID_RELEASE
-from hyperseg_jax.data.opened import Samples
+from hyperseg_jax.data.memory import as_samples
+from hyperseg_jax.data.opened import Dataset, Samples
+from hyperseg_jax.data.options import DataOptions
+from hyperseg_jax.data.readers.source import names_digest
+from hyperseg_jax.data.readers.splits import ALL, hold_out
 from hyperseg_jax.data.sample import Sample
+from hyperseg_jax.errors import HyperSegError, counted
 from hyperseg_jax.evaluation.metrics import Scores, count_confusion, percent
+from hyperseg_jax.files import PathLike, user_path
+from hyperseg_jax.formats import workdir
 from hyperseg_jax.formats.release import PRESET_INPUTS
-from hyperseg_jax.inference.pipeline import ForwardPass, check_batch_size, map_ahead
+from hyperseg_jax.inference import loader
+from hyperseg_jax.inference.pipeline import InOrder, Pipeline, Prepared, check_batch_size
 from hyperseg_jax.inference.segmenter import Segmenter, Strategy
-from hyperseg_jax.inference.stages import Stages
 from hyperseg_jax.media.pictures import ImageSource, read_image
-from hyperseg_jax.terminal import track
+from hyperseg_jax.terminal import ProgressBar, track
 
+__all__ = ["evaluate"]
+_log = logging.getLogger(__name__)
 # Called with an image's index, its sample, its prediction and its own confusion matrix.
 Observer = Callable[[int, Sample, np.ndarray, np.ndarray], None]
 MOST_LOSS = 0.01  # Of mIoU, before a warning.
@@ -27,40 +42,149 @@ LEAST_AGREEMENT = 0.98  # Of the labels, where there are no masks.
 
 
 def evaluate(
-    model: Segmenter,
-    samples: Sequence[Sample],
+    model: Segmenter | PathLike,
+    samples: Any = None,
     *,
+    split: str | None = None,
     batch_size: int | None = None,
     strategy: Strategy = Strategy(),  # noqa: B008 (it is frozen)
     shard: tuple[int, int] = (0, 1),
     observer: Observer | None = None,
 ) -> Scores:
-    """Scores every sample once, at its label's own size, in one confusion matrix.
+    """Scores every picture once, at its label's own size, in one confusion matrix.
 
-    `batch_size` is as in `Segmenter.predict_many`. The padding of a short batch is not scored.
-    `shard=(index, count)` takes every `count`-th sample, for one of several processes.
+    Args:
+        model: A `Segmenter`, or anything that `load` takes.
+        samples: A folder, another value of `--data`, or `DataOptions`; anything with `__len__` and
+            `__getitem__` that gives (HxWx3 uint8, HxW int) pairs, such as a PyTorch `Dataset`; or
+            None for the data of the model's run.
+        split: Of a folder. By default "val", or all of a folder that has no splits and is not the
+            model's training data.
+        batch_size: As in `Segmenter.predict_many`. The padding of a short batch is not scored.
+        strategy: Test-time augmentation and sliding windows.
+        shard: `(index, count)` takes every `count`-th picture, for one of several processes.
+        observer: Sees each picture's result, in order.
     """
     check_batch_size(batch_size)
+    model, samples, _ = open_inputs(model, samples, split)
+    with ProgressBar("Scoring", len(range(shard[0], len(samples), shard[1]))) as bar:
+
+        def observe(*result: Any) -> None:
+            bar.advance()
+            if observer:
+                observer(*result)
+
+        return score(Pipeline(model, strategy, batch_size=batch_size), samples, shard, observe)
+
+
+def score(
+    stages: Pipeline,
+    samples: Sequence[Sample],
+    shard: tuple[int, int],
+    observer: Observer,
+    in_order: InOrder | None = None,
+) -> Scores:
+    """`evaluate` on opened samples. The tag that `in_order` gets is an index and its sample."""
+    model, devices = stages.model, jax.local_devices()
     if isinstance(samples, Samples):
         samples = samples.with_bands(model.card.preprocessing.bands)
-    classes, devices = model.spec.num_classes, jax.local_devices()
 
-    def prepare(index: int) -> tuple[tuple[int, Sample], ForwardPass | None]:
+    def prepare(index: int) -> tuple[tuple[int, Sample], Prepared]:
         sample = samples[index]
-        fitted = Stages(model, strategy).prepare(sample.image).fitted
-        return (index, sample), ForwardPass(fitted, sample.label.shape) if fitted else None
+        return (index, sample), stages.prepare(sample.image, sample.label.shape)
 
-    indices = range(shard[0], len(samples), shard[1])
+    indices, classes = range(shard[0], len(samples), shard[1]), model.spec.num_classes
     threads = 1 if devices[0].platform == "cpu" else 4 * len(devices)
-    jobs = map_ahead(prepare, indices, threads=threads, ahead=2 * max(threads, batch_size or 1))
     matrix = np.zeros((classes, classes), np.int64)
-    for (index, sample), wait in model.start_ahead(jobs, batch_size):
-        prediction = wait() if callable(wait) else model.predict(sample.image, **vars(strategy))
-        own = count_confusion(sample.label, prediction, classes)
-        matrix += own
-        if observer:
-            observer(index, sample, prediction, own)
+    ahead = stages.batch_size or 0
+    started = stages.run(indices, prepare, threads=threads, ahead=ahead, in_order=in_order)
+    for (index, sample), finish in started:
+        prediction = finish().labels
+        matrix += (own := count_confusion(sample.label, prediction, classes))
+        observer(index, sample, prediction, own)
     return Scores(model.class_names, matrix, len(indices))
+
+
+def open_inputs(
+    model: Segmenter | PathLike, data: Any, split: str | None = None
+) -> tuple[Segmenter, Sequence[Sample], str | None]:
+    """The model, the checked samples and their split's name, from what `evaluate` takes.
+
+    A model whose classes have no names gets those of a folder.
+    """
+    model = _as_segmenter(model)
+    if not (data is None or isinstance(data, str | os.PathLike | DataOptions)):
+        if split:
+            raise HyperSegError(f"split={split!r} needs a folder. Leave it out for data in memory.")
+        return model, _checked_items(model, data), None
+    dataset, split = _open_split(model, _data_options(model, data), split)
+    dataset, report = checked(dataset, [split])
+    for text in (*report.notes, *report.warnings):
+        _log.info("%s", text)
+    model = model.with_preprocessing(bands=dataset.bands).with_labels(dataset.labels)
+    return model, dataset.split(split), split
+
+
+def _as_segmenter(model: Any) -> Segmenter:
+    if isinstance(model, Segmenter):
+        return model
+    if not isinstance(model, str | os.PathLike):
+        raise HyperSegError(
+            f"model is a {type(model).__name__}. Pass a Segmenter, such as run.model, or the path "
+            "or name of a model."
+        )
+    process.start_jax()
+    opened = loader.load(model)
+    opened.origin = os.fspath(model)
+    return opened
+
+
+def _checked_items(model: Segmenter, data: Any) -> Sequence[Sample]:
+    """Reads each of a user's items, so that a bad one is named before anything is compiled."""
+    samples = as_samples(data, model.card.labels)
+    if samples is not data and isinstance(samples, Samples):
+        for _ in samples.with_bands(model.card.preprocessing.bands):
+            pass
+    return samples
+
+
+def _data_options(model: Segmenter, data: PathLike | DataOptions | None) -> DataOptions:
+    """A folder is divided as the model's run divided its own."""
+    if isinstance(data, DataOptions):
+        return data
+    if data is not None:
+        return DataOptions(os.fspath(data), **_hold_out_options(model, os.fspath(data)))
+    options = DataOptions(**workdir.data_options(user_path(model.origin)) if model.origin else {})
+    if not options.path:
+        raise HyperSegError(
+            "There is no data to score on. Pass a folder or (image, mask) pairs: only the work "
+            "directory of a run that trained on a folder knows its own."
+        )
+    return options
+
+
+def _hold_out_options(model: Segmenter, data: str) -> dict[str, Any]:
+    return workdir.hold_out_options(user_path(model.origin), data) if model.origin else {}
+
+
+def _open_split(model: Segmenter, options: DataOptions, split: str | None) -> tuple[Dataset, str]:
+    """Reads the dataset once. Whether it is to be divided is known only after that."""
+    labels, bands = model.card.labels, model.card.preprocessing.bands
+    # Only the run's own folder inherits the run's rules for reading.
+    is_own = "reading_version" in _hold_out_options(model, options.path)
+    if split or is_own or options.val_split != DataOptions.val_split:
+        return open_dataset(options, labels, bands), split or options.val_split
+    whole = open_dataset(dataclasses.replace(options, val_split=ALL), labels, bands)
+    if len(whole.split_names) == 1 and names_digest(whole.source) != model.card.data_names:
+        _log.info(
+            "%s has no splits and is not known as the model's training data, so all %s are "
+            "scored. --split=val scores only those that training would hold out.",
+            *(options.path, counted(len(whole.source.pairs()), "picture")),
+        )
+        return whole, ALL
+    dataset = dataclasses.replace(whole, options=options)
+    hold_out(dataset.source, options, functools.partial(usable_pairs, dataset))
+    return dataset, options.val_split
 
 
 def describe_protocol(model: Segmenter, strategy: Strategy) -> str:

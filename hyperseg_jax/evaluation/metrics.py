@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from hyperseg_jax.errors import counted
+from hyperseg_jax.errors import counted, summarise
 
+__all__ = ["Scores"]
 _DRAWS = 1000
 # Neighbouring frames are alike, so the bootstrap alone would trust far too small a lead.
 LEAST_LEAD = 0.01
@@ -20,13 +21,27 @@ def count_confusion(truth: np.ndarray, prediction: np.ndarray, classes: int) -> 
     return np.bincount(cells, minlength=classes**2).astype(np.int64).reshape(classes, classes)
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Scores:
-    """The result of `images` images."""
+    """How well a model labels a set of pictures. Every score is from 0 to 1.
+
+    Attributes:
+        names: The classes.
+        matrix: The confusion matrix: pixels by true class (rows) and predicted class.
+        images: How many pictures were scored.
+        loss: The validation loss, if training asked for it.
+    """
 
     names: tuple[str, ...]
     matrix: np.ndarray
     images: int
+    loss: float | None = None
+
+    def __repr__(self) -> str:
+        numbers = {"miou": self.miou, "pixel_accuracy": self.pixel_accuracy, "loss": self.loss}
+        means = [f"{key}={value:.4f}" for key, value in numbers.items() if value is not None]
+        each = [f"{name!r}: {iou and round(iou, 4)}" for name, iou in self.iou.items()]
+        return f"Scores({', '.join(means)}, images={self.images}, iou={{{summarise(each, 8)}}})"
 
     @property
     def pixels(self) -> int:
@@ -35,7 +50,7 @@ class Scores:
 
     @property
     def iou(self) -> dict[str, float | None]:
-        """None for a class that is in neither the truth nor the prediction."""
+        """By class name. None for a class that is in neither the truth nor the prediction."""
         both = self.matrix.diagonal()
         either = self.matrix.sum(0) + self.matrix.sum(1) - both
         counts = zip(self.names, both.tolist(), either.tolist(), strict=True)

@@ -1,18 +1,24 @@
-"""The evaluation report: one HTML page that needs no other file and runs no script."""
+"""The evaluation report: text, JSON, and one HTML page that needs no other file and no script."""
 
 import base64
 import io
 from html import escape
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from PIL import Image
 
 from hyperseg_jax.data.labels import LabelSet
 from hyperseg_jax.data.sample import Sample
+from hyperseg_jax.errors import HyperSegError, counted
+from hyperseg_jax.evaluation.evaluate import describe_protocol, evaluate, open_inputs
 from hyperseg_jax.evaluation.metrics import Scores, percent
+from hyperseg_jax.files import PathLike, user_path, write_text
+from hyperseg_jax.inference.pipeline import check_batch_size
+from hyperseg_jax.inference.segmenter import Segmenter, Strategy
 from hyperseg_jax.media.drawing import overlay
 
+__all__ = ["write_report"]
 _SHOWN = 5
 _LARGEST_MATRIX = 40
 _STYLE = """
@@ -31,6 +37,64 @@ figure { margin: 1em 0 }
 figure div { display: grid; grid-template-columns: repeat(3, 1fr); gap: 6px }
 img { width: 100% } .note { color: #586174 }
 """
+
+
+def write_report(model: Segmenter | PathLike, data: Any, path: PathLike, **options: Any) -> Scores:
+    """Scores `model` as `evaluate` does, writes the page of `eval --html`, and returns the scores.
+
+    `options` are `evaluate`'s `split`, `batch_size` and `strategy`. Only a page is overwritten.
+    """
+    target = user_path(path)
+    if target.is_dir() or (target.is_file() and target.suffix.lower() not in (".html", ".htm")):
+        raise HyperSegError(f"{path} exists and is no HTML file. Give a path such as report.html.")
+    evaluation = run_evaluation(model, data, pictures=True, **options)
+    write_text(target, evaluation.to_html())
+    return evaluation.scores
+
+
+class Evaluation(NamedTuple):
+    """Scores, and how they came about. Data in memory has no `split`."""
+
+    model: Segmenter
+    split: str | None
+    protocol: str
+    scores: Scores
+    gallery: "Gallery"
+
+    @property
+    def model_name(self) -> str:
+        name, step = self.model.origin or "HyperSeg", self.model.step
+        return name if step is None else f"{name}, step {step}"
+
+    def to_text(self) -> str:
+        how = f"Model: {self.model_name}.\nSplit: {self.split or 'all'}. Protocol: {self.protocol}"
+        return f"{self.scores.to_text()}\n{how}"
+
+    def to_json(self) -> dict[str, Any]:
+        model = {"model": self.model.origin, "step": self.model.step}
+        return self.scores.to_json() | model | {"split": self.split, "protocol": self.protocol}
+
+    def to_html(self) -> str:
+        title = f"{self.model_name} on {self.split or counted(self.scores.images, 'picture')}"
+        return html_report(self.scores, self.gallery, title, self.protocol)
+
+
+def run_evaluation(
+    model: Segmenter | PathLike,
+    data: Any,
+    *,
+    pictures: bool,
+    split: str | None = None,
+    batch_size: int | None = None,
+    strategy: Strategy = Strategy(),  # noqa: B008 (it is frozen)
+) -> Evaluation:
+    """`evaluate`, with all that a report says. `pictures` keeps the best and worst for the page."""
+    check_batch_size(batch_size)
+    model, samples, split = open_inputs(model, data, split)
+    gallery = Gallery(model.card.labels)
+    observer = gallery.consider if pictures else None
+    scores = evaluate(model, samples, batch_size=batch_size, strategy=strategy, observer=observer)
+    return Evaluation(model, split, describe_protocol(model, strategy), scores, gallery)
 
 
 class _Entry(NamedTuple):

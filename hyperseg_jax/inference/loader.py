@@ -137,11 +137,11 @@ class NativeSegmenter(Segmenter):
             )
         return super()._fed(how)
 
-    def _labels(self, pixels: np.ndarray, strategy: Strategy) -> np.ndarray:
+    def runtime_labels(self, image: np.ndarray, strategy: Strategy) -> np.ndarray | None:
         stored = self.native.card.preprocessing
         how = dataclasses.replace(self.card.preprocessing, bands=stored.bands)
         if (how, strategy) != (stored, Strategy()):
-            return super()._labels(pixels, strategy)
-        self._remark_on((pixels.shape[0], pixels.shape[1]))
+            return None
+        self._remark_on((image.shape[0], image.shape[1]))
         with _as_our_errors():
-            return self.native.model.predict(pixels)
+            return self.native.model.predict(image)

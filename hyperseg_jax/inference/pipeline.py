@@ -1,11 +1,13 @@
-"""The one prediction pipeline: decode ahead, batch for the devices, and finish in order."""
+"""The one prediction pipeline: prepare ahead, batch for the devices, and finish in order."""
 
 import collections
+import contextlib
+import dataclasses
 import functools
 import itertools
 import math
 import os
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeVar
 
@@ -13,50 +15,57 @@ import jax
 import numpy as np
 
 from hyperseg_jax.errors import HyperSegError
-from hyperseg_jax.inference.sizes import Fitted, Size
-from hyperseg_jax.inference.tiles import ScoreMap, start_labels
+from hyperseg_jax.inference.sizes import Fitted, Size, fit_image
+from hyperseg_jax.inference.tiles import (
+    ScoreMap,
+    Tiles,
+    argmax_tiles,
+    render_probabilities,
+    start_labels,
+)
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+Tag = TypeVar("Tag")  # The caller's own data on an image, which comes back with its result.
 # Unless told otherwise, an accelerator's batch holds this many pixels, in at most so many images.
 _BATCH_PIXELS, _LARGEST_BATCH = 8 * 512 * 1024, 16
-Tag = TypeVar("Tag")
 
 
-def helper_threads() -> int:
-    """How many threads are to decode, and how many to write: half of this process's cores."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max(1, min(8, (cores or 1) // 2))
+@dataclasses.dataclass(frozen=True)
+class Strategy:
+    """Test-time augmentation and sliding windows.
+
+    Attributes:
+        flip: Test-time augmentation: also run on the mirror image, and average the probabilities.
+        scales: Likewise for each of these multiples of the usual scale.
+        window: Slide windows of this height and width, in the network's input pixels, over the
+            image at its native scale.
+    """
+
+    flip: bool = False
+    scales: Sequence[float] = (1.0,)
+    window: Size | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "scales", tuple(self.scales))
+        if not 1 <= len(self.scales) <= 16 or not all(0 < scale <= 8 for scale in self.scales):
+            raise HyperSegError(f"scales is {self.scales}: give 1 to 16 factors above 0, up to 8.")
 
 
-def map_ahead(
-    function: Callable[[Item], Result], items: Iterable[Item], *, threads: int = 1, ahead: int = 2
-) -> Generator[Result, None, None]:
-    """`map`, in order, with up to `ahead` further results under way. `items` is read in place."""
-    pool = ThreadPoolExecutor(threads)
-    futures = _submitted(pool, function, items)
-    try:
-        pending = collections.deque(itertools.islice(futures, ahead))
-        for future in futures:
-            pending.append(future)
-            yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
-    finally:
-        pool.shutdown(cancel_futures=True)
+class Prepared(NamedTuple):
+    """An image, and the network's input for it."""
+
+    image: np.ndarray
+    fitted: Fitted | None  # None if the image takes several passes.
+    size: Size | None = None  # Of the labels of a single pass, if it is not the image's.
 
 
-def _submitted(
-    pool: ThreadPoolExecutor, function: Callable[[Item], Result], items: Iterable[Item]
-) -> Iterator[Future[Result]]:
-    """An error of `items` waits its turn, behind the results before it."""
-    try:
-        for item in items:
-            yield pool.submit(function, item)
-    except Exception as error:
-        failed: Future[Result] = Future()
-        failed.set_exception(error)
-        yield failed
+class Prediction(NamedTuple):
+    """An image, each pixel's class, and if it was asked for, that class's probability."""
+
+    image: np.ndarray
+    labels: np.ndarray
+    confidence: np.ndarray | None
 
 
 class ForwardPass(NamedTuple):
@@ -73,6 +82,111 @@ class ForwardPass(NamedTuple):
 
 # The scores, or a function that waits for the labels. None if nothing was requested.
 PassResult = ScoreMap | Callable[[], np.ndarray] | None
+# Waits for a prediction, on any thread. The probabilities pass through its argument, if it has one.
+Finish = Callable[..., Prediction]
+# A stage before the argmax. It gets an image's tag and the logits of its single pass, or else its
+# probabilities, and returns either. The tiles are computed as they are read, so a stage that keeps
+# state from image to image, as temporal smoothing does, must read them before it returns.
+InOrder = Callable[[Any, ScoreMap | Tiles], ScoreMap | Tiles]
+
+
+class Pipeline(NamedTuple):
+    """The way of every image to its labels: `prepare`, `start`, and the `Finish` that it gives.
+
+    `predict` takes one image through them on the caller's thread, and `run` overlaps many.
+    """
+
+    model: Any  # A `Segmenter`, whose module imports this one.
+    strategy: Strategy = Strategy()
+    confidence: bool = False
+    batch_size: int | None = None
+
+    def predict(self, image: np.ndarray) -> Prediction:
+        """One image, with no threads."""
+        return self._by_runtime(image) or self.infer(self.prepare(image))
+
+    def run(
+        self,
+        items: Iterable[Item],
+        prepare: Callable[[Item], tuple[Tag, Prepared | None]],
+        *,
+        threads: int = 0,
+        ahead: int = 0,
+        probabilities: bool = False,
+        in_order: InOrder | None = None,
+    ) -> Generator[tuple[Tag, Finish], None, None]:
+        """`start` on `items`, which `threads` read and `prepare` ahead of the network.
+
+        They stay twice their number of items ahead, or twice `ahead` if that is more.
+        """
+        threads = threads or helper_threads()
+        ahead = 2 * max(threads, ahead)
+        with contextlib.closing(map_ahead(prepare, items, threads=threads, ahead=ahead)) as jobs:
+            yield from self.start(jobs, probabilities=probabilities, in_order=in_order)
+
+    def prepare(self, image: np.ndarray, size: Size | None = None) -> Prepared:
+        """The work that needs no device. For `size`, see `Prepared`."""
+        single = self.model.is_single_pass(image.shape[:2], self.strategy)
+        return Prepared(image, fit_image(image, self.model.card) if single else None, size)
+
+    def start(
+        self,
+        jobs: Iterable[tuple[Tag, Prepared | None]],
+        *,
+        probabilities: bool = False,
+        in_order: InOrder | None = None,
+    ) -> Iterator[tuple[Tag, Any]]:
+        """Runs the network in batches, ahead of the consumer, and gives each job's `Finish`.
+
+        A job of None keeps its place, and gives None. `probabilities` says that they will be
+        wanted from `Finish`. `in_order` sees each image once, in order, on the consumer's thread.
+        """
+        soft = probabilities or self.confidence
+
+        def forward_pass(job: Prepared | None) -> ForwardPass | None:
+            if not (job and job.fitted):
+                return None
+            return ForwardPass(job.fitted, None if soft or in_order else _label_size(job))
+
+        passes = (((tag, job), forward_pass(job)) for tag, job in jobs)
+        for (tag, job), result in self.model.start_ahead(passes, self.batch_size):
+            if job and in_order:
+                result = in_order(tag, result or self._tiles(job))
+                if isinstance(result, ScoreMap) and not soft:
+                    result = start_labels(result, _label_size(job))
+            yield tag, job and functools.partial(self._finish, job, result)
+
+    def infer(self, prepared: Prepared) -> Prediction:
+        """Starts and finishes one image."""
+        ((_, finish),) = self.start([(None, prepared)])
+        return finish()
+
+    def _finish(
+        self,
+        job: Prepared,
+        result: PassResult | Tiles,
+        through: Callable[[Tiles], Tiles] | None = None,
+    ) -> Prediction:
+        if callable(result):
+            return Prediction(job.image, result(), None)
+        if result is None and not through and (done := self._by_runtime(job.image)):
+            return done
+        size, classes = _label_size(job), self.model.spec.num_classes
+        if isinstance(result, ScoreMap):
+            result = render_probabilities([result], size)
+        tiles = (through or iter)(result or self._tiles(job))
+        return Prediction(job.image, *argmax_tiles(tiles, size, classes, self.confidence))
+
+    def _tiles(self, job: Prepared) -> Tiles:
+        yield from self.model.probability_tiles(job.image, self.strategy)
+
+    def _by_runtime(self, image: np.ndarray) -> Prediction | None:
+        labels = None if self.confidence else self.model.runtime_labels(image, self.strategy)
+        return None if labels is None else Prediction(image, labels, None)
+
+
+def _label_size(job: Prepared) -> Size:
+    return job.size if job.size and job.fitted else (job.image.shape[0], job.image.shape[1])
 
 
 def check_batch_size(batch_size: int | None) -> None:
@@ -98,10 +212,10 @@ def start_ahead(
     try:
         for chunk in _chunks(jobs, batch_size):
             is_only_job = not waiting and len(chunk) == 1
-            answers: dict[int, PassResult] = {}
+            results: dict[int, PassResult] = {}
             for places, slots in _batches([r for _, r in chunk], 1 if is_only_job else batch_size):
-                answers.update(zip(places, run(list(places.values()), slots), strict=True))
-            waiting.append([(tag, answers.get(i)) for i, (tag, _) in enumerate(chunk)])
+                results.update(zip(places, run(list(places.values()), slots), strict=True))
+            waiting.append([(tag, results.get(i)) for i, (tag, _) in enumerate(chunk)])
             if len(waiting) > len(devices):
                 yield from waiting.popleft()
     except Exception:
@@ -160,8 +274,8 @@ def _run(
         if request.output == "labels":
             yield functools.partial(_downloaded, result, i)
         else:
-            view = ScoreMap(_one(result, i), stride, request.fitted.content)
-            yield start_labels(view, request.size) if request.size else view
+            scores = ScoreMap(_one(result, i), stride, request.fitted.content)
+            yield start_labels(scores, request.size) if request.size else scores
 
 
 def _downloaded(labels: Any, index: int) -> np.ndarray:
@@ -172,3 +286,39 @@ def _one(scores: Any, index: int) -> Any:
     if len(scores) == 1 or isinstance(scores, np.ndarray):
         return scores if len(scores) == 1 else scores[index : index + 1]
     return jax.lax.dynamic_slice_in_dim(scores, index, 1)
+
+
+def helper_threads() -> int:
+    """How many threads are to decode, and how many to write: half of this process's cores."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max(1, min(8, (cores or 1) // 2))
+
+
+def map_ahead(
+    function: Callable[[Item], Result], items: Iterable[Item], *, threads: int = 1, ahead: int = 2
+) -> Generator[Result, None, None]:
+    """`map`, in order, with up to `ahead` further results under way. `items` is read in place."""
+    pool = ThreadPoolExecutor(threads)
+    futures = _submitted(pool, function, items)
+    try:
+        pending = collections.deque(itertools.islice(futures, ahead))
+        for future in futures:
+            pending.append(future)
+            yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _submitted(
+    pool: ThreadPoolExecutor, function: Callable[[Item], Result], items: Iterable[Item]
+) -> Iterator[Future[Result]]:
+    """An error of `items` waits its turn, behind the results before it."""
+    try:
+        for item in items:
+            yield pool.submit(function, item)
+    except Exception as error:
+        failed: Future[Result] = Future()
+        failed.set_exception(error)
+        yield failed

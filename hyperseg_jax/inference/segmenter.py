@@ -20,48 +20,21 @@ from hyperseg_jax.inference.network import Network, Precision
 from hyperseg_jax.inference.pipeline import (
     ForwardPass,
     PassResult,
+    Pipeline,
+    Prepared,
+    Strategy,
     Tag,
     check_batch_size,
-    helper_threads,
-    map_ahead,
 )
 from hyperseg_jax.inference.sizes import Fitted, Size, fit_image
-from hyperseg_jax.inference.tiles import (
-    Rows,
-    ScoreMap,
-    Tiles,
-    argmax_tiles,
-    render_labels,
-    render_probabilities,
-    slide,
-)
+from hyperseg_jax.inference.tiles import Rows, ScoreMap, Tiles, render_probabilities, slide
 from hyperseg_jax.media.drawing import Colour
 from hyperseg_jax.media.pictures import ImageSource, as_rgb, check_order
 from hyperseg_jax.models.spec import ModelSpec
 from hyperseg_jax.models.variables import Variables
 
+__all__ = ["Segmenter", "Strategy"]
 _REMARKING = threading.Lock()
-
-
-@dataclasses.dataclass(frozen=True)
-class Strategy:
-    """Ways to spend more time on an image.
-
-    Attributes:
-        flip: Also run on the mirror image, and average the probabilities.
-        scales: Likewise for each of these multiples of the usual scale.
-        window: Slide windows of this height and width, in the network's input pixels, over the
-            image at its native scale.
-    """
-
-    flip: bool = False
-    scales: Sequence[float] = (1.0,)
-    window: Size | None = None
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "scales", tuple(self.scales))
-        if not 1 <= len(self.scales) <= 16 or not all(0 < scale <= 8 for scale in self.scales):
-            raise HyperSegError(f"scales is {self.scales}: give 1 to 16 factors above 0, up to 8.")
 
 
 class Segmenter:
@@ -70,12 +43,14 @@ class Segmenter:
     Attributes:
         card: The architecture, the classes and the preprocessing.
         variables: The `params` and `batch_stats` of `HyperSeg(card.spec)`, as NumPy arrays.
-        precision: Of the operands of its products.
+        precision: Of the operands of its GEMMs and convolutions.
+        origin: The path or name that it was loaded from, if any.
         step: The training step that it was saved at, if it comes from a run.
         quiet: It says nothing of the pictures' sizes: it has once, or the user has chosen a scale.
     """
 
     usual_batch_size: int | None = None  # None leaves it to the device and the input's size.
+    origin: str | None = None
     step: int | None = None
     quiet = False
 
@@ -146,10 +121,11 @@ class Segmenter:
     ) -> np.ndarray:
         """The class index of each pixel of a file, a PIL image or an HxWx3 or HxW uint8 array.
 
-        The result is uint8, or int32 above 256 classes. OpenCV's frames need `order="bgr"`. See
-        `Strategy` for the other options.
+        The result is uint8, or int32 above 256 classes. OpenCV's frames need `order="bgr"`.
+        `flip` and `scales` are test-time augmentation, and `window` slides windows: see `Strategy`.
         """
-        return self._labels(self._read(image, order), Strategy(flip, scales, window))
+        pixels = self._read(image, order)
+        return Pipeline(self, Strategy(flip, scales, window)).predict(pixels).labels
 
     def predict_many(
         self,
@@ -170,19 +146,12 @@ class Segmenter:
             raise HyperSegError("predict_many takes several images. Pass a list, or use predict.")
         check_batch_size(batch_size)
         check_order(order)
-        strategy, threads = Strategy(flip, scales, window), helper_threads()
-
-        def prepare(image: ImageSource) -> tuple[np.ndarray, ForwardPass | None]:
-            size = (pixels := self._read(image, order)).shape[:2]
-            single = self.is_single_pass(size, strategy)
-            return pixels, ForwardPass(fit_image(pixels, self.card), size) if single else None
-
+        stages = Pipeline(self, Strategy(flip, scales, window), batch_size=batch_size)
         # Once the next image is taken, the caller may refill an array or close a PIL image.
         loaded = (self._read(x, order) if isinstance(x, Image.Image) else x for x in images)
         held = (copy.deepcopy(x) if hasattr(x, "shape") else x for x in loaded)
-        jobs = map_ahead(prepare, held, threads=threads, ahead=2 * threads)
-        started = self.start_ahead(jobs, batch_size)
-        return (wait() if callable(wait) else self._labels(x, strategy) for x, wait in started)
+        started = stages.run(held, lambda x: (None, stages.prepare(self._read(x, order))))
+        return (finish().labels for _, finish in started)
 
     def probabilities(
         self,
@@ -210,9 +179,8 @@ class Segmenter:
         order: str = "rgb",
     ) -> tuple[np.ndarray, np.ndarray]:
         """What `predict` gives, and the float32 probability of each pixel's class."""
-        pixels = self._read(image, order)
-        tiles = self.probability_tiles(pixels, Strategy(flip, scales, window))
-        labels, confidence = argmax_tiles(tiles, pixels.shape[:2], self.spec.num_classes, True)
+        stages = Pipeline(self, Strategy(flip, scales, window), confidence=True)
+        _, labels, confidence = stages.predict(self._read(image, order))
         assert confidence is not None
         return labels, confidence
 
@@ -230,19 +198,21 @@ class Segmenter:
     def start_ahead(
         self, jobs: Iterable[tuple[Tag, ForwardPass | None]], batch_size: int | None
     ) -> Iterator[tuple[Tag, PassResult]]:
-        """`batching.start_ahead` on this model's network."""
+        """`pipeline.start_ahead` on this model's network."""
         batch_size = batch_size or self.usual_batch_size
         return pipeline.start_ahead(self.network, self.spec.output_stride, jobs, batch_size)
 
     def is_single_pass(self, size: Size, strategy: Strategy) -> bool:
-        """Whether an image of `size` takes one run of the network, as `predict_fitted` makes."""
+        """Whether an image of `size` takes one run of the network."""
         return strategy == Strategy() and not self.window_for(size, strategy)
 
     def predict_fitted(self, fitted: Fitted, size: Size) -> np.ndarray:
         """`predict` for an image of `size` that `fit_image` has prepared, as on another thread."""
-        if ForwardPass(fitted, size).output == "labels":
-            return np.array(self.network("labels", fitted.pixels[None]))[0]
-        return render_labels(self._view(fitted), size)
+        return Pipeline(self).infer(Prepared(fitted.pixels, fitted, size)).labels
+
+    def runtime_labels(self, image: np.ndarray, strategy: Strategy) -> np.ndarray | None:
+        """The labels, if the C++ runtime runs this model and can do the whole pipeline itself."""
+        return None
 
     def window_for(self, size: Size, strategy: Strategy) -> Size | None:
         """The window to use, in the image's pixels."""
@@ -257,7 +227,7 @@ class Segmenter:
         return max(1, int(window[0] / scale)), max(1, int(window[1] / scale))
 
     def _window_scale(self, size: Size, strategy: Strategy) -> float:
-        """Who asks for windows has a raster, whose scale does not follow from its size."""
+        """Windows are asked for on rasters, whose scale does not follow from its size."""
         how = self.card.preprocessing
         return how.scale if strategy.window else how.scale_for(size)
 
@@ -276,22 +246,12 @@ class Segmenter:
     def _read(self, image: ImageSource, order: str = "rgb") -> np.ndarray:
         return as_rgb(image, self.card.preprocessing.bands, order)
 
-    def _labels(self, pixels: np.ndarray, strategy: Strategy) -> np.ndarray:
-        size = pixels.shape[0], pixels.shape[1]
-        if self.is_single_pass(size, strategy):
-            return self.predict_fitted(fit_image(pixels, self.card), size)
-        return argmax_tiles(
-            self.probability_tiles(pixels, strategy), size, self.spec.num_classes, False
-        )[0]
-
-    def _view(self, fitted: Fitted, mirrored: bool = False) -> ScoreMap:
-        scores = self.network("scores", fitted.pixels[None])
-        return ScoreMap(scores, self.spec.output_stride, fitted.content, mirrored)
-
     def _averaged(self, card: ModelCard, strategy: Strategy, x: np.ndarray) -> Tiles:
-        views = [
-            self._view(fit_image(x[:, ::-1] if mirrored else x, card, zoom), mirrored)
-            for zoom in strategy.scales
-            for mirrored in ((False, True) if strategy.flip else (False,))
-        ]
-        return render_probabilities(views, (x.shape[0], x.shape[1]))
+        """Test-time augmentation: the mean probabilities of a pass for each scale and flip."""
+        passes = []
+        for zoom in strategy.scales:
+            for mirrored in (False, True) if strategy.flip else (False,):
+                pixels, content = fit_image(x[:, ::-1] if mirrored else x, card, zoom)
+                scores = self.network("scores", pixels[None])
+                passes.append(ScoreMap(scores, self.spec.output_stride, content, mirrored))
+        return render_probabilities(passes, (x.shape[0], x.shape[1]))

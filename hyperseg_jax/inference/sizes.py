@@ -72,7 +72,11 @@ def _rung(side: int, stride: int) -> int:
 
 
 def changed(how: Preprocessing, **changes: Any) -> Preprocessing:
-    """`how` with other values. `scale` may be "auto"; a number fixes it."""
+    """`how` with other values. `scale` may be "auto"; a number fixes it.
+
+    For a model that stores no range of sizes, "auto" aims at its median training picture, unless
+    that is `DEFAULT_WINDOW`, which may have been only a window.
+    """
     scale = changes.pop("scale", None)
     if scale == "auto":
         if not how.trained_pixels and how.size == DEFAULT_WINDOW:

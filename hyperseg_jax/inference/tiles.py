@@ -69,6 +69,16 @@ def render_probabilities(
         yield region, _crop(np.asarray(tile), [part.stop - part.start for part in region])
 
 
+def sample_logits(view: ScoreMap, size: Size, rows: np.ndarray, cols: np.ndarray) -> Array:
+    """The 1xHxWxC logits at these rows and columns of a picture of `size`."""
+    taps = []
+    for axis, points in enumerate((rows, cols)):
+        side = view.scores.shape[1 + axis]
+        whole = bilinear_taps(side, view.stride, view.content[axis], size[axis])
+        taps.append(Taps(*(np.take(part, points, axis=0) for part in whole)))
+    return _resize(view.scores, *taps)
+
+
 def argmax_tiles(
     tiles: Tiles, size: Size, classes: int, with_confidence: bool
 ) -> tuple[np.ndarray, np.ndarray | None]:
@@ -82,7 +92,7 @@ def argmax_tiles(
     return labels, confidence
 
 
-_labels = jax.jit(resize_argmax)
+_labels, _resize = jax.jit(resize_argmax), jax.jit(resize)
 
 
 @jax.jit
@@ -143,7 +153,7 @@ def slide(
     """In reading order, the image's class probabilities, from those of its overlapping windows.
 
     A window counts less towards its edges. Of the image's whole width, only the rows in which two
-    rows of windows overlap are held.
+    rows of windows overlap are held, at 4 bytes for each pixel and class.
     """
     height, width = min(window[0], image.shape[0]), min(window[1], image.shape[1])
     rows, columns = layout(image.shape[0], height), layout(image.shape[1], width)

@@ -12,7 +12,7 @@ import rasterio
 import rasterio.features
 import shapely
 
-from hyperseg_jax.inference.stages import Finish, Prediction, Stages
+from hyperseg_jax.inference.pipeline import Finish, Pipeline, Prediction
 from hyperseg_jax.inference.tiles import Tiles, argmax_tiles
 from hyperseg_jax.media import discovery as names
 from hyperseg_jax.media.pictures import Raster, upright
@@ -42,7 +42,7 @@ def save_georeferenced(
     item: Input,
     picture: Raster,
     finish: Finish,
-    stages: Stages,
+    stages: Pipeline,
     painter: Painter,
     wanted: SaveOptions,
 ) -> ImageSummary:
@@ -66,7 +66,7 @@ def save_georeferenced(
 
 
 def segment_in_strips(
-    item: Input, stages: Stages, painter: Painter, wanted: SaveOptions, *, georeferenced: bool
+    item: Input, stages: Pipeline, painter: Painter, wanted: SaveOptions, *, georeferenced: bool
 ) -> ImageSummary:
     """Reads, predicts and writes one row of windows at a time. The overlay is a small preview."""
     bands, classes = stages.model.card.preprocessing.bands, len(painter.labels.names)
@@ -101,7 +101,7 @@ def segment_in_strips(
 
 
 def _strips(
-    item: Input, rows: RasterRows, stages: Stages, wanted: SaveOptions
+    item: Input, rows: RasterRows, stages: Pipeline, wanted: SaveOptions
 ) -> Iterator[tuple[int, Prediction]]:
     """Each strip's first row, and its prediction."""
     (height, width, _), classes = rows.shape, stages.model.spec.num_classes
@@ -151,7 +151,8 @@ def write_geojson(
 ) -> None:
     """One feature for each region whose value in the file `mask` is among `classes`.
 
-    Positions are longitudes and latitudes of WGS 84, as RFC 7946 has it.
+    Positions are longitudes and latitudes of WGS 84, as RFC 7946 has it. Polygons are cut at the
+    date line.
     """
     if not place.is_on_earth:
         _log.warning("%s is in its image's own coordinates, since those name no known CRS.", path)

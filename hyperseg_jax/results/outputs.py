@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
+from hyperseg_jax.data.readers.tree import shared_start
 from hyperseg_jax.errors import HyperSegError, suggest
 from hyperseg_jax.files import atomic_text, user_path
 from hyperseg_jax.media import discovery as names
@@ -105,33 +106,46 @@ def find_inputs(
     output: Path,
     wanted: SaveOptions = SaveOptions(),
     left_out: list[Path] | None = None,
+    listed: Sequence[Path] = (),
 ) -> tuple[list[Input], list[str]]:
     """The inputs, and a message for each name that gave none.
 
     A folder's tree is mirrored in `output`, under the folder's name if there are several. Its
-    files that are neither images nor videos are added to `left_out`.
+    files that are neither images nor videos are added to `left_out`. The `listed` files, from
+    a list or a split, keep their paths below the folder that holds them all.
     """
     found: dict[object, Input] = {}
     problems: list[str] = []
     paths = [user_path(name) for name in names]
     several = sum(map(os.path.isdir, paths)) > 1
+
+    def add(file: Path, target: Path) -> None:
+        item = Input(
+            str(file), "video" if file.suffix.lower() in VIDEO_SUFFIXES else "image", target
+        )
+        found.setdefault((os.path.realpath(file.parent), file.name), item)
+
     for name, path in zip(names, paths, strict=True):
         if os.path.isdir(path):
             base = output / path.resolve().name if several else output
-            walk = walk_media(path, output, problems, [] if left_out is None else left_out)
-            files = [(file, base / file.relative_to(path)) for file in walk]
+            files = list(walk_media(path, output, problems, [] if left_out is None else left_out))
+            for file in files:
+                add(file, base / file.relative_to(path))
             if not files:
                 problems.append(f"{name} holds no images or videos. Check the path.")
         elif re.fullmatch(r"camera:\d+", name) and not path.exists():
             found[name] = Input(name, "camera", output / name.replace(":", "_"))
-            continue
         else:
-            files = [(path, output / path.name)]
-        for file, target in files:
-            is_video = file.suffix.lower() in VIDEO_SUFFIXES
-            item = Input(str(file), "video" if is_video else "image", target)
-            found.setdefault((os.path.realpath(file.parent), file.name), item)
+            add(path, output / path.name)
+    for file, inside in zip(listed, _below_common_folder(listed), strict=True):
+        add(file, output.joinpath(*inside))
     return _with_distinct_stems(list(found.values()), output, wanted), problems
+
+
+def _below_common_folder(files: Sequence[Path]) -> list[tuple[str, ...]]:
+    parts = [Path(os.path.abspath(file)).parts for file in files]
+    shared = len(shared_start(own[:-1] for own in parts))
+    return [own[max(1, shared) :] for own in parts]  # Drives may differ, and none is a folder.
 
 
 def _with_distinct_stems(inputs: list[Input], output: Path, wanted: SaveOptions) -> list[Input]:

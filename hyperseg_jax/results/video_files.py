@@ -6,8 +6,14 @@ import itertools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-from hyperseg_jax.inference.pipeline import helper_threads, map_ahead
-from hyperseg_jax.inference.stages import Finish, Prepared, Stages
+from hyperseg_jax.inference.pipeline import (
+    Finish,
+    InOrder,
+    Pipeline,
+    Prepared,
+    helper_threads,
+    map_ahead,
+)
 from hyperseg_jax.media.discovery import FRAMES, VIDEO
 from hyperseg_jax.media.pictures import read_raster
 from hyperseg_jax.media.video import Clip, Frame, open_camera, open_video
@@ -19,7 +25,7 @@ from hyperseg_jax.results.writer import Collect, ImageSummary, save_results
 
 def segment_video(
     item: Input,
-    stages: Stages,
+    stages: Pipeline,
     painter: Painter,
     *,
     overlays: bool = True,
@@ -28,11 +34,13 @@ def segment_video(
     on_frame: Callable[[int | None], None] = lambda total: None,
     wanted: SaveOptions = SaveOptions(frozenset()),  # noqa: B008 (it is frozen)
     collect: Collect = lambda *_: None,
+    in_order: InOrder | None = None,
 ) -> None:
     """Writes the overlay video, upright and with the source's timestamps, and files for each frame.
 
     Those are masks if `masks`, and whatever else is `wanted`. Ctrl-C ends a camera's recording,
-    which is kept. `on_frame` gets the frame count, if known.
+    which is kept. `on_frame` gets the frame count, if known. `in_order` sees the frames' scores in
+    order, before the argmax, each tagged with its number and its `Frame`.
     """
     kinds = wanted.without("mask", "overlay").kinds | ({"mask"} if masks else set())
     steps = _Steps(item, stages, painter, dataclasses.replace(wanted, kinds=kinds), overlays)
@@ -51,8 +59,9 @@ def segment_video(
 
         frames = enumerate(itertools.islice(clip.frames(), max_frames))
         decoded = iter(ahead(lambda _: next(frames, None), itertools.repeat(None)).__next__, None)
-        prepared = ahead(steps.prepare, decoded, helper_threads())
-        started = stages.start(prepared, probabilities="probabilities" in wanted)
+        soft = "probabilities" in wanted
+        started = stages.run(decoded, steps.prepare, probabilities=soft, in_order=in_order)
+        stack.callback(started.close)
         with contextlib.suppress(*[KeyboardInterrupt] * (item.kind == "camera")):
             for number, saved in enumerate(
                 ahead(record, ahead(steps.save, started, helper_threads()))
@@ -71,7 +80,7 @@ class _Steps(NamedTuple):
     """What any thread may do for a numbered frame, before the network and after it."""
 
     item: Input
-    stages: Stages
+    stages: Pipeline
     painter: Painter
     wanted: SaveOptions
     overlays: bool

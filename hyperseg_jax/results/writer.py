@@ -12,8 +12,8 @@ from hyperseg_jax.data.labels import LabelSet
 from hyperseg_jax.data.sample import IGNORE
 from hyperseg_jax.errors import HyperSegError
 from hyperseg_jax.files import atomic_path
+from hyperseg_jax.inference.pipeline import Finish, Prediction
 from hyperseg_jax.inference.sizes import Size
-from hyperseg_jax.inference.stages import Finish, Prediction
 from hyperseg_jax.inference.tiles import Region, Tiles
 from hyperseg_jax.media.discovery import CONFIDENCE, CUTOUT, MASK, OVERLAY, POLYGONS, PROBABILITIES
 from hyperseg_jax.results.outputs import FILES, Input, SaveOptions
@@ -138,7 +138,11 @@ def write_probabilities(
 def collect_totals(
     output: Path, inputs: Sequence[Input], labels: LabelSet, wanted: SaveOptions
 ) -> Iterator[Collect]:
-    """The files appear when the block ends, unless nothing was collected."""
+    """The files appear when the block ends, unless nothing was collected.
+
+    They leave out failed images, and keep the frames that were done before a video failed. If one
+    of them cannot be written, the error ends the block.
+    """
     mirrored = collections.Counter(_mirrored(item, output) for item in inputs)
     writers: dict[str, Any] = {}
 

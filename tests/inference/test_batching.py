@@ -32,6 +32,17 @@ def test_every_kind_of_source_in_order(options, tmp_path):
         np.testing.assert_array_equal(labels, truth)
 
 
+def test_one_image_starts_no_thread(monkeypatch):
+    monkeypatch.setattr(pipeline, "ThreadPoolExecutor", None)
+    model, truth = painted.Painted(), painted.blobs((70, 90))
+    image = painted.COLOURS[truth]
+    for options in ({}, {"flip": True}, {"window": (64, 64)}):
+        np.testing.assert_array_equal(model.predict(image, **options), truth)
+        np.testing.assert_array_equal(model.predict_with_confidence(image, **options)[0], truth)
+    fitted = fit_image(image, model.card)
+    np.testing.assert_array_equal(model.predict_fitted(fitted, truth.shape), truth)
+
+
 def test_an_endless_source_may_refill_one_array():
     taken, buffer = [], np.zeros((64, 64, 3), np.uint8)
 

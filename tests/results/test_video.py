@@ -13,7 +13,11 @@ from PIL import Image
 import hyperseg_jax
 from hyperseg_jax import HyperSegError
 from hyperseg_jax.export.verification import probe_images
+from hyperseg_jax.inference import pipeline, tiles
 from hyperseg_jax.media import video
+from hyperseg_jax.results import video_files
+from hyperseg_jax.results.outputs import Input
+from hyperseg_jax.results.painter import Painter
 from tests import painted
 
 TIMES = [0, 40, 80, 200, 233, 900]  # In milliseconds, unevenly.
@@ -206,3 +210,25 @@ def test_a_camera_that_is_not_ready_is_asked_again(tmp_path):
 
         camera = types.SimpleNamespace(streams=file.streams, format=file.format, demux=demux)
         assert [frame.start for frame in video.Clip(camera, "camera:0").frames()] == TIMES
+
+
+@pytest.mark.parametrize("flip", [False, True])
+def test_a_stage_sees_the_frames_in_order_before_the_argmax(flip, tmp_path, monkeypatch):
+    """It gives each frame the scores of the one before, as smoothing would in part."""
+    for module in (pipeline, video_files):
+        monkeypatch.setattr(module, "helper_threads", lambda: 4)
+    monkeypatch.setattr(tiles, "TILE", (64, 64))
+    images = [painted.COLOURS[np.full((64, 64), i % 4)] for i in range(11)]
+    clip, seen = write_clip(tmp_path / "a.mp4", images, range(11)), []
+
+    def delay(tag, scores):
+        assert isinstance(scores, tiles.ScoreMap) != flip
+        seen.append((tag[0], list(scores) if flip else scores))
+        return seen[max(0, len(seen) - 2)][1]
+
+    model, item = painted.Painted(), Input(str(clip), "video", tmp_path / "a")
+    stages = pipeline.Pipeline(model, pipeline.Strategy(flip), batch_size=3)
+    video_files.segment_video(item, stages, Painter(model.card.labels), masks=True, in_order=delay)
+    assert [number for number, _ in seen] == list(range(11))
+    masks = [np.unique(Image.open(path)).tolist() for path in sorted(tmp_path.glob("a_frames/*"))]
+    assert masks == [[max(0, i - 1) % 4] for i in range(11)]

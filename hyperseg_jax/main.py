@@ -9,8 +9,8 @@ import traceback
 from collections.abc import Sequence
 
 from hyperseg_jax import __version__, process
-from hyperseg_jax.cli import check, evaluate, export, predict, prepare, profile, train
-from hyperseg_jax.cli.flags import settle_paths, split_overrides
+from hyperseg_jax.cli import check, compare, evaluate, export, predict, prepare, profile, train
+from hyperseg_jax.cli.flags import add_import_flag, run_imports, settle_paths, split_overrides
 from hyperseg_jax.errors import HyperSegError, suggest
 from hyperseg_jax.process import cudnn_advice, memory_advice
 from hyperseg_jax.terminal import printing_as_text
@@ -18,12 +18,14 @@ from hyperseg_jax.terminal import printing_as_text
 COMMANDS = {
     "train": train,
     "eval": evaluate,
+    "compare": compare,
     "predict": predict,
     "check": check,
     "prepare": prepare,
     "export": export,
     "profile": profile,
 }
+_OWN_FLAGS = ("-h", "--help", "--version")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -40,6 +42,8 @@ def _run(argv: Sequence[str]) -> int:
     log.propagate = False
     try:
         args = _parse(argv)
+        if args.command != "train":  # It must first set up the allocator and `jax.distributed`.
+            run_imports(args)
         return int(COMMANDS[args.command].run(args))
     except Exception as error:
         if not (message := _wording(error)) and not _is_distributed():
@@ -73,13 +77,11 @@ def _parse(argv: Sequence[str]) -> argparse.Namespace:
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
     for name, module in COMMANDS.items():
         text = str(module.__doc__).splitlines()[0]
-        module.add_arguments(
-            commands.add_parser(name, help=text, description=text, allow_abbrev=False)
-        )
+        command = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
+        module.add_arguments(command)
+        add_import_flag(command)
     words, overrides = split_overrides(argv or ["--help"])
-    if not words or (words[0].startswith("-") and words[0] not in ("-h", "--help", "--version")):
-        words = ["train", *words]
-    args, unknown = parser.parse_known_args(words)
+    args, unknown = parser.parse_known_args(_command_first(words))
     actions = commands.choices[args.command]._actions
     if unknown:
         flags = [flag for action in actions for flag in action.option_strings]
@@ -90,6 +92,16 @@ def _parse(argv: Sequence[str]) -> argparse.Namespace:
     args.overrides = overrides
     settle_paths(args, actions)
     return args
+
+
+def _command_first(words: list[str]) -> list[str]:
+    """Moves the command before any `--import` that precedes it, or adds the default command."""
+    start = 0
+    while start < len(words) and words[start].partition("=")[0] == "--import":
+        start += 1 if "=" in words[start] else 2
+    if start < len(words) and (words[start] in _OWN_FLAGS or not words[start].startswith("-")):
+        return [words[start], *words[:start], *words[start + 1 :]]
+    return ["train", *words]
 
 
 def _advice(word: str, flags: Sequence[str]) -> str:

@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Runs every experiment of the paper, one after another, and collects RUNS/table.md. Run it again to
 # resume. The datasets are DATA/voc, DATA/cityscapes and DATA/camvid. FLAGs go to every run, and
-# ONLY, a regular expression, selects runs by name.
+# ONLY, a regular expression, selects the runs to train by name. The table keeps the others.
 #
 #   [ONLY=camvid] launch/paper.sh DATA RUNS [FLAG...]
 set -euo pipefail
@@ -10,21 +10,28 @@ data=${1:?usage: paper.sh DATA RUNS [FLAG...]}
 runs=${2:?usage: paper.sh DATA RUNS [FLAG...]}
 flags=("${@:3}")
 python=${PYTHON:-python}
-rows=()
+experiments=()
 
-# NAME, the paper's mIoU, CONFIG, and then KEY=VALUE overrides.
+# NAME, the paper's mIoU, CONFIG, and then KEY=VALUE overrides. None has a space in it.
 experiment() {
-    local name=$1 printed=$2 config=$3 overrides=("${@:4}") miou
-    [[ $name =~ ${ONLY:-.} ]] || return 0
-    "$python" -m hyperseg_jax.main train "--config=$config" "--data=$data/${config%_*}" \
-        "--workdir=$runs/$name" "${overrides[@]/#/--config.}" "${flags[@]}"
-    # The last step's score: picking the best checkpoint would tune on the scored split.
-    miou=$(tail -n 1 "$runs/$name/metrics.csv" | LC_ALL=C awk -F, '{ printf "%.1f", 100 * $5 }')
-    if [[ -f $runs/$name/not-the-papers-data.txt ]]; then
-        printed+=" (**not comparable.** $(<"$runs/$name/not-the-papers-data.txt"))"
-    fi
-    rows+=("| $name | $miou | $printed |")
-    printf '%s\n' "| run | mIoU | paper |" "| --- | --- | --- |" "${rows[@]}" >"$runs/.table.md"
+    experiments+=("$*")
+}
+
+# A row for each finished run in RUNS, whenever it was trained, with its last step's score: picking
+# the best checkpoint would tune on the scored split.
+write_table() {
+    "$python" -m hyperseg_jax.main compare --checkpoint=last "--json=$runs/table.json" -- "$runs" |
+        sed -n '/^Left out/p'
+    PYTHONUTF8=1 "$python" -c '
+import json, pathlib, sys
+groups = json.loads(pathlib.Path(sys.argv[1]).read_bytes())["groups"]
+runs = {pathlib.Path(run["workdir"]).name: run for group in groups for run in group["runs"]}
+print("| run | mIoU | paper |\n| --- | --- | --- |")
+for name, printed, *_ in map(str.split, sys.argv[2:]):
+    if run := runs.get(name):
+        mark = run["unlike_paper"] and " (**not comparable.** %s)" % run["unlike_paper"]
+        print("| %s | %.1f | %s%s |" % (name, 100 * run["miou"], printed, mark))
+' "$runs/table.json" "${experiments[@]}" >"$runs/.table.md"
     mv "$runs/.table.md" "$runs/table.md"
 }
 
@@ -65,4 +72,13 @@ experiment cityscapes_groups_4 78.0 cityscapes_m "${large[@]}" model.mapper_grou
 experiment cityscapes_groups_8 77.8 cityscapes_m "${large[@]}" model.mapper_groups=64,32,32,16,8
 experiment cityscapes_groups_16 77.2 cityscapes_m "${large[@]}" model.mapper_groups=128,64,64,32,16
 
+for line in "${experiments[@]}"; do
+    read -r -a words <<<"$line"
+    name=${words[0]} config=${words[2]} overrides=("${words[@]:3}")
+    [[ $name =~ ${ONLY:-.} ]] || continue
+    "$python" -m hyperseg_jax.main train "--config=$config" "--data=$data/${config%_*}" \
+        "--workdir=$runs/$name" "${overrides[@]/#/--config.}" "${flags[@]}"
+    write_table
+done
+write_table # Also if ONLY has selected nothing.
 cat "$runs/table.md"

@@ -1,4 +1,4 @@
-"""The flags that several commands share: the config, the data, the model, and paths."""
+"""The flags that several commands share: the config, imports, the data, the model, and paths."""
 
 import argparse
 import os
@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from hyperseg_jax import process
+from hyperseg_jax.config import FlagText
 from hyperseg_jax.data.options import CHOICES, FROM_MASKS, DataOptions
 from hyperseg_jax.errors import HyperSegError
 
@@ -16,7 +17,7 @@ if TYPE_CHECKING:
 
     from hyperseg_jax.inference.segmenter import Segmenter, Strategy
 
-_PREFIX = "--config."
+_OVERRIDE = re.compile(r"--(no)?config\.([^=]*)(?:=(.*))?", re.DOTALL)
 # The field of DataOptions, its placeholder and its help. The flag is the field with dashes.
 _FLAGS = (
     ("layout", None, "the reader to use (default: by what the folder holds)"),
@@ -79,35 +80,61 @@ def add_config_flag(parser: argparse.ArgumentParser, *, required: bool) -> None:
         required=required,
         metavar="FILE|PRESET",
         help="a config file, or a preset: custom (for your own data), demo, camvid_fast, "
-        "camvid_cpu, voc, cityscapes_m, cityscapes_s, camvid_s or camvid_l. Set any key with "
-        "--config.KEY=VALUE, as in --config.train.steps=2000",
+        "camvid_cpu, voc, cityscapes_m, cityscapes_s, camvid_s or camvid_l. FILE:TEXT calls "
+        "get_config(TEXT). Set any key with --config.KEY=VALUE, as in "
+        "--config.train.steps=2000",
     )
 
 
 def split_overrides(argv: Sequence[str]) -> tuple[list[str], dict[str, str]]:
-    """Separates the overrides, whose names argparse cannot know, from the other arguments."""
-    others, overrides, words = [], {}, iter(argv)
-    for word in words:
-        if word == "--":
-            others += [word, *words]
-        elif word.startswith(_PREFIX):
-            key, equals, value = word.removeprefix(_PREFIX).partition("=")
-            overrides[key] = value if equals else next(words, "--")
-            if not equals and overrides[key].startswith("--"):
-                raise HyperSegError(f"{word} has no value. Write {word}=VALUE.")
-        else:
+    """Separates the overrides, whose names argparse cannot know, from the other arguments.
+
+    They are ordered by each key's last flag, as in `ml_collections.config_flags`.
+    """
+    others, words = [], list(argv)
+    overrides: dict[str, str] = {}
+    while words and words[0] != "--":
+        if not (match := _OVERRIDE.fullmatch(word := words.pop(0))):
             others.append(word)
-    return others, overrides
+            continue
+        is_negated, key, text = match.groups()
+        if is_negated and text is not None:
+            raise HyperSegError(f"--noconfig.{key} takes no value. Write --config.{key}={text}.")
+        if text is None and not is_negated and words and not words[0].startswith("--"):
+            text = words.pop(0)
+        value = FlagText(str(not is_negated) if text is None else text)
+        value.is_bare = text is None
+        if isinstance(previous := overrides.pop(key, None), FlagText):
+            value.earlier = (*previous.earlier, previous)
+        overrides[key] = value
+    return others + words, overrides
 
 
 def config_from(args: argparse.Namespace, more: Mapping[str, Any] | None = None) -> "ConfigDict":
     """The config that the command line describes, with `more` keys set."""
-    from hyperseg_jax.config.defaults import base_config
-    from hyperseg_jax.config.loader import load_config, set_values
+    from hyperseg_jax.config.loader import load_config
 
-    config = load_config(args.config) if args.config else base_config()
-    set_values(config, {**args.overrides, **(more or {})})
-    return config
+    return load_config(args.config or {}, {**args.overrides, **(more or {})})
+
+
+def add_import_flag(parser: argparse.ArgumentParser) -> None:
+    """Adds `--import`."""
+    parser.add_argument(
+        "--import",
+        dest="imports",
+        action="append",
+        metavar="FILE|MODULE",
+        help="run this Python code first, so that it can register backbones; may be repeated",
+    )
+
+
+def run_imports(args: argparse.Namespace) -> None:
+    """Imports what `--import` names, each once, however often this is called."""
+    if targets := getattr(args, "imports", None):
+        from hyperseg_jax.config.loader import import_code
+
+        for target in targets:
+            import_code(target)
 
 
 def add_data_flags(parser: argparse.ArgumentParser) -> None:

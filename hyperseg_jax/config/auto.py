@@ -50,7 +50,7 @@ def without_data(config: ConfigDict) -> ConfigDict:
 def choose(
     config: Mapping[str, Any], report: Report, platform: str, devices: int
 ) -> dict[str, Any]:
-    """A value for each open key of a dotted config. `docs/custom.md` states the rules."""
+    """A value for each open key of a dotted config. `docs/training.md` states the rules."""
     on_cpu = platform == "cpu"
     values, chosen = dict(config), {}
 

@@ -9,6 +9,7 @@ from collections.abc import Mapping
 from typing import Any, Literal
 
 from hyperseg_jax.card import Fit
+from hyperseg_jax.config import FlagText
 from hyperseg_jax.data.options import DEFAULT_CACHE_GB, Augmentation, DataOptions
 from hyperseg_jax.errors import HyperSegError, suggest
 from hyperseg_jax.models.spec import ModelSpec
@@ -35,14 +36,14 @@ _RANGES = {
     "workers": (0, 1024),
     "cache_gb": (0, 1e6),
 }
-TRUTHS = dict.fromkeys(("true", "t", "1", "yes"), True)
-TRUTHS |= dict.fromkeys(("false", "f", "0", "no"), False)
+_TRUTHS = dict.fromkeys(("true", "t", "1", "yes"), True)
+_TRUTHS |= dict.fromkeys(("false", "f", "0", "no"), False)
 _WORDS = {int: "a whole number", float: "a number", bool: "true or false", str: "a text"}
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class TrainOptions:
-    """How to train. `docs/training.md` describes each key."""
+    """How to train. `docs/config.md` describes each key."""
 
     steps: int = 1000
     batch_size: int = 16
@@ -95,7 +96,7 @@ class EvalOptions:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class TeacherOptions:
-    """How to learn from pictures without masks. `docs/unlabelled.md` describes each key."""
+    """How to learn from pictures without masks. `docs/config.md` describes each key."""
 
     unlabelled: str = ""
     encoder: str = "hf:facebook/dinov2-small"
@@ -163,20 +164,19 @@ def entry_type(key: str) -> type | None:
     return typing.get_args(hint)[0] if typing.get_origin(hint) is tuple else None
 
 
-def split_entries(text: str) -> list[str]:
-    """The entries of "(1, 2)", "[1,2]", "1,2" or "1x2"."""
-    return text.strip("()[] ").lower().replace("x", " ").replace(",", " ").split()
-
-
 def typed_value(key: str, value: Any, index: int | None = None) -> Any:
     """`value`, or its text, as the type of `key`, or of the entry `key[index]`."""
     hint, entries = KEY_TYPES[key], entry_type(key)
     kind = entries or (hint if hint in _WORDS else str)
     is_tuple = entries is not None and index is None
+    if isinstance(value, FlagText) and value.is_bare and kind is not bool:
+        raise HyperSegError(
+            f"--config.{key} has no value, and is not true or false. Write --config.{key}=VALUE."
+        )
     try:
         if not is_tuple:
             return _scalar(kind, value)
-        items = split_entries(value) if isinstance(value, str) else value
+        items = _entries(value) if isinstance(value, str) else value
         return tuple(_scalar(kind, item) for item in items)
     except (ValueError, TypeError, KeyError, OverflowError):
         wanted = f"a list such as (1,2), each entry {_WORDS[kind]}" if is_tuple else _WORDS[kind]
@@ -184,9 +184,18 @@ def typed_value(key: str, value: Any, index: int | None = None) -> Any:
         raise HyperSegError(f"{name} must be {wanted}, not {value!r}.") from None
 
 
+def _entries(text: str) -> list[str]:
+    """Those of "(1, 2)", "[1,2]", "1,2" or "1x2". A repeated flag with one number adds an entry."""
+    entries: list[str] = []
+    for each in (*text.earlier, text) if isinstance(text, FlagText) else [text]:
+        new = each.strip("()[] ").lower().replace("x", " ").replace(",", " ").split()
+        entries = entries + new if new == [each.lower()] else new
+    return entries
+
+
 def _scalar(kind: type, value: Any) -> Any:
     if kind is bool:
-        return TRUTHS[str(value).lower()]
+        return _TRUTHS[str(value).lower()]
     if kind is str:
         return str(os.fspath(value))
     if isinstance(value, bool):

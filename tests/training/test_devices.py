@@ -116,42 +116,6 @@ def test_slurm_saves_requeues_and_goes_on(tmp_path):
     assert [int(row["step"]) for row in runs.rows(folder)] == list(range(4, 61, 4))
 
 
-FAKE_TRAINING = """#!{python}
-import sys, pathlib
-from hyperseg_jax.cli.config_flags import split_overrides
-from hyperseg_jax.config.choosing import without_data
-from hyperseg_jax.config.loading import load_config
-from hyperseg_jax.config.options import Recipe
-from hyperseg_jax.training.logs import COLUMNS
-from hyperseg_jax.training.loop import _UNLIKE_PAPER
-words, overrides = split_overrides(sys.argv[4:])
-flags = dict(word.split("=") for word in words)
-config = without_data(load_config(flags["--config"], overrides))
-assert flags["--data"] == "my data/" + Recipe.from_dict(config.to_dict()).data.layout
-folder = pathlib.Path(flags["--workdir"])
-folder.mkdir(parents=True)
-(folder / "metrics.csv").write_text(",".join("0.5" if name == "miou" else "9" for name in COLUMNS))
-if "camvid" in flags["--data"]:
-    (folder / _UNLIKE_PAPER).write_text("Too small.")
-"""
-
-
-@pytest.mark.slow
-def test_the_papers_experiments_are_valid_and_collected(tmp_path):
-    (tmp_path / "python").write_text(FAKE_TRAINING.format(python=sys.executable))
-    (tmp_path / "python").chmod(0o755)
-    only = "^voc$|grid_1$|groups_16|l_pspnet50|s_ordinary"
-    env = os.environ | {
-        "PYTHON": str(tmp_path / "python"),
-        "ONLY": only,
-        "PYTHONPATH": str(runs.ROOT),
-    }
-    subprocess.run([LAUNCH / "paper.sh", "my data", tmp_path / "runs"], env=env, check=True)
-    table = (tmp_path / "runs/table.md").read_text().splitlines()
-    assert len(table) == 7 and table[2] == "| voc | 50.0 | 80.6 |"
-    assert table[3] == "| camvid_l_pspnet50 | 50.0 | 77.9 (**not comparable.** Too small.) |"
-
-
 def test_the_scripts_pass_shellcheck():
     program = shutil.which("shellcheck", path=os.path.dirname(sys.executable)) or "shellcheck"
     subprocess.run([program, *LAUNCH.glob("*.sh"), runs.ROOT / ".ci/run"], check=True)

@@ -1,4 +1,5 @@
 """A dataset's way in, one folder per stage: `readers`, `labels`, `checking` and `feeding`.
 
-`datasets.py` opens one, and is the place to start. `writing` is the way out again.
+`datasets.py` opens a folder, and is the place to start. `memory.py` opens arrays and other data in
+memory. `writers.py` writes a dataset out again.
 """

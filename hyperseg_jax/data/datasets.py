@@ -15,7 +15,7 @@ from hyperseg_jax.data.opened import Dataset, Samples
 from hyperseg_jax.data.options import DataOptions
 from hyperseg_jax.data.readers.folder_faults import NoLabels
 from hyperseg_jax.data.readers.layouts import read_source
-from hyperseg_jax.data.readers.mask_pairs import settle_white_zero
+from hyperseg_jax.data.readers.mask_pairs import resolve_white_is_zero
 from hyperseg_jax.data.readers.source import MODEL_LABELLED, Source
 from hyperseg_jax.data.readers.splits import hold_out
 from hyperseg_jax.errors import HyperSegError, counted, summarise
@@ -40,7 +40,7 @@ def open_dataset(
     grids = options.mask_frame not in ("stored", "map") and not options.is_first_reading
     reading = source.reading.with_bands(wanted)
     source.reading = dataclasses.replace(reading, keep_nodata=keep, checks_grids=grids)
-    settle_white_zero(source, options)
+    resolve_white_is_zero(source, options)
     if not source.pairs():
         strays = [text for texts in source.strays.values() for text in texts]
         raise HyperSegError(
@@ -62,7 +62,7 @@ def open_dataset(
     if options.empty_masks == "skip":
         leave_out_empty(source, labelling)
     if not source.reading.applied:
-        _settle_range(source, may_choose=bands is None)
+        _choose_value_range(source, may_choose=bands is None)
     elif wanted.describe() not in ("", source.reading.applied.describe()):
         source.warnings.append(
             f"The images were prepared with {source.reading.applied.describe()}, and cannot be "
@@ -95,8 +95,8 @@ def checked(dataset: Dataset, splits: Sequence[str] | None = None) -> tuple[Data
     return dataset.without(report.bad_pairs), report
 
 
-def _settle_range(source: Source, may_choose: bool) -> None:
-    """Gives pictures of more than 8 bits one range, and notes how they are read."""
+def _choose_value_range(source: Source, may_choose: bool) -> None:
+    """Gives pictures whose bit depth is over 8 one value range, and notes how they are read."""
     reading, fix = source.reading, ""
     is_known = source.layout in STANDARD_LAYOUTS or (source.layout == "tfds" and source.labels)
     if may_choose and not reading.bands.range and not is_known:

@@ -3,6 +3,9 @@
 The items become pairs like those of a folder, so they are checked, split and fed by the same code.
 Masks hold class indices. -1 is ignored, and so is 255 unless it is a class: that is when there are
 over 255 classes, or two whose training masks held only 0 and 255.
+
+Anything but a list or a tuple may be random, so its items are never cached. Its `__getitem__` is
+called by one thread at a time, which bounds the speed of a dataset that decodes files.
 """
 
 import contextlib
@@ -210,11 +213,12 @@ def _open_items(
 
 def _measure(pairs: Sequence["_ItemPair"], reading: DecodeOptions, skip_bad: bool) -> None:
     """Stops at the first bad item, unless those are skipped: the rest are likely as bad."""
-    for pair, (_, facts) in zip(pairs, measure_pairs(_LOCATION, pairs, reading), strict=True):
-        if isinstance(facts, str) and not skip_bad:
-            reading(pair)  # Raises the error again, with the traceback of the user's code.
-            raise HyperSegError(facts)
-        pair.facts = facts
+    with contextlib.closing(measure_pairs(_LOCATION, pairs, reading)) as measured:
+        for pair, (_, facts) in zip(pairs, measured, strict=True):
+            if isinstance(facts, str) and not skip_bad:
+                reading(pair)  # Raises the error again, with the traceback of the user's code.
+                raise HyperSegError(facts)
+            pair.facts = facts
     if not any(isinstance(pair.facts, PairFacts) for pair in pairs):
         raise HyperSegError(f"No item can be read. {pairs[0].facts}")
 
@@ -359,11 +363,11 @@ class _ItemPair(ReadsPlainly):
         count, white = (len(labels.names), _class_of_255(labels)) if labels else (MAX_CLASSES, 255)
         is_white = values == 255
         if (wrong := ((values < IGNORE) | (values >= count)) & ~is_white).any():
-            listed = f", for the classes {summarise(labels.names)}" if labels else ""
+            span = f"0 to {count - 1}, for {summarise(labels.names)}" if labels else "0"
             raise HyperSegError(
-                f"{self.mask_name} holds the label {int(values[wrong][0])}, but labels run from 0 "
-                f"to {count - 1}{listed}. Correct the mask, with -1 for pixels to ignore, or "
-                "train with a name for every class in class_names."
+                f"{self.mask_name} holds the label {int(values[wrong][0])}, but class indices "
+                f"count from {span}. Correct the mask, with -1 for pixels to ignore, or train "
+                "with a name for every class in class_names."
             )
         if white == 1 and is_white.any() and (values == 1).any():
             raise HyperSegError(
@@ -477,7 +481,7 @@ def _index_mask(mask: np.ndarray, name: str) -> np.ndarray:
 
 
 def _channels_last(image: np.ndarray, size: tuple[int, ...], bands: Bands, name: str) -> np.ndarray:
-    """HxWx1 or HxWx3. Only with `bands` may it have another bit depth or number of channels."""
+    """HxWx1 or HxWx3. Other bit depths and channel counts need `bands`; 8-bit RGB ignores them."""
     if image.dtype != np.uint8 and not bands.range:
         fix = "Convert it with .astype('uint8'), or for a higher bit depth set data.value_range."
         if image.dtype.kind == "f":

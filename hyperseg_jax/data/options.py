@@ -9,8 +9,10 @@ FROM_MASKS = "from-masks"
 """The value of `data.classes` that disregards class files."""
 FIRST_READING, READING_VERSION = 1, 2
 """Of the rules by which files are read. Raise the latter when the same files would give other
-samples, and keep the former rules for the runs that began with them."""
-OBJECTS_OFFER = "If the masks number objects, --mask-encoding=objects makes them one class."
+samples, and keep the former rules for the runs that began with them. Beyond what docs/datasets.md
+lists, version 1 goes by the stated size alone for turned photos, and by the embedded picture in
+labelme files."""
+INSTANCE_MASK_HINT = "For instance masks, --mask-encoding=objects makes all objects one class."
 ANNOTATION_LAYOUTS = ("labelme", "cvat", "via", "coco", "yolo")
 """Where a dataset has several that cover as many pictures, the first is read."""
 CHOICES = {
@@ -61,7 +63,7 @@ class DataOptions:
         ignore: Mask values, #rrggbb colours or class names to ignore, separated by commas.
             255 is ignored as well, unless the list has the word "none".
         mask_encoding: Whether a mask's integers ("value") or its colours tell the classes apart,
-            or they number "objects" of one class.
+            or they are instance masks whose "objects" are of one class.
         mask_frame: Whether masks were drawn on the "upright" image or on its "stored" pixels.
             Shapes whose file gives the stored size may be upright, with the sides "swapped" or
             the shapes "stretched" to them. "map" resamples a mask by its georeference.
@@ -71,7 +73,8 @@ class DataOptions:
         image_key: The TFDS feature that holds the image.
         mask_key: The TFDS feature that holds the mask.
         bands: One band, or three for red, green and blue, counted from 1: "4,3,2".
-        value_range: The values that become black and white in deep images: "0,4095".
+        value_range: The values that become black and white in images whose bit depth is over 8:
+            "0,4095".
         missing_masks: Whether to "refuse" an image with no mask, or take it for "background".
         rename: New names for classes, as "OLD=NEW,OLD=NEW". Classes of one name are merged.
         boxes: "fill" takes the bounding boxes in annotations for areas of their class.

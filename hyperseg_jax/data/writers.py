@@ -35,14 +35,12 @@ _LONGEST_STEM = 200
 _WHOLE = ".hyperseg-prepared"  # Holds a finished dataset until its parts have moved up.
 _DATASET_VERSION = "1.0.0"
 _PER_SHARD = 512
-_THREADS = 8
 
 
 def output_folder(output: PathLike, location: str) -> Path:
     """Where the dataset from `location` will go. Refuses to write into it, or among other files."""
     target = Path(output).expanduser().resolve()
-    if Path(location).is_dir() and target.is_relative_to(Path(location).resolve()):
-        raise HyperSegError(f"{output} is inside the dataset. Choose an --output outside it.")
+    _refuse_inside(location, target, output)
     if target.is_dir():
         with writing(output):
             _move_up(target)  # Ends what a kill has cut short, or a part would pass for the whole.
@@ -52,6 +50,11 @@ def output_folder(output: PathLike, location: str) -> Path:
             f"Another command is writing into {output}. Wait for it, or choose another --output."
         )
     return target
+
+
+def _refuse_inside(location: str, target: Path, shown: PathLike) -> None:
+    if Path(location).is_dir() and target.resolve().is_relative_to(Path(location).resolve()):
+        raise HyperSegError(f"{shown} is inside the dataset. Choose an --output outside it.")
 
 
 def _refuse_taken(target: Path, output: PathLike) -> None:
@@ -166,8 +169,7 @@ def target_folder(data_dir: PathLike, name: str, location: str) -> Path:
             "Give a --name of lower-case letters, digits and underscores, starting with a letter."
         )
     target = Path(data_dir).expanduser() / name / _DATASET_VERSION
-    if Path(location).is_dir() and target.resolve().is_relative_to(Path(location).resolve()):
-        raise HyperSegError(f"{target} is inside the dataset. Choose an --output outside it.")
+    _refuse_inside(location, target, target)
     if target.exists():
         raise HyperSegError(f"{target} exists already. Remove it, or choose another --name.")
     return target
@@ -239,9 +241,9 @@ def _examples(samples: Samples, mask_type: type) -> Iterator[dict[str, Any]]:
             "name": name.encode(errors="backslashreplace"),
         }
 
-    with ThreadPoolExecutor(_THREADS) as threads:
-        for start in range(0, len(samples), _THREADS):
-            yield from threads.map(encode, range(len(samples))[start : start + _THREADS])
+    with ThreadPoolExecutor(_MOST_THREADS) as threads:
+        for start in range(0, len(samples), _MOST_THREADS):
+            yield from threads.map(encode, range(len(samples))[start : start + _MOST_THREADS])
 
 
 def _original(pair: Pair) -> bytes:
@@ -249,7 +251,7 @@ def _original(pair: Pair) -> bytes:
     if isinstance(pair, FilePair) and not is_tiff(pair.image_name):
         with open_picture(pair.image_name) as picture:
             is_plain = picture.format in ("JPEG", "PNG") and picture.mode == "RGB"
-            is_deep = any(";16" in str(tile[3]) for tile in getattr(picture, "tile", ()))
-            if is_plain and not is_deep and orientation(picture) == 1:
+            is_16_bit = any(";16" in str(tile[3]) for tile in getattr(picture, "tile", ()))
+            if is_plain and not is_16_bit and orientation(picture) == 1:
                 return Path(pair.image_name).read_bytes()
     return b""

@@ -1,4 +1,4 @@
-"""Turns the values that a picture stores, of any depth and band count, into 8-bit RGB."""
+"""Turns the values that a picture stores, of any bit depth and band count, into 8-bit RGB."""
 
 import dataclasses
 import math
@@ -27,7 +27,7 @@ class Bands:
         range: The values that become 0 and 255 in pictures that are not 8-bit. If None, each
             picture is scaled from the first of 0-1 (floats), 8, 12 and 16 bits that holds it.
         legacy: With no range, scale as the models of format version 1 were trained: a single
-            pixel can decide the depth, and 16-bit colour always spans 16 bits.
+            pixel can decide the bit depth, and 16-bit colour always spans 16 bits.
     """
 
     chosen: tuple[int, ...] = ()

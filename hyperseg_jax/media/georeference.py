@@ -3,14 +3,13 @@
 import contextlib
 import dataclasses
 import os
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from hyperseg_jax.errors import HyperSegError
 from hyperseg_jax.media.masks import StoredMask
-from hyperseg_jax.media.picture_files import file_bytes, is_tiff
+from hyperseg_jax.media.picture_files import file_bytes
 from hyperseg_jax.media.pictures import picture_size
 from hyperseg_jax.media.tiff import tiff_tags
 
@@ -18,8 +17,7 @@ _SCALE, _TIE_POINTS, _MATRIX, _KEYS = 33550, 33922, 34264, 34735
 _MODEL, _RASTER_TYPE, _GEOGRAPHIC, _PROJECTED = 1024, 1025, 2048, 3072
 _IS_GEOGRAPHIC, _PIXEL_IS_POINT, _USER_DEFINED = 2, 2, 32767
 _FROM_CENTRES = np.array([[1, 0, -0.5], [0, 1, -0.5], [0, 0, 1]])
-# A pixel's size, tie points, a matrix, and the coefficients of a satellite's camera.
-_TIFF_TAGS = (33550, 33922, 34264, 50844)
+_RPC = 50844  # The rational polynomial coefficients of a satellite's camera.
 _JPEG_2000_BOXES = (bytes.fromhex("b14bf8bd083d4b43a5ae8cd7d5a6ce03"), b"gml.root-instance")
 _TOLERANCE = 0.51
 """In pixels. Up to half of one, the nearest pixel is the one at the same index."""
@@ -104,24 +102,13 @@ def is_georeferenced(source: str) -> bool:
     if any(os.path.isfile(stem + case(end)) for end in worlds for case in (str.lower, str.upper)):
         return True
     with contextlib.suppress(HyperSegError, OSError):
-        if Path(sidecar := f"{source}.aux.xml").is_file() and b"<GeoT" in file_bytes(
-            sidecar, 1 << 16
-        ):
+        sidecar = f"{source}.aux.xml"
+        if os.path.isfile(sidecar) and b"<GeoT" in file_bytes(sidecar, 1 << 16):
             return True
         if suffix.lower() == ".jp2":
             return any(box in file_bytes(source, 1 << 16) for box in _JPEG_2000_BOXES)
-        return suffix.lower() in (".tif", ".tiff") and is_tiff(source) and _has_tags(source)
+        return bool(tiff_tags(source, (_SCALE, _TIE_POINTS, _MATRIX, _RPC)))
     return False
-
-
-def _has_tags(source: str) -> bool:
-    import tifffile
-
-    try:
-        with open(source, "rb") as stream, tifffile.TiffFile(stream) as file:
-            return any(code in file.pages.first.tags for code in _TIFF_TAGS)
-    except Exception:  # Reading the pixels will word the fault.
-        return False
 
 
 def check_grid(image: str, mask: str) -> None:

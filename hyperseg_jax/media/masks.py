@@ -120,7 +120,7 @@ def _from_tiff(tiff: Tiff, values: np.ndarray, name: str) -> StoredMask:
             "Store one integer or colour per pixel."
         )
     if count > 1 and values.dtype != np.uint8:
-        raise _deep_channels(name)
+        raise _high_bit_depth_error(name)
     if count > 1:
         mask = _stored(Image.fromarray(values), name)
     elif values.dtype.kind == "f" and tiff.nodata is not None and not abs(tiff.nodata) < 2**24:
@@ -133,9 +133,9 @@ def _from_tiff(tiff: Tiff, values: np.ndarray, name: str) -> StoredMask:
     return dataclasses.replace(mask, nodata=tiff.nodata, turned=tiff.tag != 1)
 
 
-def _deep_channels(name: str) -> HyperSegError:
+def _high_bit_depth_error(name: str) -> HyperSegError:
     return HyperSegError(
-        f"{name} has several 16-bit channels, or deeper ones, which are no class colours. "
+        f"{name} has several 16-bit channels, or a higher bit depth, which are no class colours. "
         "Save it as 16-bit grey without alpha, or with 8 bits a channel."
     )
 
@@ -153,7 +153,7 @@ def _stored(picture: Image.Image, name: str, as_shown: bool = False) -> StoredMa
     if len(picture.getbands()) == 1:
         return mask_from_array(_unscaled(picture, packing, arguments), name)
     if packing.startswith("16") and picture.format != "BMP":
-        raise _deep_channels(name)
+        raise _high_bit_depth_error(name)
     _refuse_alpha_only(picture, name)
     return _from_rgb(picture)
 

@@ -25,7 +25,7 @@ from hyperseg_jax.media.tiff import Tiff, read_tiff, tiff_size
 
 ImageSource = PictureFile | Image.Image | np.ndarray
 AS_STORED = Bands()
-"""Grey and RGB pictures, each at its own depth."""
+"""Grey and RGB pictures, each at its own bit depth."""
 
 
 class Raster(NamedTuple):
@@ -86,9 +86,37 @@ def read_raster(source: ImageSource, bands: Bands = AS_STORED) -> Raster:
     try:
         return _from_pillow(source, bands)
     except HyperSegError:
-        if (values := _deep_jpeg(source)) is None:
+        if (values := _high_bit_depth_jpeg(source)) is None:
             raise
         return Raster(_picked(values, bands, str(source)), str(source))
+
+
+def check_order(order: str) -> None:
+    """The channel orders are the runtime's."""
+    if order not in ("rgb", "bgr"):
+        raise HyperSegError(f"order is {order!r}, but must be 'rgb' or 'bgr'.")
+
+
+def as_rgb(image: Any, bands: Bands, order: str = "rgb") -> np.ndarray:
+    """HxWx3 uint8 from a path, a PIL image, or an array of NumPy, JAX or PyTorch."""
+    check_order(order)
+    if isinstance(image, list | tuple) or getattr(image, "ndim", 0) == 4:
+        raise HyperSegError("This takes one image. For a batch or a list, use predict_many.")
+    if not hasattr(image, "shape"):
+        if order != "rgb":
+            raise HyperSegError("order is for arrays. Leave it out for a file or a PIL image.")
+        return read_image(image, bands)
+    if hasattr(image, "detach"):
+        image = _from_tensor(image)
+    pixels = np.asarray(image)
+    is_grey = pixels.ndim > 1 and pixels.shape[2:] in ((), (1,))
+    if is_grey and pixels.dtype == np.uint8 and not (bands.chosen or bands.range):
+        pixels = np.repeat(np.atleast_3d(pixels), 3, axis=2)
+    elif order == "bgr" and not is_grey:
+        if pixels.shape[2:] != (3,):
+            raise HyperSegError(f"order='bgr' needs the shape HxWx3, not {pixels.shape}.")
+        pixels = np.ascontiguousarray(pixels[..., ::-1])
+    return read_image(pixels, bands)
 
 
 def picture_size(source: PictureFile) -> tuple[int, int]:
@@ -130,7 +158,7 @@ def _from_tiff(tiff: Tiff, values: np.ndarray, bands: Bands, name: str) -> Raste
 def _from_pillow(source: PictureFile | Image.Image, bands: Bands) -> Raster:
     name = name_of(source)
     with open_picture(source) as picture:
-        values = None if isinstance(source, Image.Image) else _deep_colour(picture, source)
+        values = None if isinstance(source, Image.Image) else _colour_16_bit(picture, source)
         values = np.atleast_3d(_stored(picture, bands) if values is None else values)
         tag = orientation(picture)
     colours = 1 if values.shape[2] < 3 else 3
@@ -138,16 +166,16 @@ def _from_pillow(source: PictureFile | Image.Image, bands: Bands) -> Raster:
 
 
 def _stored(picture: Image.Image, bands: Bands) -> np.ndarray:
-    is_deep = picture.mode == "F" or picture.mode.startswith("I")
+    is_high_bit_depth = picture.mode == "F" or picture.mode.startswith("I")
     is_plain = picture.mode == "RGB" or (bands.chosen and picture.mode in ("L", "LA", "RGBA"))
-    if is_deep or is_plain:
+    if is_high_bit_depth or is_plain:
         return np.asarray(picture)
     if picture.mode == "P":
         picture = picture.convert("RGBA")  # Straight to RGB, Pillow warns about transparency.
     return np.asarray(picture.convert("RGB"))
 
 
-def _deep_colour(picture: Image.Image, source: PictureFile) -> np.ndarray | None:
+def _colour_16_bit(picture: Image.Image, source: PictureFile) -> np.ndarray | None:
     """Several channels of 16 bits, of which Pillow would keep only the high bytes."""
     tile = next(iter(getattr(picture, "tile", ())), None)
     if tile is None or picture.mode not in ("RGB", "RGBA", "LA"):
@@ -157,7 +185,7 @@ def _deep_colour(picture: Image.Image, source: PictureFile) -> np.ndarray | None
         data = file_bytes(source)
         return np.frombuffer(data, ">u2", int(np.prod(shape)), tile.offset).reshape(shape)
     is_png = picture.format == "PNG" and ";16" in str(tile.args)
-    # After the codestream's start and size markers, a byte gives the first channel's depth.
+    # After the codestream's start and size markers, a byte gives the first channel's bit depth.
     sixteen_bits = rb"(?s)\xff\x4f\xff\x51.{38}\x0f"
     if is_png or (picture.format == "JPEG2000" and re.search(sixteen_bits, file_bytes(source))):
         import imagecodecs
@@ -167,7 +195,7 @@ def _deep_colour(picture: Image.Image, source: PictureFile) -> np.ndarray | None
     return None
 
 
-def _deep_jpeg(source: PictureFile) -> np.ndarray | None:
+def _high_bit_depth_jpeg(source: PictureFile) -> np.ndarray | None:
     """A JPEG of 12 or 16 bits, which Pillow does not know."""
     if file_bytes(source, 2) != b"\xff\xd8":
         return None
@@ -205,34 +233,6 @@ def _from_array(array: np.ndarray, bands: Bands) -> Raster:
         )
     check_size(array.shape[0], array.shape[1], name)
     return Raster(_picked(array, bands, name), name)
-
-
-def check_order(order: str) -> None:
-    """The channel orders are the runtime's."""
-    if order not in ("rgb", "bgr"):
-        raise HyperSegError(f"order is {order!r}, but must be 'rgb' or 'bgr'.")
-
-
-def as_rgb(image: Any, bands: Bands, order: str = "rgb") -> np.ndarray:
-    """HxWx3 uint8 from a path, a PIL image, or an array of NumPy, JAX or PyTorch."""
-    check_order(order)
-    if isinstance(image, list | tuple) or getattr(image, "ndim", 0) == 4:
-        raise HyperSegError("This takes one image. For a batch or a list, use predict_many.")
-    if not hasattr(image, "shape"):
-        if order != "rgb":
-            raise HyperSegError("order is for arrays. Leave it out for a file or a PIL image.")
-        return read_image(image, bands)
-    if hasattr(image, "detach"):
-        image = _from_tensor(image)
-    pixels = np.asarray(image)
-    is_grey = pixels.ndim > 1 and pixels.shape[2:] in ((), (1,))
-    if is_grey and pixels.dtype == np.uint8 and not (bands.chosen or bands.range):
-        pixels = np.repeat(np.atleast_3d(pixels), 3, axis=2)
-    elif order == "bgr" and not is_grey:
-        if pixels.shape[2:] != (3,):
-            raise HyperSegError(f"order='bgr' needs the shape HxWx3, not {pixels.shape}.")
-        pixels = np.ascontiguousarray(pixels[..., ::-1])
-    return read_image(pixels, bands)
 
 
 def _from_tensor(tensor: Any) -> np.ndarray:

@@ -1,4 +1,7 @@
-"""TIFF and GeoTIFF of any band count, sample type and layout, by way of tifffile."""
+"""TIFF and GeoTIFF of any band count, sample type and layout, by way of tifffile.
+
+A GeoTIFF's pixels and gaps are decoded as GDAL does.
+"""
 
 import contextlib
 import contextvars
@@ -121,9 +124,9 @@ def _is_for_pillow(page: Any, name: str) -> bool:
 
     is_jpeg_colour = page.photometric == _YCBCR and page.compression == _JPEG
     if page.photometric not in (_WHITE_IS_ZERO, _GREY, _RGB) and not is_jpeg_colour:
-        is_deep = page.bitspersample != 8 and page.samplesperpixel > 1
+        is_not_8_bit = page.bitspersample != 8 and page.samplesperpixel > 1
         is_plain_cmyk = page.photometric == _CMYK and page.planarconfig != _PLANAR
-        if page.photometric > _LAB or (is_deep and not is_plain_cmyk):
+        if page.photometric > _LAB or (is_not_8_bit and not is_plain_cmyk):
             kind = getattr(page.photometric, "name", page.photometric)
             raise not_read(name, f"is a TIFF of the colour model {kind}, which is not read")
         return page.photometric != _PALETTE or page.bitspersample <= 8

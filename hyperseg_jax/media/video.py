@@ -171,6 +171,35 @@ def open_video(path: PathLike) -> Iterator[Clip]:
 
 
 @contextlib.contextmanager
+def open_camera(number: int) -> Iterator[Clip]:
+    """Cameras count from 0."""
+    name = f"camera:{number}"
+    with reading(name, _FIX):
+        interface, device, options = _address(number, sys.platform)
+        if not any(interface in names.split(",") for names in av.formats_available):
+            raise HyperSegError(
+                f"Cannot read {name}: this build of PyAV has no {interface}. Record a file instead."
+            )
+        container = av.open(device, format=interface, container_options=options)
+    with container:
+        yield Clip(container, name)
+
+
+def _address(number: int, platform: str) -> tuple[str, str, dict[str, Any]]:
+    """FFmpeg's name for the system's interface, the camera's name there, and the options."""
+    if platform == "darwin":  # Built-in cameras refuse FFmpeg's default of 29.97 frames a second.
+        return "avfoundation", f"{number}:none", {"framerate": "30"}
+    if platform != "win32":
+        return "v4l2", f"/dev/video{number}", {}
+    cameras = [d for d in av.enumerate_input_devices("dshow") if "video" in d.media_types]
+    if number >= len(cameras):
+        found = ", ".join(f"camera:{i} ({d.description})" for i, d in enumerate(cameras))
+        advice = f"Choose from: {found}." if found else _FIX
+        raise HyperSegError(f"There is no camera:{number}. {advice}")
+    return "dshow", f"video={cameras[number].name}", {}
+
+
+@contextlib.contextmanager
 def reading(name: str, fix: str = "Check that it exists and plays.") -> Iterator[None]:
     """Words FFmpeg's errors inside the block."""
     try:
@@ -212,32 +241,3 @@ def _orientation(frame: Any) -> int:
 
 def _fraction(ratio: Any, unknown: int) -> Fraction:
     return Fraction(ratio.numerator, ratio.denominator) if ratio else Fraction(unknown)
-
-
-@contextlib.contextmanager
-def open_camera(number: int) -> Iterator[Clip]:
-    """Cameras count from 0."""
-    name = f"camera:{number}"
-    with reading(name, _FIX):
-        interface, device, options = _address(number, sys.platform)
-        if not any(interface in names.split(",") for names in av.formats_available):
-            raise HyperSegError(
-                f"Cannot read {name}: this build of PyAV has no {interface}. Record a file instead."
-            )
-        container = av.open(device, format=interface, container_options=options)
-    with container:
-        yield Clip(container, name)
-
-
-def _address(number: int, platform: str) -> tuple[str, str, dict[str, Any]]:
-    """FFmpeg's name for the system's interface, the camera's name there, and the options."""
-    if platform == "darwin":  # Built-in cameras refuse FFmpeg's default of 29.97 frames a second.
-        return "avfoundation", f"{number}:none", {"framerate": "30"}
-    if platform != "win32":
-        return "v4l2", f"/dev/video{number}", {}
-    cameras = [d for d in av.enumerate_input_devices("dshow") if "video" in d.media_types]
-    if number >= len(cameras):
-        found = ", ".join(f"camera:{i} ({d.description})" for i, d in enumerate(cameras))
-        advice = f"Choose from: {found}." if found else _FIX
-        raise HyperSegError(f"There is no camera:{number}. {advice}")
-    return "dshow", f"video={cameras[number].name}", {}

@@ -1,4 +1,4 @@
-"""Masks whose values or colours number objects."""
+"""Instance masks, in which each object has a value or colour of its own."""
 
 import numpy as np
 import pytest
@@ -45,7 +45,7 @@ FORMS = {
 @pytest.mark.parametrize("form", FORMS)
 def test_they_are_noticed_and_become_one_class(tmp_path, form):
     make_folder(tmp_path, [FORMS[form](mask, n) for n, mask in enumerate(MASKS)])
-    assert any("number objects" in text and FLAG in text for text in checked(tmp_path).warnings)
+    assert any("instance masks" in text and FLAG in text for text in checked(tmp_path).warnings)
     dataset = opened(tmp_path, **OBJECTS)
     assert dataset.labels.names == ("background", "foreground")
     np.testing.assert_array_equal(labels_of(dataset), WANTED)

@@ -1,4 +1,7 @@
-"""Reads every pair of a dataset and reports what is there and what is wrong. It changes nothing."""
+"""Reads every pair of a dataset and reports what is there and what is wrong. It changes nothing.
+
+No pixels are kept, so memory grows only by names and hashes, about 1 KiB a pair.
+"""
 
 import collections
 from collections.abc import Sequence
@@ -154,7 +157,7 @@ class _Check:
             median_size=(int(height), int(width)),
             largest_size=(int(tallest), int(widest)),
             problems=tuple(problems),
-            warnings=(*self.warnings, *self._leaks(), *self._oddities()),
+            warnings=(*self.warnings, *self._leaks(), *self._other_warnings()),
             notes=(*self.dataset.notes, *self._nodata_notes(), *self.remarks.notes()),
             bad_pairs=frozenset(self.bad),
             can_skip=bool(self.faults) and not (self.fatal or empty),
@@ -194,9 +197,9 @@ class _Check:
         shared = collections.defaultdict(list)
         for name, pairs in groups.items():
             for pair in filter(self.digests.__contains__, pairs):
-                other, twin = first.setdefault(self.digests[pair], (name, pair))
+                other, duplicate = first.setdefault(self.digests[pair], (name, pair))
                 if other != name:
-                    both = pair.name if twin == pair else f"{twin.name} = {pair.name}"
+                    both = pair.name if duplicate == pair else f"{duplicate.name} = {pair.name}"
                     shared[other, name].append(both)
         if self.options.train_split == self.options.val_split and self.train_pixels.any():
             return ["Training and validation use the same split, which inflates the scores."]
@@ -206,7 +209,7 @@ class _Check:
             for (one, other), names in shared.items()
         ]
 
-    def _oddities(self) -> list[str]:
+    def _other_warnings(self) -> list[str]:
         texts = self.remarks.warnings()
         if (self.options.empty_masks, self.options.missing_masks) == ("auto", "refuse"):
             texts += mostly_empty(self.empty, len(self.digests))
@@ -239,8 +242,7 @@ def is_empty(pair: Pair, facts: PairFacts, labelling: Labelling) -> bool:
         return not (pair.shapes or getattr(pair, "beneath", ()))
     if len(facts.codes) != 1:
         return False
-    colours = facts.colours if facts.kind == "palette" else None
-    keys = labelling.decoder.keys(facts.kind, facts.codes, colours)
+    keys = facts.keys(labelling.decoder)
     classes = facts.codes if facts.kind == "classes" else labelling.decoder.look_up(keys)
     index, names = int(classes[0]), labelling.labels.names
     if any(map(is_background, names)):
@@ -249,7 +251,7 @@ def is_empty(pair: Pair, facts: PairFacts, labelling: Labelling) -> bool:
 
 
 def leave_out_empty(source: Source, labelling: Labelling) -> None:
-    """Removes them from every split."""
+    """Removes the pairs in which nothing is labelled from every split."""
     pairs = source.pairs()
     measured = measure_pairs(source.location, pairs, source.reading)
     empty = {
@@ -266,7 +268,7 @@ def leave_out_empty(source: Source, labelling: Labelling) -> None:
 
 
 def mostly_empty(names: list[str], total: int) -> list[str]:
-    """The warning, if these are most of the pictures."""
+    """A warning if the empty pictures, `names`, are most of the `total`."""
     text = (
         f"Most pictures have no shape or label, and count as all background: {len(names):,} of "
         f"{total:,}, such as {summarise(names[:3])}. If nobody labelled them, leave them out with "

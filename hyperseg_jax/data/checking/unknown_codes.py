@@ -8,7 +8,7 @@ import numpy as np
 
 from hyperseg_jax.data.checking.facts import STRAY_PIXELS, PairFacts, is_thin
 from hyperseg_jax.data.labels.decoder import UNKNOWN, Labelling
-from hyperseg_jax.data.options import FROM_MASKS, OBJECTS_OFFER
+from hyperseg_jax.data.options import FROM_MASKS, INSTANCE_MASK_HINT
 from hyperseg_jax.data.readers.source import Pair
 from hyperseg_jax.errors import counted, summarise
 
@@ -60,8 +60,7 @@ class CodeAudit:
         """The class of each of the mask's codes, or None if the mask must not be used."""
         if facts.kind == "classes":
             return facts.codes
-        colours = facts.colours if facts.kind == "palette" else None
-        keys = self.decoder.keys(facts.kind, facts.codes, colours)
+        keys = facts.keys(self.decoder)
         unknown = self.decoder.look_up(keys) == UNKNOWN
         self.pixels += int(facts.pixels.sum())
         fault = self._fault(facts, unknown)
@@ -87,7 +86,7 @@ class CodeAudit:
                 text = f"{group.count()} {what}: {files}. {self._fix_for_soft()}"
                 if fault == "soft" and self.labelling.origin == "the masks":
                     text += " If every thin line is really a class, use --soft-masks=keep."
-                    text += f" {OBJECTS_OFFER}" * (not self._can_snap())
+                    text += f" {INSTANCE_MASK_HINT}" * (not self._can_snap())
                 texts.append(text)
         return texts
 
@@ -133,7 +132,7 @@ class CodeAudit:
         if 2 * group.pixels.total() <= self.pixels:  # Otherwise little would be left to learn.
             fixes.append(ignoring)
         if len(self.labelling.labels.names) <= 2:
-            return f"{OBJECTS_OFFER} Otherwise {fixes[0][0].lower()}{', or '.join(fixes)[1:]}."
+            return f"{INSTANCE_MASK_HINT} Otherwise {fixes[0][0].lower()}{', or '.join(fixes)[1:]}."
         return ", or ".join(fixes) + "."
 
     def _fix_for_soft(self) -> str:

@@ -1,6 +1,8 @@
-"""Random scale, rotation, crop, flip and colour jitter.
+"""Data augmentation: random scale, rotation, crop, flip, colour jitter and rare-class sampling.
 
-The window is chosen first, and only the part of the picture that it shows is resampled.
+The window is chosen first, and only the part of the picture that it shows is resampled. Only that
+part is jittered too, so contrast is scaled about its mean and padding stays black. The authors'
+release jitters the whole picture (VOC) or the padded crop (Cityscapes).
 """
 
 import functools

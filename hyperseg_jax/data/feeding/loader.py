@@ -133,7 +133,8 @@ class SampleCache:
     """Decodes each sample once, for as many as fit in `gigabytes` and in the machine.
 
     Nothing is evicted: every epoch reads every sample once, so any that are kept save as much as
-    any others would.
+    any others would. The cache changes no pixel of any batch, but a file that is edited during a
+    run may be seen only after a restart. Volatile samples are never kept.
     """
 
     def __init__(self, samples: Sequence[Sample], gigabytes: float) -> None:
@@ -172,7 +173,7 @@ class SampleCache:
 
 
 class _Spill:
-    """A file without a name, so that it goes with the process, however that ends."""
+    """A file without a name, so that it goes with the process, however that ends. POSIX only."""
 
     def __init__(self) -> None:
         self._file: IO[bytes] | None = None

@@ -238,7 +238,7 @@ def _json_item(item: Any) -> ClassRow:
 
 
 def usual_descriptions(files: list[Path]) -> list[Path]:
-    """Those called data or dataset, if any is."""
+    """The YAML files called data or dataset; all of them if none is."""
     return [file for file in files if file.stem.casefold() in _USUAL_NAMES] or files
 
 

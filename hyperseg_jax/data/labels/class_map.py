@@ -18,11 +18,11 @@ from hyperseg_jax.data.labels.label_set import CITYSCAPES, Table, index_table
 from hyperseg_jax.data.labels.mask_contents import MaskContents
 from hyperseg_jax.data.labels.named_classes import (
     BACKGROUND,
-    as_objects,
     given_rows,
+    instance_class_names,
+    instance_labels,
     is_background,
-    object_names,
-    warn_of_objects,
+    warn_of_instance_masks,
 )
 from hyperseg_jax.data.options import FROM_MASKS, DataOptions
 from hyperseg_jax.data.readers.source import Source
@@ -33,13 +33,13 @@ from hyperseg_jax.media.drawing import GREY, pack
 
 def choose_labelling(source: Source, options: DataOptions, model: LabelSet | None) -> Labelling:
     """Reads the masks as `model`'s classes if it is given. Guesses go to the source's notes."""
-    is_of_objects = options.mask_encoding == "objects"
-    if is_of_objects and source.by_name:
+    are_instances = options.mask_encoding == "objects"
+    if are_instances and source.by_name:
         raise HyperSegError(
-            f"The labels in {source.location} go by name, and number no objects. Drop "
+            f"The labels in {source.location} go by name, and are no instance masks. Drop "
             "--mask-encoding=objects; --rename=OLD=NEW merges classes."
         )
-    if source.labels and (source.by_name or not (options.classes or is_of_objects)):
+    if source.labels and (source.by_name or not (options.classes or are_instances)):
         chosen = _from_layout(source, source.labels, options, model)
     else:
         chosen = _from_masks(source, options, model)
@@ -76,45 +76,49 @@ def _from_layout(
 
 
 def _from_masks(source: Source, options: DataOptions, model: LabelSet | None) -> Labelling:
-    census = MaskContents(source)
+    contents = MaskContents(source)
     by_codes = model is not None and not (model.named or model.is_numbered)
     as_trained = model is not None and model.objects and options.mask_encoding == "auto"
     rows, origin = ([], "") if by_codes and not as_trained else _class_rows(source, options)
-    if options.mask_encoding == "objects" or (as_trained and (not rows or object_names(rows))):
-        return _from_objects(source, census, rows, options, model)
+    if options.mask_encoding == "objects" or (
+        as_trained and (not rows or instance_class_names(rows))
+    ):
+        return _from_instance_masks(source, contents, rows, options, model)
     if rows and not options.classes and has_names(source.class_files[0]):
-        rows = _fitted(rows, census, source)
+        rows = _fitted(rows, contents, source)
         origin = origin if rows else ""
     if model is not None and not rows and not model.is_numbered:
-        return by_model_tables(census, model, options, source.notes)
-    labels, by_colour = infer_classes(census, rows, options, source.notes)
+        return by_model_tables(contents, model, options, source.notes)
+    labels, by_colour = infer_classes(contents, rows, options, source.notes)
     decoder = MaskDecoder(labels.colours if by_colour else labels.values, by_colour)
     labels, decoder = _adjusted(labels, decoder, options, model)
     own = Labelling(labels, decoder, origin or "the masks")
     if model is None and not rows and options.mask_encoding == "auto":
-        warn_of_objects(source, own)
-    return own if model is None else translate(own, model, source, set(census.counts(by_colour)))
+        warn_of_instance_masks(source, own)
+    return own if model is None else translate(own, model, source, set(contents.counts(by_colour)))
 
 
-def _from_objects(
+def _from_instance_masks(
     source: Source,
-    census: MaskContents,
+    contents: MaskContents,
     rows: list[ClassRow],
     options: DataOptions,
     model: LabelSet | None,
 ) -> Labelling:
     """Objects with no name are the second of a model's two classes."""
-    if not (names := object_names(rows)) and rows and options.classes:
+    if not (names := instance_class_names(rows)) and rows and options.classes:
         raise HyperSegError(
             "--mask-encoding=objects gives two classes, but --classes lists "
             f"{summarise([row.name for row in rows])}. Give two, as in --classes=background,person."
         )
     if not names and source.labels:
-        names = object_names([ClassRow(name) for name in source.labels.names])
+        names = instance_class_names([ClassRow(name) for name in source.labels.names])
     takes_models = model is not None and len(model.names) == 2 and not (names and model.named)
     if model and takes_models and not (names and model.is_numbered):
-        names = object_names([ClassRow(name) for name in model.names])
-    labels, decoder = _adjusted(*as_objects(census, names, options, source.notes), options, model)
+        names = instance_class_names([ClassRow(name) for name in model.names])
+    labels, decoder = _adjusted(
+        *instance_labels(contents, names, options, source.notes), options, model
+    )
     if model and options.mask_encoding == "auto":
         source.notes.append(
             "That is how the model's training masks were read. If these hold classes instead, use "
@@ -128,10 +132,13 @@ def _from_objects(
     return chosen if model.is_numbered else dataclasses.replace(chosen, labels=model)
 
 
-def _fitted(rows: list[ClassRow], census: MaskContents, source: Source) -> list[ClassRow]:
-    """A data.yaml gives no colours, and one that was written for polygons has no background."""
-    by_colour = census.is_by_colour()
-    found = list(census.counts(by_colour))
+def _fitted(rows: list[ClassRow], contents: MaskContents, source: Source) -> list[ClassRow]:
+    """A data.yaml gives no colours, and one that was written for polygons has no background.
+
+    If its names lack one and the masks have one value more, 0 is the background.
+    """
+    by_colour = contents.is_by_colour()
+    found = list(contents.counts(by_colour))
     if (values := as_values(found) if by_colour else dict(enumerate(found))) is None:
         source.warnings.append(
             f"The names in {source.class_files[0]} are not used: the masks hold colours, and it "

@@ -14,7 +14,7 @@ from hyperseg_jax.data.labels.mask_contents import (
     is_soft,
     specks,
 )
-from hyperseg_jax.data.options import FROM_MASKS, OBJECTS_OFFER, DataOptions
+from hyperseg_jax.data.options import FROM_MASKS, INSTANCE_MASK_HINT, DataOptions
 from hyperseg_jax.data.sample import IGNORE
 from hyperseg_jax.errors import HyperSegError, summarise
 from hyperseg_jax.media.drawing import GREY, default_palette, hex_colour, pack, unpack
@@ -72,7 +72,7 @@ def found_codes(census: MaskContents, by_colour: bool, options: DataOptions) -> 
             f"The masks hold {len(counts):,} shades that form no regions, as photographs and "
             "blurred or anti-aliased masks do. Name the right folder with --masks=FOLDER, or "
             "export one value per class. If each shade is really a class, use --soft-masks=keep. "
-            + OBJECTS_OFFER
+            + INSTANCE_MASK_HINT
         )
     if options.soft_masks == "keep" or not soft:
         return sorted(counts)
@@ -109,13 +109,13 @@ def _from_colours(colours: list[int], rows: Sequence[ClassRow], notes: list[str]
         raise HyperSegError(
             f"The masks hold colours ({shown}), but the class list does not say which class has "
             f"which. Write its lines as 'road,#804080', or use --classes={FROM_MASKS}."
-            + f" {OBJECTS_OFFER}"
+            + f" {INSTANCE_MASK_HINT}"
             * (len(rows) <= 2)
         )
     if len(colours) > _MOST_FOUND_COLOURS:
         raise HyperSegError(
             f"The masks hold {len(colours):,} colours, too many to be classes. "
-            f"List the classes and their colours with --classes=FILE. {OBJECTS_OFFER}"
+            f"List the classes and their colours with --classes=FILE. {INSTANCE_MASK_HINT}"
         )
     notes.append(
         f"The {len(colours)} colours in the masks are the classes: {shown}. "
@@ -150,7 +150,7 @@ def _unnamed_rows(values: list[int], are_bits: bool, notes: list[str]) -> list[C
         raise HyperSegError(
             f"The masks hold {len(values):,} values to learn, not 1 to {MAX_CLASSES:,}. "
             "Check that they store classes, or name the right folder with --masks=FOLDER. "
-            + OBJECTS_OFFER
+            + INSTANCE_MASK_HINT
         )
     notes.append(
         f"The {len(values)} values in the masks are the classes: "

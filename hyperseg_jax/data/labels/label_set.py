@@ -21,7 +21,7 @@ class LabelSet:
 
     `values` reads masks of integers and `colours` masks of colours; either may be empty.
     `named` is False if the names were made up, so that they cannot identify a class elsewhere.
-    `objects` is True if the masks number objects, so that every code but 0 is class 1.
+    `objects` is True for instance masks, in which every code but 0 is class 1.
     """
 
     names: tuple[str, ...]

@@ -1,6 +1,7 @@
 """Classes that no mask value states: labels that go by name, and instance masks.
 
-An instance mask's values or colours number objects. It is noticed, and can be read as one class.
+An instance mask gives each object a value or colour of its own. Such masks are detected, and can be
+read as one class.
 """
 
 import collections
@@ -23,6 +24,7 @@ from hyperseg_jax.data.options import FROM_MASKS, DataOptions
 from hyperseg_jax.data.readers.source import Pair, Source
 from hyperseg_jax.data.sample import IGNORE
 from hyperseg_jax.errors import HyperSegError, summarise
+from hyperseg_jax.files import user_path
 from hyperseg_jax.media.drawing import default_palette
 
 BACKGROUND = "background"
@@ -54,9 +56,8 @@ def name_classes(
     """
     listed = _listed(source, options)
     named = [row.name for row in listed if _is_a_class(row.name)]
-    if (
-        list(found) == [UNNAMED] and len(named) == 1 and named != [UNNAMED]
-    ):  # The list can only mean this class.
+    if list(found) == [UNNAMED] and len(named) == 1 and named != [UNNAMED]:
+        # The list can only mean this class.
         codes = name_classes(source, options, {named[0]: None}, named, background)
         return codes | {UNNAMED: codes[named[0]]}
     if options.classes and listed:
@@ -71,13 +72,13 @@ def name_classes(
     source.labels, source.by_name = label_set(rows, [ignored], {}, True, shown), True
     codes = dict.fromkeys((*names, *used), 0) | {name: i for i, name in enumerate(classes)}
     source.codes_in_use = {0, *(codes[name] for name in used)}
-    _warn_of_twins(source, classes)
+    _warn_of_similar_names(source, classes)
     return codes | {IGNORED_NAME: ignored}
 
 
 def given_rows(location: str, given: str, notes: list[str]) -> tuple[list[ClassRow], str]:
     """The class list that `--classes` names or spells out, and what to call it."""
-    for path in (Path(os.path.expanduser(given)), Path(location, given)):
+    for path in (user_path(given), Path(location, given)):
         if os.path.isfile(path):
             return read_class_file(path, notes), str(path)
     names = [name.strip() for name in given.split(",")]
@@ -118,7 +119,7 @@ def _refuse_unlisted(
         )
 
 
-def _warn_of_twins(source: Source, names: Sequence[str]) -> None:
+def _warn_of_similar_names(source: Source, names: Sequence[str]) -> None:
     groups = collections.defaultdict(list)
     for name in names:
         groups[re.sub(r"[\s_-]", "", name.casefold())].append(name)
@@ -129,7 +130,7 @@ def _warn_of_twins(source: Source, names: Sequence[str]) -> None:
         )
 
 
-def object_names(rows: Sequence[ClassRow]) -> tuple[str, str] | None:
+def instance_class_names(rows: Sequence[ClassRow]) -> tuple[str, str] | None:
     """The names of the background and of the objects, unless the list has more classes."""
     names = list(dict.fromkeys(row.name for row in rows if row.name != IGNORED_NAME))
     names.sort(key=lambda name: not is_background(name))
@@ -138,13 +139,16 @@ def object_names(rows: Sequence[ClassRow]) -> tuple[str, str] | None:
     return (names[0], names[1]) if len(names) == 2 else None
 
 
-def as_objects(
-    census: MaskContents, names: tuple[str, str] | None, options: DataOptions, notes: list[str]
+def instance_labels(
+    contents: MaskContents, names: tuple[str, str] | None, options: DataOptions, notes: list[str]
 ) -> tuple[LabelSet, MaskDecoder]:
-    """Two classes: 0 or black, and whatever else the masks hold."""
-    by_colour = census.is_by_colour()
-    if not (counts := census.counts(by_colour)):
-        raise HyperSegError(f"No pair can be read. {census.first_problem}")
+    """Two classes: the background, and all the instances.
+
+    The background is 0 or black; in colour masks with no black, it is the commonest colour.
+    """
+    by_colour = contents.is_by_colour()
+    if not (counts := contents.counts(by_colour)):
+        raise HyperSegError(f"No pair can be read. {contents.first_problem}")
     commonest = max(counts, key=lambda code: counts[code][0])
     background = commonest if by_colour and 0 not in counts else 0
     values = as_values(list(counts)) if by_colour else {code: code for code in counts}
@@ -154,7 +158,7 @@ def as_objects(
     shown = names or (BACKGROUND, UNNAMED)
     ignored = f", but for {summarise(list(map(decoder.describe, sorted(void))))}, which is ignored"
     notes.append(
-        f"The masks are read as numbering objects: {decoder.describe(background)} is "
+        f"The masks are read as instance masks: {decoder.describe(background)} is "
         f"'{shown[0]}', and all else is '{shown[1]}'{ignored if void else ''}."
         + ("" if names else " To name them, pass --classes=background,NAME.")
     )
@@ -172,8 +176,8 @@ def _void(values: dict[int, int]) -> set[int]:
     return {code for code, value in values.items() if value in void}
 
 
-def warn_of_objects(source: Source, labelling: Labelling) -> None:
-    """Warns if the classes that were found in the masks behave as numbers of objects do."""
+def warn_of_instance_masks(source: Source, labelling: Labelling) -> None:
+    """Warns if the classes that were found in the masks behave as instance ids do."""
     decoder, pairs = labelling.decoder, source.pairs()
     classes = sorted(code for code, index in decoder.table if index != IGNORE)
     if len(labelling.labels.names) < 4:
@@ -183,8 +187,7 @@ def warn_of_objects(source: Source, labelling: Labelling) -> None:
         source.location, pairs[:: -(-len(pairs) // _COUNTED)], source.reading
     ):
         if isinstance(facts, PairFacts) and (facts.kind != "colour" or decoder.by_colour):
-            colours = facts.colours if facts.kind == "palette" else None
-            keys = decoder.keys(facts.kind, facts.codes, colours)
+            keys = facts.keys(decoder)
             kept = decoder.look_up(keys) >= 0
             masks[pair] = dict(zip(keys[kept].tolist(), facts.pixels[kept].tolist(), strict=True))
     totals: collections.Counter[int] = collections.Counter()
@@ -196,17 +199,17 @@ def warn_of_objects(source: Source, labelling: Labelling) -> None:
     for areas in masks.values():
         areas.pop(background, None)
     masks = {pair: areas for pair, areas in masks.items() if areas}
-    if _are_numbers(masks.values()) and _are_single_regions(source, decoder, masks):
+    if _are_instance_ids(masks.values()) and _are_single_regions(source, decoder, masks):
         source.warnings.append(
-            f"The masks' {'colours' if decoder.by_colour else 'values'} seem to number objects, "
-            f"not classes: each marks one region, and together they make "
+            f"These seem to be instance masks: each {'colour' if decoder.by_colour else 'value'} "
+            "marks one region, and together they make "
             f"{len(labelling.labels.names):,} classes. To make them one, use "
             "--mask-encoding=objects. If they are classes, name them, or use "
             f"--mask-encoding={'colour' if decoder.by_colour else 'value'}."
         )
 
 
-def _are_numbers(masks: Collection[_Areas]) -> bool:
+def _are_instance_ids(masks: Collection[_Areas]) -> bool:
     """Whether the codes are many or count up in each mask, and say nothing of a region's size."""
     sizes = collections.defaultdict(list)
     for areas in masks:

@@ -134,13 +134,9 @@ def run_shape(
 
 def brief(value: Any) -> str:
     """A value from a file, short enough for a message."""
-    text = (
-        "a list"
-        if isinstance(value, list)
-        else "an object"
-        if isinstance(value, dict)
-        else repr(value)
-    )
+    if isinstance(value, list | dict):
+        return "a list" if isinstance(value, list) else "an object"
+    text = repr(value)
     return text if len(text) <= 60 else text[:57] + "..."
 
 

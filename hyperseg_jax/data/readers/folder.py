@@ -11,8 +11,8 @@ from hyperseg_jax.data.options import DataOptions
 from hyperseg_jax.data.readers.folder_faults import (
     add_strays,
     describe,
-    labels_astray,
     no_pairs,
+    orphaned_labels,
     refuse_other_labels,
 )
 from hyperseg_jax.data.readers.image_pairs import (
@@ -167,7 +167,7 @@ def _add_negatives(
     lost = {m.place.split: m.path for m in matching.lone_masks if os.path.dirname(m.path) in used}
     for split, mask in () if options.is_first_reading else lost.items():
         if doubtful := [image.path for image in negatives if image.place.split == split]:
-            source.strays.setdefault(split, []).append(labels_astray(doubtful, mask))
+            source.strays.setdefault(split, []).append(orphaned_labels(doubtful, mask))
             negatives = [image for image in negatives if image.place.split != split]
     for image in negatives:
         source.splits.setdefault(image.place.split, []).append(BlankPair(image.name, image.path))

@@ -1,4 +1,4 @@
-"""Words which pictures of a folder are left over or cannot be paired, and the way on."""
+"""The messages for pictures of a folder that are left over or cannot be paired."""
 
 import collections
 import os
@@ -156,7 +156,7 @@ def add_strays(source: Source, matching: Matching, used: set[str]) -> None:
         source.strays.setdefault(images[0].place.split, []).append(ambiguous_pairing(images, masks))
 
 
-def labels_astray(pictures: list[str], labels: str) -> str:
+def orphaned_labels(pictures: list[str], labels: str) -> str:
     """The problem of pictures that have no labels, beside labels that have no picture."""
     return (
         f"Labels in {labels} have no picture, and may be those of "

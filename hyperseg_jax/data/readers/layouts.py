@@ -19,6 +19,7 @@ from hyperseg_jax.data.readers.source import Source
 from hyperseg_jax.data.readers.tfds import is_tfds, read_tfds
 from hyperseg_jax.data.readers.tree import Listing
 from hyperseg_jax.errors import HyperSegError
+from hyperseg_jax.files import user_path
 from hyperseg_jax.media.discovery import is_our_output
 
 _HOW_TO_GET = {
@@ -82,7 +83,7 @@ def _by_folders(listing: Listing, options: DataOptions, wanted: LabelSet | None)
 
 
 def _masks_or_annotations(listing: Listing, options: DataOptions) -> Source:
-    """Masks come first, unless they are doubtful."""
+    """Masks are preferred, unless they are JPEGs, predictions, or most pictures lack one."""
     try:
         source = read_folder(listing.root, options, listing)
     except HyperSegError as error:
@@ -135,17 +136,13 @@ def _layout(options: DataOptions) -> str:
     root = _root(options)
     if options.classes or _has_folder_options(options):
         return "auto"
-    return (
-        "cityscapes"
-        if paper_datasets.is_cityscapes(root)
-        else "voc"
-        if paper_datasets.is_voc(root)
-        else "auto"
-    )
+    if paper_datasets.is_cityscapes(root):
+        return "cityscapes"
+    return "voc" if paper_datasets.is_voc(root) else "auto"
 
 
 def _root(options: DataOptions) -> Path:
-    root = Path(os.path.expanduser(options.path))
+    root = user_path(options.path)
     if options.path and os.path.isdir(root):
         return root
     if not options.path:

@@ -200,7 +200,7 @@ def _by_value(rows: list[ClassRow]) -> dict[int, str]:
     return dict(enumerate(row.name for row in rows if row.name != IGNORED_NAME))
 
 
-def settle_white_zero(source: Source, options: DataOptions) -> None:
+def resolve_white_is_zero(source: Source, options: DataOptions) -> None:
     """Decides whether white-is-zero masks mean what they store or what viewers show.
 
     Writers do both: tifffile tags boolean arrays so and stores them as they are, while Pillow and

@@ -1,4 +1,8 @@
-"""Datasets with several mask files for one image: one per class, or one per object."""
+"""Datasets with several mask files for one image: one per class, or one per instance.
+
+Masks that mostly cover the same pixels, and folders such as `rater_1`, are alternative labels by
+several annotators, and not classes.
+"""
 
 import collections
 import dataclasses
@@ -15,11 +19,13 @@ from hyperseg_jax.data.readers.image_pairs import Matching, PictureFile
 from hyperseg_jax.data.readers.mask_pairs import read_shape_mask
 from hyperseg_jax.errors import HyperSegError
 
-_OPINIONS = re.compile(r"annotator|rater|expert|observer|reader|grader|^v\d+$|^\d+_?(st|nd|rd|th)")
+_ANNOTATORS = re.compile(
+    r"annotator|rater|expert|observer|reader|grader|^v\d+$|^\d+_?(st|nd|rd|th)"
+)
 _NO_CLASS = re.compile(r"objects?|obj|instances?|inst|id|\d+")
 _SAMPLED = 6
 _SAME_OBJECT = 0.6
-"""Masks with a greater IoU are two opinions on one object."""
+"""Masks with a greater IoU are two annotations of one object."""
 _Sets = dict[PictureFile, list[tuple[PictureFile, str]]]
 _Claim = tuple[PictureFile, str]
 """A mask's image, and what is left of the mask's stem."""
@@ -153,7 +159,7 @@ def _are_named_alike(sets: _Sets) -> bool:
     """All masks have a class; or none has, and those of one image lie together."""
     names = {name for masks in sets.values() for _, name in masks}
     if names != {""}:
-        return "" not in names and not any(_OPINIONS.search(name.casefold()) for name in names)
+        return "" not in names and not any(_ANNOTATORS.search(name.casefold()) for name in names)
     folders = ({os.path.dirname(mask.path) for mask, _ in masks} for masks in sets.values())
     return all(len(own) == 1 for own in folders)
 

@@ -36,11 +36,9 @@ def read_mvtec(listing: Listing, options: DataOptions) -> Source:
         raise HyperSegError(f"{listing.root} has no test/DEFECT with ground_truth/DEFECT and good.")
     codes = name_classes(source, options, dict.fromkeys(defects), defects)
     for folder in folders:
-        prefix = normalise_unicode(folder.relative_to(listing.root).as_posix())
-        for stem, image in files_by_stem(folder).items():
-            name = f"{prefix}/{stem}"
-            if folder.name == _GOOD:
-                source.splits["train"].append(BlankPair(name, image))
+        if folder.name == _GOOD:
+            prefix, images = _prefix(source, folder), files_by_stem(folder).items()
+            source.splits["train"] += [BlankPair(f"{prefix}/{stem}", path) for stem, path in images]
     for folder in (folder for folder in folders if folder.name != _GOOD):
         _add_defects(source, folder, codes[normalise_unicode(folder.name)], options)
     source.notes.append(
@@ -50,12 +48,13 @@ def read_mvtec(listing: Listing, options: DataOptions) -> Source:
     return source
 
 
+def _prefix(source: Source, folder: Path) -> str:
+    return normalise_unicode(folder.relative_to(source.location).as_posix())
+
+
 def _add_defects(source: Source, folder: Path, code: int, options: DataOptions) -> None:
     truth = folder.parent.parent / "ground_truth" / folder.name
-    masks, prefix = (
-        files_by_stem(truth),
-        normalise_unicode(folder.relative_to(source.location).as_posix()),
-    )
+    masks, prefix = files_by_stem(truth), _prefix(source, folder)
     strays = source.strays.setdefault("train", [])
     for stem, image in files_by_stem(folder).items():
         mask = masks.pop(f"{stem}_mask", "") or masks.pop(stem, "")

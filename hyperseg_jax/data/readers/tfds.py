@@ -29,6 +29,7 @@ from hyperseg_jax.data.readers.source import (
 from hyperseg_jax.data.readers.tree import SPLITS
 from hyperseg_jax.data.sample import IGNORE
 from hyperseg_jax.errors import HyperSegError, suggest, summarise
+from hyperseg_jax.files import user_path
 from hyperseg_jax.media.bands import Bands
 from hyperseg_jax.media.drawing import default_palette
 from hyperseg_jax.media.masks import StoredMask, mask_from_array, read_mask
@@ -165,7 +166,7 @@ def _array_record(path: Path, fingerprint: str) -> Sequence[bytes]:
 
 def is_tfds(path: str) -> bool:
     """Whether `path` is "tfds:NAME", or a folder that holds a prepared dataset."""
-    return path.startswith(PREFIX) or bool(path and _prepared(Path(os.path.expanduser(path))))
+    return path.startswith(PREFIX) or bool(path and _prepared(user_path(path)))
 
 
 def read_tfds(options: DataOptions) -> Source:
@@ -207,14 +208,14 @@ def _prepared(root: Path) -> list[Path]:
 
 def _locate(options: DataOptions) -> Path:
     """The folder of the dataset; of its newest version, unless one is named."""
-    root, version = Path(os.path.expanduser(options.path)), None
+    root, version = user_path(options.path), None
     if options.path.startswith(PREFIX):
         if not (named := _NAME.fullmatch(options.path.removeprefix(PREFIX))):
             raise HyperSegError(
                 f"'{options.path}' must have the form tfds:NAME[/CONFIG][:VERSION]."
             )
         data_dir = options.tfds_dir or os.environ.get("TFDS_DATA_DIR") or "~/tensorflow_datasets"
-        root, version = Path(os.path.expanduser(data_dir), named[1]), named[2]
+        root, version = user_path(data_dir) / named[1], named[2]
     found = [folder for folder in _prepared(root) if version in (None, folder.name)]
     if not found:
         raise HyperSegError(

@@ -1,6 +1,7 @@
 """Semi-supervised training by distillation: a teacher makes pseudo-labels for unlabelled pictures.
 
-The teacher is a large frozen encoder with a small head that is fitted to the true masks.
+The teacher is a large frozen encoder with a small head that is fitted to the ground-truth masks.
+The student, the model in training, then learns from those masks and the pseudo-labels together.
 """
 
 import contextlib
@@ -39,10 +40,10 @@ from hyperseg_jax.training.pseudo_labels.network import read_encoder
 from hyperseg_jax.training.pseudo_labels.teacher import Teacher, fit_teacher
 
 _log = logging.getLogger(__name__)
-_PASSES = 12  # How often the student sees each pixel that the teacher labels.
+_EPOCHS = 12  # How often the student sees each pseudo-labelled pixel.
 _FEWEST_PICTURES = 8
 _MOST_SCORED, _LABELLED_PER_SCORED = 40, 6
-_BUSY = ".teaching"
+_BUSY_FLAG = ".teaching"
 _SILENT_SECONDS = 3
 
 
@@ -66,8 +67,8 @@ class Distillation:
         )
         if self.teacher_miou < miou:
             _log.warning(
-                "The teacher is the worse one, so its labels may have held the model back. Train "
-                "once without --unlabelled, in a new --workdir, and keep the better model."
+                "The teacher is the worse one, so its pseudo-labels may have held the model back. "
+                "Train once without --unlabelled, in a new --workdir, and keep the better model."
             )
         _log.info("Label these next. %s ranks all.", self.folder / LEAST_SURE)
         for picture in self.least_sure:
@@ -77,17 +78,17 @@ class Distillation:
 def make_pseudo_labels(
     recipe: Recipe, dataset: Dataset, report: Report, run: Path, *, resumed: bool
 ) -> Distillation:
-    """Makes the model-labelled set in the work directory `run`. A resumed run keeps its own."""
+    """Writes the pseudo-labels into the work directory `run`. A resumed run keeps its own."""
     folder, options = run / workdir.TAUGHT, recipe.data
-    with _by_the_leader(run / _BUSY):
+    with _leader_only(run / _BUSY_FLAG):
         if devices.is_leader() and not resumed and folder.exists():
             _set_aside(folder)
         if devices.is_leader() and not folder.exists():
-            _label(recipe, dataset, report, folder)
+            _write_pseudo_labels(recipe, dataset, report, folder)
     _wait_while(lambda: not folder.exists())  # Shared storage may show it late.
     record = read_record(folder)
-    true, classes = dataset.split(options.train_split), recipe.model.num_classes
-    samples = MixedSamples(true, folder, record["stems"], classes, recipe.teacher.true_share)
+    labelled, classes = dataset.split(options.train_split), recipe.model.num_classes
+    samples = MixedSamples(labelled, folder, record["stems"], classes, recipe.teacher.true_share)
     _log.info(
         "%s holds %s. The teacher's validation mIoU is %s.",
         folder,
@@ -99,7 +100,7 @@ def make_pseudo_labels(
 
 
 @contextlib.contextmanager
-def _by_the_leader(flag: Path) -> Iterator[None]:
+def _leader_only(flag: Path) -> Iterator[None]:
     """The others wait until the leader has left the block, and learn if it failed.
 
     A barrier would time out meanwhile. So they watch a file, which can go even on a full disk.
@@ -107,12 +108,12 @@ def _by_the_leader(flag: Path) -> Iterator[None]:
     if jax.process_count() == 1:
         yield
         return
-    with devices.failing_together("teaching"), writing(flag):
+    with devices.failing_together("making pseudo-labels"), writing(flag):
         if devices.is_leader():
             flag.touch()
     if not devices.is_leader():
         _wait_while(flag.exists)
-    with devices.failing_together("teaching"):
+    with devices.failing_together("making pseudo-labels"):
         try:
             yield
         finally:
@@ -124,45 +125,45 @@ def _by_the_leader(flag: Path) -> Iterator[None]:
 def _wait_while(condition: Callable[[], bool]) -> None:
     for waited in itertools.takewhile(lambda _: condition(), itertools.count()):
         if waited == _SILENT_SECONDS:
-            _log.warning("Waiting for process 0 to teach. If it is killed, JAX ends this one too.")
+            _log.warning(
+                "Waiting for process 0's pseudo-labels. If it is killed, JAX ends this one too."
+            )
         time.sleep(1)
 
 
 def _set_aside(folder: Path) -> None:
-    """The set of a run that never reached a checkpoint. Its user may have corrected masks since."""
+    """Keeps the pseudo-labels of a run that reached no checkpoint: some may have been corrected."""
     names = (folder.with_name(f"earlier-{folder.name}-{n}") for n in range(1, 10_000))
     target = folder.rename(next(name for name in names if not name.exists()))
-    _log.info("The labels of an earlier start are now in %s, which you may delete.", target)
+    _log.info("The pseudo-labels of an earlier start are now in %s, which you may delete.", target)
 
 
-def _label(recipe: Recipe, dataset: Dataset, report: Report, folder: Path) -> None:
+def _write_pseudo_labels(recipe: Recipe, dataset: Dataset, report: Report, folder: Path) -> None:
     source, size = user_path(recipe.teacher.unlabelled), report.median_size
-    most = recipe.teacher.pictures or _affordable(recipe, size)
-    shots = selection.select_frames(source, dataset, folder.parent, most, size)
-    true = dataset.split(recipe.data.train_split)
-    most_views = 96 if jax.default_backend() == "cpu" else 512
-    lessons = TeacherData(true, report.train_class_pixels, size, recipe.augment.flip, most_views)
-    sight = TeacherWindow.choose(size, recipe.augment.base_scale)
-    teacher = fit_teacher(lessons, read_encoder(recipe.teacher.encoder), sight)
+    most = recipe.teacher.pictures or _picture_budget(recipe, size)
+    frames = selection.select_frames(source, dataset, folder.parent, most, size)
+    labelled = dataset.split(recipe.data.train_split)
+    max_crops = 96 if jax.default_backend() == "cpu" else 512
+    data = TeacherData(labelled, report.train_class_pixels, size, recipe.augment.flip, max_crops)
+    window = TeacherWindow.choose(size, recipe.augment.base_scale)
+    teacher = fit_teacher(data, read_encoder(recipe.teacher.encoder), window)
 
     val = dataset.split(recipe.data.val_split)
     every = math.ceil(len(val) / np.clip(most // _LABELLED_PER_SCORED, 4, _MOST_SCORED))
     miou = _score(teacher, val[::every], dataset.labels.names)
     facts = {"encoder": recipe.teacher.encoder, "validation_miou": miou, "scored_every": every}
     pictures = selection.read_frames(
-        shots, dataset.bands, selection.fault_handler(recipe.data.skip_bad)
+        frames, dataset.bands, selection.fault_handler(recipe.data.skip_bad)
     )
-    answers = (
-        (x, teacher(x.pixels)) for x in track_stage(pictures, "Teacher: labelling", len(shots))
-    )
-    write_set(folder, answers, dataset.labels.names, facts)
+    pictures = track_stage(pictures, "Teacher: making pseudo-labels", len(frames))
+    write_set(folder, ((x, teacher(x.pixels)) for x in pictures), dataset.labels.names, facts)
 
 
-def _affordable(recipe: Recipe, size: tuple[int, int]) -> int:
+def _picture_budget(recipe: Recipe, size: tuple[int, int]) -> int:
     """As many pictures as keep the teacher's stages shorter than the training."""
     trained = recipe.train.steps * recipe.train.batch_size * math.prod(recipe.augment.crop)
     each = math.prod(size) * recipe.augment.base_scale**2
-    return max(_FEWEST_PICTURES, round(trained / each / _PASSES))
+    return max(_FEWEST_PICTURES, round(trained / each / _EPOCHS))
 
 
 def _score(teacher: Teacher, samples: Sequence[Sample], names: tuple[str, ...]) -> float:

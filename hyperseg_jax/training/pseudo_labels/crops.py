@@ -18,8 +18,8 @@ from hyperseg_jax.inference.sizes import Size, scaled
 from hyperseg_jax.terminal import track_stage
 from hyperseg_jax.training.pseudo_labels.network import CELL, PATCH, Encoder
 
-_STUDENT_PIXELS = 10  # To the side of a patch.
-_MOST_PATCHES = 42 * 42  # Attention costs their square.
+_STUDENT_PIXELS = 10  # The side of one encoder patch, in the student's pixels.
+_MOST_PATCHES = 42 * 42  # The cost of attention grows with the square of this.
 _STRETCH = 1.2  # A picture that is no larger than the window by this factor is shrunk to fit.
 _ROUNDS = 4  # Each picture as it is, mirrored, and both again at another scale.
 _ZOOMS = (0.75, 1.4)
@@ -50,7 +50,7 @@ class TeacherWindow:
 
     @property
     def input_size(self) -> Size:
-        """The encoder's."""
+        """The height and width of the encoder's input."""
         return scaled(self.grid, PATCH)
 
     def window_for(self, size: Size) -> Size:
@@ -69,7 +69,7 @@ class TeacherWindow:
 
 
 class FeatureCrop(NamedTuple):
-    """The arrays stay on the disk, and are read as they are used."""
+    """A crop's encoder features, pixels and labels. Cached ones are memory-mapped."""
 
     features: np.ndarray
     image: np.ndarray
@@ -85,7 +85,7 @@ class TeacherData:
         class_pixels: Their pixels of each class.
         size: Their usual height and width.
         flip: Whether a mirror image has the same labels.
-        most_views: A bound on the encoder's passes.
+        most_views: The most crops to make. Each costs one pass of the encoder.
     """
 
     samples: Sequence[Sample]
@@ -98,46 +98,47 @@ class TeacherData:
 def make_crops(
     lessons: TeacherData, encoder: Encoder, sight: TeacherWindow, folder: Path
 ) -> list[FeatureCrop]:
-    """Each view is kept in `folder`, and made only if it is not there."""
-    windows = max(1, round(math.prod(lessons.size) / math.prod(sight.span)))
-    count = min(lessons.most_views, _ROUNDS * windows * len(lessons.samples))
-    order = np.random.default_rng(0).permutation(len(lessons.samples)).tolist()
-    places = [folder / str(number) for number in range(count)]
-    missing = [number for number in range(count) if not places[number].is_dir()]
-    for number in track_stage(missing, "Teacher: studying the masks", count, count - len(missing)):
+    """Augmented crops of the labelled pictures with their features, cached in `folder`."""
+    data, window = lessons, sight
+    windows = max(1, round(math.prod(data.size) / math.prod(window.span)))
+    count = min(data.most_views, _ROUNDS * windows * len(data.samples))
+    order = np.random.default_rng(0).permutation(len(data.samples)).tolist()
+    paths = [folder / str(number) for number in range(count)]
+    missing = [number for number in range(count) if not paths[number].is_dir()]
+    for number in track_stage(missing, "Teacher: encoding crops", count, count - len(missing)):
         turn, position = divmod(number, len(order))
         rng = np.random.default_rng(number)
-        window = _window(lessons, sight, order[position], turn % _ROUNDS >= 2, rng)
-        step = -1 if lessons.flip and (turn + position) % 2 else 1
-        large, small = sight.inputs(window.image[:, ::step])
-        label = Image.fromarray(window.label[:, ::step].astype(np.int32))
+        crop = _random_crop(data, window, order[position], turn % _ROUNDS >= 2, rng)
+        step = -1 if data.flip and (turn + position) % 2 else 1
+        large, small = window.inputs(crop.image[:, ::step])
+        label = Image.fromarray(crop.label[:, ::step].astype(np.int32))
         label = label.resize(small.shape[1::-1], Image.Resampling.NEAREST)
-        view = FeatureCrop(np.asarray(encoder(large)), small, np.asarray(label, np.int16))
-        _store(view, places[number])
+        encoded = FeatureCrop(np.asarray(encoder(large)), small, np.asarray(label, np.int16))
+        _store(encoded, paths[number])
     return [
         FeatureCrop(*(np.load(p / f"{name}.npy", "r") for name in FeatureCrop._fields))
-        for p in places
+        for p in paths
     ]
 
 
-def _store(view: FeatureCrop, folder: Path) -> None:
+def _store(crop: FeatureCrop, folder: Path) -> None:
     with atomic_path(folder) as draft:
         draft.mkdir()
-        for name, array in view._asdict().items():
-            np.save(buffer := io.BytesIO(), array)  # Into a file, it may miss a short last write.
+        for name, array in crop._asdict().items():
+            np.save(buffer := io.BytesIO(), array)  # Given a file, NumPy can miss a short write.
             (draft / f"{name}.npy").write_bytes(buffer.getbuffer())
 
 
-def _window(
-    lessons: TeacherData, sight: TeacherWindow, index: int, zoomed: bool, rng: np.random.Generator
+def _random_crop(
+    data: TeacherData, window: TeacherWindow, index: int, zoomed: bool, rng: np.random.Generator
 ) -> Sample:
     """Of a picture that is larger than the window, a part with a class that is likely rare."""
-    sample = lessons.samples[index]
-    present = np.bincount(sample.label[sample.label >= 0], minlength=len(lessons.class_pixels)) > 0
+    sample = data.samples[index]
+    present = np.bincount(sample.label[sample.label >= 0], minlength=len(data.class_pixels)) > 0
     spot = None
     if present.any():
-        pixels = np.where(present, lessons.class_pixels, 0).tolist()
+        pixels = (present * np.maximum(data.class_pixels, 1)).tolist()
         _, spot = find_spot(lambda _: sample.label, 0, 1, pixels, rng)
-    crop = sight.window_for((sample.label.shape[0], sample.label.shape[1]))
-    options = Augmentation(crop, scale=_ZOOMS, scale_probability=float(zoomed), flip=False)
+    size = window.window_for((sample.label.shape[0], sample.label.shape[1]))
+    options = Augmentation(size, scale=_ZOOMS, scale_probability=float(zoomed), flip=False)
     return augment(sample, options, rng, spot)

@@ -1,4 +1,4 @@
-"""The pseudo-labels as an ordinary dataset, and their mixture with the true masks."""
+"""The pseudo-labels as an ordinary dataset, and their mixture with the ground-truth masks."""
 
 import csv
 import json
@@ -23,7 +23,7 @@ from hyperseg_jax.training.pseudo_labels.teacher import PseudoLabel
 
 VERSION = 1
 LEAST_SURE = "least-sure.csv"
-_NAMED = 5
+_LOGGED = 5  # So many of the least sure pictures are named at the end of a run.
 _KEYS = {"validation_miou", "scored_every", "least_sure", "stems"}
 _FIX = "Restore it, or delete {} to have the teacher label the pictures again."
 
@@ -34,27 +34,27 @@ def write_set(
     classes: Sequence[str],
     facts: dict[str, Any],
 ) -> None:
-    """Writes all of it or nothing. `facts` go into its record."""
+    """Writes the pictures and their pseudo-labels, atomically. `facts` go into the record."""
     (notes := PngImagePlugin.PngInfo()).add_text("Comment", "model-labelled")
     with atomic_path(folder) as draft:
         rows = []
-        for number, (picture, answer) in enumerate(answers):
+        for number, (picture, pseudo_label) in enumerate(answers):
             stem = f"{number:05d}_{re.sub(r'[^a-zA-Z0-9]+', '-', picture.shot.path.stem)[:60]}"
             image, mask = _paths(draft, stem)
             for path in (image, mask):
                 path.parent.mkdir(parents=True, exist_ok=True)
             photo = Image.fromarray(picture.pixels)
             image.write_bytes(encoded(photo, "JPEG", quality=95, subsampling=0))
-            label = Image.fromarray(answer.label.astype(mask_dtype(len(classes))))
+            label = Image.fromarray(pseudo_label.label.astype(mask_dtype(len(classes))))
             mask.write_bytes(encoded(label, "PNG", pnginfo=notes, compress_level=3))
             seconds = None if picture.seconds is None else round(picture.seconds, 3)
-            rows.append((answer.doubt, stem, str(picture.shot.path.absolute()), seconds))
+            rows.append((pseudo_label.doubt, stem, str(picture.shot.path.absolute()), seconds))
         if not rows:
             raise HyperSegError("--unlabelled: none of the pictures can be read. Check the files.")
         write_classes(draft / "classes.txt", classes)
         ranked = sorted(rows, key=lambda row: -row[0])
         _write_least_sure(draft / LEAST_SURE, ranked)
-        first = [name if at is None else f"{name} at {at:g} s" for *_, name, at in ranked[:_NAMED]]
+        first = [name if at is None else f"{name} at {at:g} s" for *_, name, at in ranked[:_LOGGED]]
         record = {"version": VERSION, "labels": "model-labelled", **facts, "least_sure": first}
         write_json(draft / MODEL_LABELLED, record | {"stems": [row[1] for row in rows]})
 
@@ -93,7 +93,7 @@ def read_record(folder: Path) -> dict[str, Any]:
 
 
 class MixedSamples(Stored):
-    """The true samples, repeated to make up about `true_share`, and then the teacher's."""
+    """The labelled samples, repeated to make up about `true_share`, then the pseudo-labelled."""
 
     def __init__(
         self,
@@ -103,22 +103,22 @@ class MixedSamples(Stored):
         classes: int,
         true_share: float,
     ) -> None:
-        self._true, self._folder, self._stems, self._classes = true, folder, stems, classes
+        self._labelled, self._folder, self._stems, self._classes = true, folder, stems, classes
         repeats = max(1, round(len(stems) * true_share / (1 - true_share) / len(true)))
-        self._true_count = repeats * len(true)
+        self._labelled_count = repeats * len(true)
 
     def __len__(self) -> int:
-        return self._true_count + len(self._stems)
+        return self._labelled_count + len(self._stems)
 
     def is_volatile(self, index: int) -> bool:
-        if index >= self._true_count or not isinstance(self._true, Stored):
+        if index >= self._labelled_count or not isinstance(self._labelled, Stored):
             return False
-        return self._true.is_volatile(index % len(self._true))
+        return self._labelled.is_volatile(index % len(self._labelled))
 
     def __getitem__(self, index: int) -> Sample:  # type: ignore[override]
-        if index < self._true_count:
-            return self._true[index % len(self._true)]
-        stem = self._stems[index - self._true_count]
+        if index < self._labelled_count:
+            return self._labelled[index % len(self._labelled)]
+        stem = self._stems[index - self._labelled_count]
         image_name, mask_name = map(str, _paths(self._folder, stem))
         pair = FilePair(stem, image_name, mask_name)
         raster, mask = pair.load(AS_STORED)

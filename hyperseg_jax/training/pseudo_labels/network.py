@@ -58,7 +58,7 @@ class Dinov2Spec:
 class Dinov2(nn.Module):
     """Maps one normalised picture to its patches' features: the taps, each after the last norm.
 
-    Products take their operands as `operands`, and add up in float32.
+    Matrix multiplications take inputs of the dtype `operands`, and accumulate in float32.
     """
 
     spec: Dinov2Spec

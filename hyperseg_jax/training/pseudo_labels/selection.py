@@ -10,7 +10,7 @@ import os
 import struct
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from PIL import Image
@@ -34,10 +34,10 @@ OnFault = Callable[[str], None]
 SIDE, _COARSE = 48, 6
 _NOISE = 2  # Grey levels that compression alone may move a thumbnail's pixel by.
 _log = logging.getLogger(__name__)
-_LOOKED_AT = 4  # For each picture that is wanted, since many may be dropped.
-_DUPLICATE, _HELD_OUT = 0.05, 0.1  # Tolerances of `likeness.Album`.
+_CANDIDATES = 4  # For each picture that is wanted, since many may be dropped.
+_DUPLICATE, _HELD_OUT = 0.05, 0.1  # Tolerances of `NearDuplicates`.
 _HEADER = struct.Struct("<II?")
-_UNSEEN = "validation or test pictures"
+_HELD_OUT_REASON = "validation or test pictures"
 
 
 class FrameSource(NamedTuple):
@@ -49,9 +49,72 @@ class FrameSource(NamedTuple):
 
 
 class SampledFrame(NamedTuple):
+    """A frame's source, its pixels and, in a video, its time."""
+
     shot: FrameSource
     pixels: np.ndarray
     seconds: float | None = None
+
+
+def select_frames(
+    source: Path, dataset: Dataset, workdir: Path, most: int, usual_size: tuple[int, int]
+) -> list[FrameSource]:
+    """Up to `most` frames of `source`, evenly spread over those that are new to the dataset."""
+    on_fault = fault_handler(dataset.options.skip_bad)
+    files = find_files(source, workdir, on_fault)
+    allowed = [path for path in files if not _is_filed_as_held_out(path, source, dataset)]
+    dropped = collections.Counter({_HELD_OUT_REASON: len(files) - len(allowed)})
+    frames = sample_frames(allowed, _CANDIDATES * most, on_fault)
+    summaries = _frame_summaries(frames, source, dataset.bands, on_fault)
+
+    held_out, labelled, seen = map(NearDuplicates, (_HELD_OUT, _DUPLICATE, _DUPLICATE))
+    drawings_are_usual = False
+    for summary in _pair_summaries(dataset, _held_out_pairs(dataset), "the held-out pictures"):
+        held_out.add(summary.thumbnail)
+    training = dataset.split(dataset.options.train_split).pairs
+    for summary in _pair_summaries(dataset, training, "the labelled pictures"):
+        labelled.add(summary.thumbnail)
+        drawings_are_usual |= summary.is_drawing and np.ptp(summary.thumbnail) > 0
+
+    kept = []
+    for frame, summary in summaries.items():
+        if summary.is_drawing and not drawings_are_usual:
+            dropped["masks or blank frames"] += 1
+        elif summary.thumbnail in held_out:
+            dropped[_HELD_OUT_REASON] += 1
+        elif summary.thumbnail in labelled:
+            dropped["labelled already"] += 1
+        elif summary.thumbnail in seen:
+            dropped["near-duplicates"] += 1
+        else:
+            seen.add(summary.thumbnail)
+            kept.append(frame)
+    reasons = ", ".join(f"{reason} {count:,}" for reason, count in dropped.items() if count)
+    reasons = reasons and f" Left out: {reasons}."
+    if not kept:
+        raise HyperSegError(
+            f"--unlabelled: nothing in {source} is left to pseudo-label.{reasons} "
+            "Give other pictures, or train without --unlabelled."
+        )
+    picked = evenly(kept, most)
+    more = " teacher.pictures allows more." if len(picked) < len(kept) else ""
+    _log.info(
+        "Compared %s unlabelled pictures, and will pseudo-label %s.%s%s",
+        *(f"{len(summaries):,}", f"{len(picked):,}", reasons, more),
+    )
+    _warn_of_another_scale([summaries[frame].size for frame in picked], usual_size)
+    return picked
+
+
+def fault_handler(skip_bad: bool) -> OnFault:
+    """Refuses a file that cannot be read, or with `skip_bad`, warns of it."""
+
+    def on_fault(problem: str) -> None:
+        if not skip_bad:
+            raise HyperSegError(f"--unlabelled: {problem} To go on without it, use --skip-bad.")
+        _log.warning("Skipped: %s", problem)
+
+    return on_fault
 
 
 def evenly(items: Sequence[Item], most: int) -> list[Item]:
@@ -77,60 +140,61 @@ def find_files(source: Path, workdir: Path, on_fault: OnFault) -> list[Path]:
 
 
 def sample_frames(files: Sequence[Path], most: int, on_fault: OnFault) -> list[FrameSource]:
-    """Up to `most` shots. Half a second of video has the same chance as a picture."""
+    """Up to `most` frames. Half a second of video has the same chance as a picture."""
     lengths = {}
     for path in files:
         try:
             lengths[path] = _length(path)
         except HyperSegError as error:
             on_fault(str(error))
-    ends = np.cumsum([length.chances for length in lengths.values()], dtype=int)
+    ends = np.cumsum([length.weight for length in lengths.values()], dtype=int)
     drawn = evenly(range(ends[-1] if lengths else 0), most)
     counts = np.bincount(np.searchsorted(ends, drawn, "right"), minlength=len(lengths)).tolist()
-    shots: list[FrameSource] = []
+    sources: list[FrameSource] = []
     for (path, length), count in zip(lengths.items(), counts, strict=True):
-        # Key frames decode without the others. A long video is worth fewer shots for that.
+        # Key frames decode without the others. A long video is worth fewer frames for that.
         is_long = length.frames > _LONG_VIDEO
         only_keys = length.keys >= max(1, count / 4 if is_long else count)
         frames = range(length.keys if only_keys else length.frames)
         chosen = evenly(frames if length.frames else [None], count)
-        shots += [FrameSource(path, frame, only_keys) for frame in chosen]
-    return shots
+        sources += [FrameSource(path, frame, only_keys) for frame in chosen]
+    return sources
 
 
-class _Length(NamedTuple):
-    chances: int = 1
+class _VideoLength(NamedTuple):
+    weight: int = 1
     frames: int = 0
     keys: int = 0
 
 
-def _length(path: Path) -> _Length:
+def _length(path: Path) -> _VideoLength:
     if path.suffix.lower() not in VIDEO_SUFFIXES:
-        return _Length()
-    with needs_extra("video", f"Reading {path}"):
-        from hyperseg_jax.media.video import open_video
-
-    with open_video(path) as clip:
+        return _VideoLength()
+    with _open_video(path) as clip:
         frames, keys, seconds = clip.survey()
     if not frames:
         raise HyperSegError(f"{path} has no frames. Check that it plays.")
-    return _Length(min(frames, max(1, round(seconds * _MOST_FRAMES_A_SECOND))), frames, keys)
+    return _VideoLength(min(frames, max(1, round(seconds * _MOST_FRAMES_A_SECOND))), frames, keys)
+
+
+def _open_video(path: Path) -> contextlib.AbstractContextManager[Any]:
+    with needs_extra("video", f"Reading {path}"):
+        from hyperseg_jax.media.video import open_video
+    return open_video(path)
 
 
 def read_frames(
     shots: Sequence[FrameSource], bands: Bands, on_fault: OnFault
 ) -> Iterator[SampledFrame]:
-    """The shots' pictures, one at a time. A video is decoded once for all its shots."""
-    for path, group in itertools.groupby(shots, lambda shot: shot.path):
-        by_frame = {shot.frame: shot for shot in group}
+    """The pixels of these frames, one at a time. A video is decoded once for all of its own."""
+    for path, group in itertools.groupby(shots, lambda source: source.path):
+        by_frame = {source.frame: source for source in group}
         try:
             if None in by_frame:
                 yield SampledFrame(by_frame[None], read_image(path, bands))
                 continue
-            from hyperseg_jax.media.video import open_video
-
             numbers = {frame for frame in by_frame if frame is not None}
-            with open_video(path) as clip:
+            with _open_video(path) as clip:
                 for still in clip.stills(numbers, by_frame[min(numbers)].only_keys):
                     yield SampledFrame(by_frame[still.number], still.pixels, still.seconds)
         except HyperSegError as error:
@@ -151,9 +215,10 @@ def is_drawing(image: np.ndarray) -> bool:
 
 
 class NearDuplicates:
-    """Thumbnails. A picture is in it if no pixel of one differs by over `tolerance` of its range.
+    """A set of grey thumbnails, with an approximate `in`.
 
-    The largest difference counts and not the mean, so a fixed camera's frames differ as soon as
+    Two match if their largest absolute difference (the L∞ distance) is within `tolerance` of the
+    range of grey levels. Unlike a mean, that tells a fixed camera's frames apart as soon as
     something moves in them.
     """
 
@@ -180,20 +245,20 @@ def _cell_means(small: np.ndarray) -> np.ndarray:
     return small.reshape(_COARSE, -1, _COARSE, SIDE // _COARSE).mean((1, 3)).ravel()
 
 
-class _Look(NamedTuple):
-    """What is kept of a picture while picking."""
+class _Summary(NamedTuple):
+    """What is kept of a picture during the selection."""
 
     size: tuple[int, int]
     is_drawing: bool
     thumbnail: np.ndarray
 
     @classmethod
-    def of(cls, image: np.ndarray) -> "_Look":
+    def of(cls, image: np.ndarray) -> "_Summary":
         size = image.shape[0], image.shape[1]
         return cls(size, is_drawing(image), thumbnail(image))
 
     @classmethod
-    def from_bytes(cls, stored: bytes) -> "_Look | None":
+    def from_bytes(cls, stored: bytes) -> "_Summary | None":
         if len(stored) != _HEADER.size + SIDE**2:
             return None
         height, width, is_drawing = _HEADER.unpack_from(stored)
@@ -202,67 +267,6 @@ class _Look(NamedTuple):
 
     def to_bytes(self) -> bytes:
         return _HEADER.pack(*self.size, self.is_drawing) + self.thumbnail.tobytes()
-
-
-def select_frames(
-    source: Path, dataset: Dataset, workdir: Path, most: int, usual_size: tuple[int, int]
-) -> list[FrameSource]:
-    """Up to `most` shots of `source`, evenly spread over those that are new to the dataset."""
-    on_fault = fault_handler(dataset.options.skip_bad)
-    files = find_files(source, workdir, on_fault)
-    allowed = [path for path in files if not _is_filed_as_held_out(path, source, dataset)]
-    dropped = collections.Counter({_UNSEEN: len(files) - len(allowed)})
-    shots = sample_frames(allowed, _LOOKED_AT * most, on_fault)
-    looks = _looks(shots, source, dataset.bands, on_fault)
-
-    held_out, labelled, seen = map(NearDuplicates, (_HELD_OUT, _DUPLICATE, _DUPLICATE))
-    drawings_are_usual = False
-    for look in _dataset_looks(dataset, _held_out_pairs(dataset), "the held-out pictures"):
-        held_out.add(look.thumbnail)
-    training = dataset.split(dataset.options.train_split).pairs
-    for look in _dataset_looks(dataset, training, "the labelled pictures"):
-        labelled.add(look.thumbnail)
-        drawings_are_usual |= look.is_drawing and np.ptp(look.thumbnail) > 0
-
-    kept = []
-    for shot, look in looks.items():
-        if look.is_drawing and not drawings_are_usual:
-            dropped["masks or blank frames"] += 1
-        elif look.thumbnail in held_out:
-            dropped[_UNSEEN] += 1
-        elif look.thumbnail in labelled:
-            dropped["labelled already"] += 1
-        elif look.thumbnail in seen:
-            dropped["near-duplicates"] += 1
-        else:
-            seen.add(look.thumbnail)
-            kept.append(shot)
-    reasons = ", ".join(f"{reason} {count:,}" for reason, count in dropped.items() if count)
-    reasons = reasons and f" Left out: {reasons}."
-    if not kept:
-        raise HyperSegError(
-            f"--unlabelled: nothing in {source} can be taught from.{reasons} "
-            "Give other pictures, or train without --unlabelled."
-        )
-    picked = evenly(kept, most)
-    more = " teacher.pictures allows more." if len(picked) < len(kept) else ""
-    _log.info(
-        "Looked at %s unlabelled pictures, and will teach from %s.%s%s",
-        *(f"{len(looks):,}", f"{len(picked):,}", reasons, more),
-    )
-    _warn_of_another_scale([looks[shot].size for shot in picked], usual_size)
-    return picked
-
-
-def fault_handler(skip_bad: bool) -> OnFault:
-    """Refuses a file that cannot be read, or with `skip_bad`, warns of it."""
-
-    def on_fault(problem: str) -> None:
-        if not skip_bad:
-            raise HyperSegError(f"--unlabelled: {problem} To go on without it, use --skip-bad.")
-        _log.warning("Skipped: %s", problem)
-
-    return on_fault
 
 
 def _is_filed_as_held_out(path: Path, source: Path, dataset: Dataset) -> bool:
@@ -284,39 +288,41 @@ def _held_out_pairs(dataset: Dataset) -> list[Pair]:
     return list(dict.fromkeys([*dataset.split(dataset.options.val_split).pairs, *named]))
 
 
-def _dataset_looks(dataset: Dataset, pairs: Sequence[Pair], title: str) -> Iterator[_Look]:
+def _pair_summaries(dataset: Dataset, pairs: Sequence[Pair], title: str) -> Iterator[_Summary]:
     reading = dataset.source.reading
-    for pair in track_stage(pairs, f"Looking at {title}", len(pairs)):
+    for pair in track_stage(pairs, f"Reading {title}", len(pairs)):
         with contextlib.suppress(HyperSegError):  # Then no copy of it can be read either.
             if os.path.isfile(file := getattr(pair, "image_name", "")):
                 with contextlib.suppress(HyperSegError):  # labelme's lie inside a JSON file.
-                    yield _Look.of(read_image(file, reading.bands))
+                    yield _Summary.of(read_image(file, reading.bands))
                     continue
-            yield _Look.of(reading(pair)[0].rgb(reading.bands))
+            yield _Summary.of(reading(pair)[0].rgb(reading.bands))
 
 
-def _looks(
-    shots: Sequence[FrameSource], source: Path, bands: Bands, on_fault: OnFault
-) -> dict[FrameSource, _Look]:
-    """Those of the shots that can be read. Each is cached until its file changes."""
+def _frame_summaries(
+    frames: Sequence[FrameSource], source: Path, bands: Bands, on_fault: OnFault
+) -> dict[FrameSource, _Summary]:
+    """The summaries of the frames that can be read. Each is cached until its file changes."""
 
-    def stamp(shot: FrameSource) -> bytes:
-        fingerprint = files_fingerprint(shot.path, detail=repr(bands))
+    def stamp(frame: FrameSource) -> bytes:
+        fingerprint = files_fingerprint(frame.path, detail=repr(bands))
         return hashlib.sha256(fingerprint.encode()).digest() if fingerprint else b""
 
     with contextlib.closing(FactsCache(f"{source}:unlabelled")) as cache:
-        stamps = {shot: stamp(shot) for shot in shots}
-        looks = {
-            s: _Look.from_bytes(cache.get(repr(s), x)) if x else None for s, x in stamps.items()
+        stamps = {frame: stamp(frame) for frame in frames}
+        summaries = {
+            s: _Summary.from_bytes(cache.get(repr(s), x)) if x else None for s, x in stamps.items()
         }
-        missing = [shot for shot in shots if not looks[shot]]
-        pictures, done = read_frames(missing, bands, on_fault), len(shots) - len(missing)
-        for shot, pixels, _ in track_stage(
-            pictures, "Looking at the unlabelled pictures", len(shots), done
+        missing = [frame for frame in frames if not summaries[frame]]
+        pictures, done = read_frames(missing, bands, on_fault), len(frames) - len(missing)
+        for frame, pixels, _ in track_stage(
+            pictures, "Reading the unlabelled pictures", len(frames), done
         ):
-            looks[shot] = look = _Look.of(pixels)
-            cache.put([(ascii(repr(shot)), stamps[shot] + look.to_bytes())] if stamps[shot] else [])
-    return {shot: look for shot, look in looks.items() if look}
+            summaries[frame] = summary = _Summary.of(pixels)
+            cache.put(
+                [(ascii(repr(frame)), stamps[frame] + summary.to_bytes())] if stamps[frame] else []
+            )
+    return {frame: summary for frame, summary in summaries.items() if summary}
 
 
 def _warn_of_another_scale(sizes: Sequence[tuple[int, int]], usual: tuple[int, int]) -> None:
@@ -324,6 +330,6 @@ def _warn_of_another_scale(sizes: Sequence[tuple[int, int]], usual: tuple[int, i
     if not 0.5 <= height * width / math.prod(usual) <= 2:
         _log.warning(
             "The unlabelled pictures are about %d×%d, and the labelled ones %d×%d. All are scaled "
-            "alike, so if things look larger in one kind, resize it first.",
+            "alike, so if things summary larger in one kind, resize it first.",
             *(width, height, *usual[::-1]),
         )

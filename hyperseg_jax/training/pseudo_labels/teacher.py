@@ -1,4 +1,7 @@
-"""Fits a teacher. It is kept in the user's cache, with every pseudo-label that it has made."""
+"""Fits a teacher. It is kept in the user's cache, with every pseudo-label that it has made.
+
+A kill loses at most one crop's features, 100 steps of the fit, or one picture's pseudo-label.
+"""
 
 import contextlib
 import dataclasses
@@ -40,7 +43,7 @@ _VERSION = 1
 """Raise it when the head, its fitting or its labels change."""
 STEPS = 900
 _BATCH, _CROP_PATCHES, _RARE_SHARE = 8, 12, 0.5
-_RATE, _WEIGHT_DECAY, _BALANCE, _DICE = 4e-3, 0.05, 0.3, 1.0
+_LEARNING_RATE, _WEIGHT_DECAY, _BALANCE, _DICE = 4e-3, 0.05, 0.3, 1.0
 _SAVE_EVERY = 100
 
 
@@ -53,7 +56,7 @@ class PseudoLabel(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Teacher:
-    """`folder` belongs to this encoder and these lessons."""
+    """A fitted teacher. `sight` is its window, and `folder` its place in the cache."""
 
     encoder: Encoder
     sight: TeacherWindow
@@ -62,30 +65,32 @@ class Teacher:
     folder: Path
 
     def __call__(self, image: np.ndarray) -> PseudoLabel:
-        """Labels an HxWx3 uint8 picture, unless it has done so before."""
+        """Labels an HxWx3 uint8 picture, unless it has done so before.
+
+        There is no flip test-time augmentation: it helped on one seed of two, at twice the time.
+        """
         path = self.folder / "masks" / f"{_digest(image)}.png"
         with contextlib.suppress(OSError, KeyError, SyntaxError), Image.open(path) as stored:
             return PseudoLabel(np.asarray(stored, np.int16), float(stored.info["doubt"]))
         size = image.shape[0], image.shape[1]
         window = self.sight.window_for(size)
-        tiles = slide(image, window, self.classes, functools.partial(self._part, window))
+        tiles = slide(image, window, self.classes, functools.partial(self._probabilities, window))
         label, confidence = argmax_tiles(tiles, size, self.classes, True)
         assert confidence is not None
-        answer = PseudoLabel(label.astype(np.int16), 1 - float(confidence.mean()))
-        (notes := PngImagePlugin.PngInfo()).add_text("doubt", repr(answer.doubt))
+        result = PseudoLabel(label.astype(np.int16), 1 - float(confidence.mean()))
+        (notes := PngImagePlugin.PngInfo()).add_text("doubt", repr(result.doubt))
         mask = Image.fromarray(label.astype(np.uint16))
         save_picture(path, mask, pnginfo=notes, compress_level=3)
-        return answer
+        return result
 
-    def _part(self, window: Size, part: np.ndarray) -> Tiles:
+    def _probabilities(self, window: Size, part: np.ndarray) -> Tiles:
         """Probabilities for a part of a picture, which is mirrored outwards to fill the window."""
         size = part.shape[0], part.shape[1]
         margins = (0, window[0] - size[0]), (0, window[1] - size[1]), (0, 0)
         large, small = self.sight.inputs(np.pad(part, margins, "symmetric"))
         logits = _logits(self.classes, self.head, self.encoder(large), small)
         height, width = (max(1, round(small.shape[i] * size[i] / window[i])) for i in (0, 1))
-        view = ScoreMap(logits, 2, (height, width), False)
-        return render_probabilities([view], size)
+        return render_probabilities([ScoreMap(logits, 2, (height, width), False)], size)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -95,24 +100,24 @@ def _logits(classes: int, head: Any, features: Array, image: Array) -> Any:
 
 
 def fit_teacher(lessons: TeacherData, encoder: Encoder, sight: TeacherWindow) -> Teacher:
-    """Fits it, goes on with a fit that was cut short, or finds it fitted."""
-    classes = len(lessons.class_pixels)
-    settings = encoder.digest, encoder.spec, sight, classes, lessons.flip, lessons.most_views
+    """Fits a teacher to the labelled data, resumes an interrupted fit, or loads a cached one."""
+    data, window, classes = lessons, sight, len(lessons.class_pixels)
+    settings = encoder.digest, encoder.spec, window, classes, data.flip, data.most_views
     key = hashlib.sha256(repr((*settings, STEPS)).encode())
-    for sample in lessons.samples:
+    for sample in data.samples:
         key.update((_digest(sample.image) + _digest(sample.label)).encode())
     folder = cache_dir() / "teachers" / f"v{_VERSION}-{key.hexdigest()[:24]}"
     stored, scratch = folder / "head.msgpack", folder / "fitting"
-    with _alone_in(folder):
+    with _locked(folder):
         if (head := _read_head(stored)) is not None:
             _log.info("The teacher for these masks is fitted already, in %s.", folder)
         else:
-            views = make_crops(lessons, encoder, sight, scratch)
-            head = fit_head(views, lessons.class_pixels, scratch / "state.msgpack")
+            crops = make_crops(data, encoder, window, scratch)
+            head = fit_head(crops, data.class_pixels, scratch / "state.msgpack")
             write_bytes(stored, flax.serialization.msgpack_serialize(head))
-            del views
+            del crops
         shutil.rmtree(scratch, ignore_errors=True)
-    return Teacher(encoder, sight, classes, jax.device_put(head), folder)
+    return Teacher(encoder, window, classes, jax.device_put(head), folder)
 
 
 def _read_head(path: Path) -> Any:
@@ -123,7 +128,7 @@ def _read_head(path: Path) -> Any:
 
 
 @contextlib.contextmanager
-def _alone_in(folder: Path) -> Iterator[None]:
+def _locked(folder: Path) -> Iterator[None]:
     folder.mkdir(parents=True, exist_ok=True)
     lock = filelock.FileLock(folder / ".lock")
     try:
@@ -144,11 +149,14 @@ def _digest(array: np.ndarray) -> str:
 
 
 def fit_head(views: Sequence[FeatureCrop], class_pixels: Sequence[int], checkpoint: Path) -> Any:
-    """The head's variables. It goes on from `checkpoint`, to the same result."""
+    """Trains the head on the crops `views`. It resumes from `checkpoint` to the same variables.
+
+    Training for longer, other class weights and more dropout were tried, and were no better.
+    """
     head = Head(len(class_pixels), train=True)
     loss = Loss("cross_entropy", tuple(balanced_weights(class_pixels, _BALANCE).tolist()), _DICE)
     optimiser = optax.adamw(
-        optax.polynomial_schedule(_RATE, 0, 0.9, STEPS),
+        optax.polynomial_schedule(_LEARNING_RATE, 0, 0.9, STEPS),
         b2=0.99,
         weight_decay=_WEIGHT_DECAY,
         mask=functools.partial(jax.tree.map, lambda x: x.ndim > 1),
@@ -175,8 +183,8 @@ def fit_head(views: Sequence[FeatureCrop], class_pixels: Sequence[int], checkpoi
 
         params = state["variables"]["params"]
         gradients, stats = jax.grad(objective, has_aux=True)(params)
-        moves, adam = optimiser.update(gradients, state["adam"], params)
-        variables = stats | {"params": optax.apply_updates(params, moves)}
+        updates, adam = optimiser.update(gradients, state["adam"], params)
+        variables = stats | {"params": optax.apply_updates(params, updates)}
         return {"step": state["step"] + 1, "variables": variables, "adam": adam}
 
     state = jax.device_get(begin(_batch(views, class_pixels, 0)))
@@ -191,24 +199,24 @@ def fit_head(views: Sequence[FeatureCrop], class_pixels: Sequence[int], checkpoi
     return jax.device_get(state["variables"])
 
 
-def _batch(views: Sequence[FeatureCrop], class_pixels: Sequence[int], step: int) -> FeatureCrop:
+def _batch(crops: Sequence[FeatureCrop], class_pixels: Sequence[int], step: int) -> FeatureCrop:
     rng = np.random.default_rng(step)
-    crops = [_crop(views, class_pixels, rng) for _ in range(_BATCH)]
-    return FeatureCrop(*map(np.stack, zip(*crops, strict=True)))
+    rows = [_sub_crop(crops, class_pixels, rng) for _ in range(_BATCH)]
+    return FeatureCrop(*map(np.stack, zip(*rows, strict=True)))
 
 
-def _crop(
-    views: Sequence[FeatureCrop], class_pixels: Sequence[int], rng: np.random.Generator
+def _sub_crop(
+    crops: Sequence[FeatureCrop], class_pixels: Sequence[int], rng: np.random.Generator
 ) -> FeatureCrop:
-    index, spot = int(rng.integers(len(views))), None
+    index, spot = int(rng.integers(len(crops))), None
     if rng.random() < _RARE_SHARE:
         index, spot = augment.find_spot(
-            lambda i: views[i].label, index, len(views), class_pixels, rng
+            lambda i: crops[i].label, index, len(crops), class_pixels, rng
         )
-    view, patches, pixels = views[index], [], []
-    for share, side in zip(spot or rng.random(2), view.features.shape[:2], strict=True):
+    crop, patches, pixels = crops[index], [], []
+    for share, side in zip(spot or rng.random(2), crop.features.shape[:2], strict=True):
         length = min(side, _CROP_PATCHES)
         start = augment.start_around(share, side, length, rng)
         patches.append(slice(start, start + length))
         pixels.append(slice(CELL * start, CELL * (start + length)))
-    return FeatureCrop(view.features[*patches], view.image[*pixels], view.label[*pixels])
+    return FeatureCrop(crop.features[*patches], crop.image[*pixels], crop.label[*pixels])

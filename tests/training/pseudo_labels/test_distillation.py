@@ -1,6 +1,8 @@
 """`train --unlabelled` from end to end, with a tiny encoder."""
 
+import collections
 import csv
+import dataclasses
 import json
 import shutil
 
@@ -8,11 +10,16 @@ import numpy as np
 import pytest
 from PIL import Image
 
+from hyperseg_jax.config.loader import load_config
+from hyperseg_jax.config.options import TeacherOptions
 from hyperseg_jax.data.datasets import open_checked
+from hyperseg_jax.data.memory import open_training_data
 from hyperseg_jax.data.options import DataOptions
+from hyperseg_jax.data.readers.scenes import SCENES
 from hyperseg_jax.errors import HyperSegError
 from hyperseg_jax.formats import workdir
-from hyperseg_jax.training.pseudo_labels import crops
+from hyperseg_jax.training.plan import without_dataset
+from hyperseg_jax.training.pseudo_labels import crops, make_pseudo_labels
 from hyperseg_jax.training.pseudo_labels import dataset as labelled_set
 from hyperseg_jax.training.pseudo_labels import teacher as fitting
 from hyperseg_jax.training.pseudo_labels.crops import TeacherWindow
@@ -71,14 +78,14 @@ def test_a_run_with_unlabelled_pictures(cli, tmp_path, monkeypatch):
     assert f"  {rows[0]['source']}\n" in text
     assert all((folder / row["picture"]).is_file() for row in rows)
 
-    taught, report = open_checked(DataOptions(str(folder)))
+    pseudo_labelled, report = open_checked(DataOptions(str(folder)))
     assert report.classes == open_checked(DataOptions(str(data)))[1].classes
     assert any("model-labelled" in note for note in report.notes)
-    right = [x.label == scene(int(x.name[-2:]))[1] for x in taught.split("all")]
+    right = [x.label == scene(int(x.name[-2:]))[1] for x in pseudo_labelled.split("all")]
     assert len(right) == 12 and np.mean(right) > 0.7
 
-    true = open_checked(DataOptions(str(data)))[0].split("train")
-    mixture = labelled_set.MixedSamples(true, folder, record["stems"], 6, 0.5)
+    labelled = open_checked(DataOptions(str(data)))[0].split("train")
+    mixture = labelled_set.MixedSamples(labelled, folder, record["stems"], 6, 0.5)
     assert sum(x.name in record["stems"] for x in mixture) == 12 and len(mixture) == 24
 
     # It resumes with neither the footage nor the teacher.
@@ -100,13 +107,27 @@ def test_a_run_with_unlabelled_pictures(cli, tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
+def test_data_in_memory_gets_pseudo_labels_too(tmp_path):
+    pairs = collections.UserList(scene(seed) for seed in range(6))
+    for seed in (0, 4, 10, 11):
+        save(tmp_path / f"more/{seed}.png", scene(seed)[0])
+    options = TeacherOptions(
+        unlabelled=str(tmp_path / "more"), encoder=str(tiny_encoder(tmp_path / "e"))
+    )
+    recipe = dataclasses.replace(without_dataset(load_config("demo"))[0], teacher=options)
+    opened = open_training_data(recipe.data, pairs[:4], pairs[4:], SCENES.names)
+    result = make_pseudo_labels(recipe, *opened, tmp_path / "run", resumed=False)
+    assert [x.name for x in result.samples][3:] == ["data[3]", "00000_10", "00001_11"]
+    assert [result.samples.is_volatile(i) for i in (3, 4)] == [True, False]
+    assert (result.samples[4].label == scene(10)[1]).mean() > 0.7 and len(result.scored) == 2
+
+
+@pytest.mark.slow
 def test_an_interrupted_fit_ends_the_same_and_labels_any_size(tmp_path, monkeypatch):
     dataset, report = open_checked(DataOptions(str(few_scenes(tmp_path / "data"))))
-    lessons = crops.TeacherData(
-        dataset.split("train"), report.train_class_pixels, (128, 128), True, 9
-    )
+    data = crops.TeacherData(dataset.split("train"), report.train_class_pixels, (128, 128), True, 9)
     parts = (
-        lessons,
+        data,
         read_encoder(str(tiny_encoder(tmp_path / "e"))),
         TeacherWindow.choose((128, 128), 1),
     )
@@ -125,8 +146,8 @@ def test_an_interrupted_fit_ends_the_same_and_labels_any_size(tmp_path, monkeypa
 
     image, label = (np.concatenate(x, axis=1) for x in zip(*map(scene, (7, 8, 9)), strict=True))
     for part in (np.s_[:], np.s_[:100, :70]):
-        answer = teacher(image[part])
-        assert (answer.label == label[part]).mean() > 0.6 and 0 < answer.doubt < 1
+        result = teacher(image[part])
+        assert (result.label == label[part]).mean() > 0.6 and 0 < result.doubt < 1
     for stored in teacher.folder.glob("masks/*"):
         stored.write_bytes(stored.read_bytes()[:100])
-    np.testing.assert_array_equal(teacher(image[part]).label, answer.label)
+    np.testing.assert_array_equal(teacher(image[part]).label, result.label)

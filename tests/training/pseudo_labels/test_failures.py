@@ -1,4 +1,4 @@
-"""What is said when teaching cannot go on."""
+"""What is said when no pseudo-labels can be made."""
 
 import json
 import sys
@@ -37,25 +37,25 @@ def test_the_other_processes_learn_why_the_leader_failed(tmp_path):
     assert [leader.finish(), other.finish()] == [1, 1]
     cause = f"--unlabelled: there is no {tmp_path}/none. Give a folder or a video.\n"
     assert leader.output.endswith(f"error: {cause}")
-    assert other.output.endswith(f"error: Process 0 failed while teaching: {cause}")
+    assert other.output.endswith(f"error: Process 0 failed while making pseudo-labels: {cause}")
     assert not run.exists()
 
 
-TEACHING = """
+LEADER_ONLY = """
 import pathlib, sys, time
 from hyperseg_jax.training import devices
-from hyperseg_jax.training.teaching.course import _by_the_leader
+from hyperseg_jax.training.pseudo_labels import _leader_only
 
 folder = pathlib.Path(sys.argv[3])
 devices.connect(sys.argv[1], 2, int(sys.argv[2]))
-with _by_the_leader(folder / "flag"):
+with _leader_only(folder / "flag"):
     if devices.is_leader():
         time.sleep(5)
-        (folder / "taught").touch()
-assert (folder / "taught").exists()
+        (folder / "done").touch()
+assert (folder / "done").exists()
 for error in (KeyboardInterrupt(), MemoryError("of 9 GB")):
     try:
-        with _by_the_leader(folder / "flag"):
+        with _leader_only(folder / "flag"):
             if devices.is_leader():
                 raise error
     except BaseException as caught:
@@ -65,9 +65,9 @@ for error in (KeyboardInterrupt(), MemoryError("of 9 GB")):
 
 @pytest.mark.slow
 def test_the_others_wait_for_the_leader_however_it_ends(tmp_path):
-    script = [sys.executable, "-c", TEACHING, f"127.0.0.1:{runs.free_port()}"]
+    script = [sys.executable, "-c", LEADER_ONLY, f"127.0.0.1:{runs.free_port()}"]
     leader, other = (runs.Process(tmp_path, command=[*script, i, tmp_path]) for i in range(2))
     assert [leader.finish(), other.finish()] == [0, 0]
     for part in ("Waiting for process 0", "it was interrupted", "MemoryError: of 9 GB. Its own"):
         assert part in other.output and part not in leader.output
-    assert [path.name for path in tmp_path.iterdir()] == ["taught"]
+    assert [path.name for path in tmp_path.iterdir()] == ["done"]

@@ -1,4 +1,4 @@
-"""Which unlabelled pictures are taught from."""
+"""Which unlabelled pictures get pseudo-labels."""
 
 import logging
 from pathlib import Path
@@ -53,13 +53,13 @@ def test_only_new_photographs_are_picked(pick, tmp_path, caplog):
     save(folder / "mask.png", 40 * scene(14)[1])
     save(folder / "runs/old/samples/step.jpg", scene(15)[0])
     (folder / "runs/old" / RUN_MARKER).touch()
-    assert [shot.path.name for shot in pick(folder)] == ["10.png", "11.png", "12.png"]
+    assert [source.path.name for source in pick(folder)] == ["10.png", "11.png", "12.png"]
     for words in ("test pictures 3", "already 1", "duplicates 1", "blank frames 1"):
         assert words in caplog.text
     assert len(pick(folder, most=2)) == 2 and "teacher.pictures allows more" in caplog.text
 
 
-def test_the_dataset_itself_has_nothing_to_teach(pick, tmp_path):
+def test_the_dataset_itself_has_nothing_to_pseudo_label(pick, tmp_path):
     with pytest.raises(HyperSegError, match="nothing in .* test pictures 6, .*already 4"):
         pick(tmp_path / "data")
 
@@ -71,7 +71,7 @@ def test_a_held_out_picture_stays_out_though_its_mask_is_broken(pick, tmp_path):
         pick(tmp_path / "more", skip_bad=True)
 
 
-def test_looks_are_cached_until_a_file_changes(pick, tmp_path, monkeypatch):
+def test_thumbnails_are_cached_until_a_file_changes(pick, tmp_path, monkeypatch):
     for seed in (10, 11):
         save(tmp_path / f"more/{seed}.png", scene(seed)[0])
     assert len(pick(tmp_path / "more")) == 2
@@ -102,8 +102,8 @@ def test_a_missing_or_empty_source(pick, tmp_path):
 
 def test_a_video_is_sampled_and_its_still_stretches_and_validation_frames_dropped(pick, tmp_path):
     stretches = [scene(seed)[0] for seed in (10, 4, 11, 12)]
-    shots = pick(write_video(tmp_path / "a.mp4", np.repeat(stretches, 20, axis=0)))
-    pictures = list(selection.read_frames(shots, AS_STORED, pytest.fail))
+    sources = pick(write_video(tmp_path / "a.mp4", np.repeat(stretches, 20, axis=0)))
+    pictures = list(selection.read_frames(sources, AS_STORED, pytest.fail))
     assert [picture.seconds for picture in pictures] == pytest.approx([0.2, 4.2, 6.2])
     for picture, i in zip(pictures, (0, 2, 3), strict=True):
         assert np.abs(picture.pixels.astype(int) - stretches[i]).mean() < 5
@@ -115,28 +115,28 @@ def test_a_video_is_sampled_and_its_still_stretches_and_validation_frames_droppe
 )
 def test_sparse_samples_are_key_frames_from_all_of_the_video(name, codec, tmp_path):
     frames = [np.full((128, 128, 3), 2 * i, np.uint8) for i in range(120)]
-    shots = selection.sample_frames(
+    sources = selection.sample_frames(
         [write_video(tmp_path / name, frames, codec, 10)], 4, pytest.fail
     )
-    pictures = list(selection.read_frames(shots, AS_STORED, pytest.fail))
-    assert all(shot.only_keys for shot in shots)
+    pictures = list(selection.read_frames(sources, AS_STORED, pytest.fail))
+    assert all(source.only_keys for source in sources)
     assert [p.pixels.mean() / 2 for p in pictures] == pytest.approx([10, 40, 70, 100], abs=2)
     assert [p.seconds for p in pictures] == pytest.approx([1, 4, 7, 10], abs=0.15)
 
 
-def test_the_shots_do_not_grow_with_the_footage(tmp_path):
+def test_the_sampled_frames_do_not_grow_with_the_footage(tmp_path):
     files = [tmp_path / f"{i}.jpg" for i in range(10_000)]
-    shots = selection.sample_frames(files, 4, pytest.fail)
-    assert [shot.path.stem for shot in shots] == ["1250", "3750", "6250", "8750"]
+    sources = selection.sample_frames(files, 4, pytest.fail)
+    assert [source.path.stem for source in sources] == ["1250", "3750", "6250", "8750"]
 
 
 def test_a_small_change_before_a_fixed_camera_is_no_duplicate():
-    album, moved = selection.NearDuplicates(0.05), scene(0)[0].copy()
+    seen, moved = selection.NearDuplicates(0.05), scene(0)[0].copy()
     for seed in range(20):
-        album.add(selection.thumbnail(scene(seed)[0]))
-    assert selection.thumbnail(moved) in album
+        seen.add(selection.thumbnail(scene(seed)[0]))
+    assert selection.thumbnail(moved) in seen
     moved[5:9, 5:9] = 0
-    assert selection.thumbnail(moved) not in album
+    assert selection.thumbnail(moved) not in seen
 
 
 @pytest.mark.parametrize(

@@ -9,9 +9,9 @@ from hyperseg_jax.data.labels.named_classes import name_classes
 from hyperseg_jax.data.options import DataOptions
 from hyperseg_jax.data.readers.annotations.entries import Annotations, Entry
 from hyperseg_jax.data.readers.annotations.locator import Locator, match_entries
-from hyperseg_jax.data.readers.annotations.pairs import RasterRules, ShapesPair, habit_of
+from hyperseg_jax.data.readers.annotations.pairs import RasterRules, ShapesPair, size_quirks
 from hyperseg_jax.data.readers.annotations.yolo import looks_like_labels
-from hyperseg_jax.data.readers.folder_faults import labels_astray
+from hyperseg_jax.data.readers.folder_faults import orphaned_labels
 from hyperseg_jax.data.readers.source import Source
 from hyperseg_jax.data.readers.tree import is_view_name, parse_folder
 from hyperseg_jax.errors import HyperSegError, counted, summarise
@@ -26,7 +26,7 @@ def assemble(
     entries = match_entries(found, locator, options.embedded)
     entries += _unlisted(source, found, entries, locator, options)
     if not options.is_first_reading:
-        entries = without_doubtful(entries, found, locator)
+        entries = _without_doubtful_background(entries, found, locator)
     if options.empty_masks == "skip":  # These need no picture.
         entries = [entry for entry in entries if entry.path or entry.shapes]
     for file, text in found.faults:
@@ -42,12 +42,14 @@ def assemble(
     source.class_files = [] if found.classes else class_files
     classes = found.classes | dict.fromkeys(sorted(used - found.classes.keys()))
     codes = name_classes(source, options, classes, used)
-    is_first, habits = options.is_first_reading, habit_of(found, good)
+    is_first, quirks = options.is_first_reading, size_quirks(found, good)
     holes = "fill" if is_first and options.holes == "auto" else options.holes
-    rules = (found.is_layered, found.is_relative, options.mask_frame, holes, is_first)
-    painting, compares = RasterRules(codes, *rules), options.embedded == "auto" and not is_first
+    rules = RasterRules(
+        codes, found.is_layered, found.is_relative, options.mask_frame, holes, is_first
+    )
+    compares = options.embedded == "auto" and not is_first
     for entry, name in zip(good, _names(good, locator, found.layout), strict=True):
-        pair = _pair(entry, name, painting, fills_boxes, habits.get(str(entry.file), ""), compares)
+        pair = _pair(entry, name, rules, fills_boxes, quirks.get(str(entry.file), ""), compares)
         source.splits.setdefault(entry.split, []).append(pair)
     for split in source.strays:
         source.splits.setdefault(split, [])
@@ -56,7 +58,7 @@ def assemble(
 
 
 def _pair(
-    entry: Entry, name: str, painting: RasterRules, fills_boxes: bool, habit: str, compares: bool
+    entry: Entry, name: str, rules: RasterRules, fills_boxes: bool, quirk: str, compares: bool
 ) -> ShapesPair:
     shapes = tuple(shape for shape in entry.shapes if fills_boxes or not shape.is_box)
     boxes = (shape for shape in entry.shapes if shape.is_box and not fills_boxes)
@@ -64,7 +66,7 @@ def _pair(
     place = f"{entry.file}, image '{entry.picture}',"
     picture = (entry.path, place, entry.is_embedded, entry.size)
     twins = (str(entry.file), entry.twin) if compares and entry.twin else ()
-    return ShapesPair(name, *picture, shapes, beneath, painting, habit, twins)
+    return ShapesPair(name, *picture, shapes, beneath, rules, quirk, twins)
 
 
 def _names(entries: list[Entry], locator: Locator, layout: str) -> list[str]:
@@ -100,6 +102,39 @@ def _unlisted(
             "If they show only background, use --missing-masks=background."
         )
     return []
+
+
+def _without_doubtful_background(
+    entries: list[Entry], found: Annotations, locator: Locator
+) -> list[Entry]:
+    """Where labels have no picture, the pictures with no labels become a fault of `found`."""
+    stems = {os.path.splitext(path)[0] for path in locator.pictures}
+    faulty = {
+        file
+        for file, _ in found.faults
+        if str(file.with_suffix("")) not in stems
+        and (file.suffix.lower() != ".txt" or looks_like_labels(file))
+    }
+    by_name = found.layout not in ("labelme", "yolo")
+    lost = {locator.split_of(file, by_name): file for file in sorted(faulty)}
+    lost |= {entry.split: entry.file for entry in entries if entry.shapes and not entry.path}
+    kept: list[Entry] = []
+    doubtful: dict[Path, list[str]] = {}
+    for entry in entries:
+        if entry.is_implied:
+            file = (
+                lost.get(entry.split, lost.get(""))
+                if entry.split
+                else min(lost.values(), default=None)
+            )
+        else:
+            file = entry.file if entry.file in faulty and entry.path and not entry.shapes else None
+        if file:
+            doubtful.setdefault(file, []).append(entry.path)
+        else:
+            kept.append(entry)
+    found.faults += [(file, orphaned_labels(paths, str(file))) for file, paths in doubtful.items()]
+    return kept
 
 
 def _is_photo(path: str, locator: Locator) -> bool:
@@ -177,34 +212,3 @@ def _nothing_usable(source: Source, found: Annotations) -> HyperSegError:
     more = [f"... and {len(faults) - 5:,} more."] if len(faults) > 5 else []
     title = f"None of the {found.layout} annotations in {source.location} can be used:"
     return HyperSegError("\n  ".join([title, *faults[:5], *more]))
-
-
-def without_doubtful(entries: list[Entry], found: Annotations, locator: Locator) -> list[Entry]:
-    """Where labels have no picture, the pictures with no labels become a fault of `found`."""
-    stems = {os.path.splitext(path)[0] for path in locator.pictures}
-    faulty = {
-        file
-        for file, _ in found.faults
-        if str(file.with_suffix("")) not in stems
-        and (file.suffix.lower() != ".txt" or looks_like_labels(file))
-    }
-    by_name = found.layout not in ("labelme", "yolo")
-    lost = {locator.split_of(file, by_name): file for file in sorted(faulty)}
-    lost |= {entry.split: entry.file for entry in entries if entry.shapes and not entry.path}
-    kept: list[Entry] = []
-    doubtful: dict[Path, list[str]] = {}
-    for entry in entries:
-        if entry.is_implied:
-            file = (
-                lost.get(entry.split, lost.get(""))
-                if entry.split
-                else min(lost.values(), default=None)
-            )
-        else:
-            file = entry.file if entry.file in faulty and entry.path and not entry.shapes else None
-        if file:
-            doubtful.setdefault(file, []).append(entry.path)
-        else:
-            kept.append(entry)
-    found.faults += [(file, labels_astray(paths, str(file))) for file, paths in doubtful.items()]
-    return kept

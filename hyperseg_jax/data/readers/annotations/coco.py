@@ -1,4 +1,7 @@
-"""COCO's JSON: polygons, and run lengths as lists or as text."""
+"""COCO's JSON: polygons, and run-length encodings (RLE) as lists or as text.
+
+Crowds are their class like any other shape, because CVAT marks every brushed mask as one.
+"""
 
 import functools
 import math

@@ -106,7 +106,7 @@ def check_embedded(inside: Encoded, beside: str, used: Raster, bands: Bands) -> 
     except HyperSegError:  # The one that is used is sound.
         return
     if embedded.values.dtype != np.uint8 or file.values.dtype != np.uint8:
-        return  # labelme embeds a rendering of a deep picture.
+        return  # labelme embeds an 8-bit rendering of a picture with a higher bit depth.
     is_lossy = _JPEG in (file_bytes(inside, 2), file_bytes(beside, 2))
     # Some versions of labelme drop the EXIF tag without turning the picture.
     views = (upright(embedded.values, tag) for tag in dict.fromkeys((1, file.tag)))

@@ -26,7 +26,7 @@ _OVERHANG = 1.03
 
 
 class CoordinateFrame(NamedTuple):
-    """How to paint a picture's shapes.
+    """The coordinates that a picture's shapes are in.
 
     Attributes:
         is_stored: Whether they fit the stored pixels, and are turned with them.
@@ -39,66 +39,6 @@ class CoordinateFrame(NamedTuple):
     is_known: bool
     stretch: tuple[float, float] | None = None
     remark: str = ""
-
-
-def habit_of(found: Annotations, entries: Iterable[Entry]) -> dict[str, str]:
-    """For each file whose sizes are not those that its shapes were drawn in, how they differ."""
-    habits = dict.fromkeys(map(str, found.stretched), "stretched")
-    for entry in entries:
-        if entry.size and _fits_only_sideways(entry.shapes, entry.size):
-            habits[str(entry.file)] = "swapped"
-    return habits
-
-
-def frame_by_size(declared: _Size | None, upright: _Size, tag: int, asked: str) -> CoordinateFrame:
-    """Where the two frames differ in size, the annotations' size tells which is theirs."""
-    is_known = declared is not None and tag >= 5 and upright[0] != upright[1]
-    return CoordinateFrame(declared != upright if is_known else asked == "stored", is_known)
-
-
-def choose_frame(
-    shapes: Sequence[Shape],
-    declared: _Size | None,
-    upright: _Size,
-    tag: int,
-    asked: str,
-    habit: str,
-) -> CoordinateFrame:
-    """As `frame_by_size`, unless the user, the file's `habit` or the shapes' reach differ."""
-    frame, (height, width) = frame_by_size(declared, upright, tag, asked), upright
-    if any(shape.kind == "columns" for shape in shapes):  # These cover their frame exactly.
-        return frame
-    if frame.is_known and frame.is_stored:
-        way = asked if asked in ("stored", "swapped", "stretched") else habit
-        is_guess = way != asked
-        if way == "stretched" and all(shape.kind != "rows" for shape in shapes):
-            return CoordinateFrame(
-                False, True, (width / height, height / width), "stretched frame" * is_guess
-            )
-        if way == "swapped" and not (is_guess and _fits_only_sideways(shapes, upright)):
-            return CoordinateFrame(False, True, remark="swapped frame" * is_guess)
-        return frame._replace(remark="stored frame" if shapes and way != "stored" else "")
-    if frame.is_known and (asked, habit) == ("stored", "swapped"):
-        return CoordinateFrame(True, True)
-    if frame.is_stored or not _fits_only_sideways(shapes, upright):
-        return frame._replace(is_known=frame.is_known or habit == "stretched")
-    if tag >= 5:
-        return CoordinateFrame(True, True, remark="fits stored")
-    return frame._replace(remark="fits sideways")
-
-
-def _fits_only_sideways(shapes: Sequence[Shape], size: _Size) -> bool:
-    """Circles, ellipses and turned boxes may hang over an edge, so they do not count."""
-    corners = [
-        part
-        for shape in shapes
-        if shape.kind in ("polygons", "outlined") and not shape.overhangs
-        for part in shape.parts
-    ]
-    if size[0] == size[1] or not corners:
-        return False
-    reach = np.concatenate(corners).max(axis=0) / _OVERHANG - 1
-    return bool((reach > size[::-1]).any() and (reach <= size).all())
 
 
 @dataclasses.dataclass(frozen=True)
@@ -117,8 +57,8 @@ class RasterRules:
 class ShapesPair(ReadsPlainly):
     """It holds its own shapes, so the annotation file is not parsed again.
 
-    `beneath` are painted first, and `size` is the height and width that the annotations expect.
-    `habit` is as in `habit_of`. `twins` are a labelme file and the picture that it should embed.
+    `beneath` are rasterised first, and `size` is the height and width that the annotations expect.
+    `habit` is as in `size_quirks`. `twins` are a labelme file and the picture that it should embed.
     """
 
     name: str
@@ -188,3 +128,63 @@ class ShapesPair(ReadsPlainly):
         if not self.painting.is_layered and len({shape.label for shape in shapes}) > 1:
             shapes = sorted(shapes, key=Shape.area, reverse=True)
         return [*self.beneath, *shapes]
+
+
+def size_quirks(found: Annotations, entries: Iterable[Entry]) -> dict[str, str]:
+    """For each file whose sizes are not those that its shapes were drawn in, how they differ."""
+    quirks = dict.fromkeys(map(str, found.stretched), "stretched")
+    for entry in entries:
+        if entry.size and _fits_only_sideways(entry.shapes, entry.size):
+            quirks[str(entry.file)] = "swapped"
+    return quirks
+
+
+def frame_by_size(declared: _Size | None, upright: _Size, tag: int, asked: str) -> CoordinateFrame:
+    """Where the two frames differ in size, the annotations' size tells which is theirs."""
+    is_known = declared is not None and tag >= 5 and upright[0] != upright[1]
+    return CoordinateFrame(declared != upright if is_known else asked == "stored", is_known)
+
+
+def choose_frame(
+    shapes: Sequence[Shape],
+    declared: _Size | None,
+    upright: _Size,
+    tag: int,
+    asked: str,
+    habit: str,
+) -> CoordinateFrame:
+    """As `frame_by_size`, unless the user, the file's `habit` or the shapes' reach differ."""
+    frame, (height, width) = frame_by_size(declared, upright, tag, asked), upright
+    if any(shape.kind == "columns" for shape in shapes):  # These cover their frame exactly.
+        return frame
+    if frame.is_known and frame.is_stored:
+        way = asked if asked in ("stored", "swapped", "stretched") else habit
+        is_guess = way != asked
+        if way == "stretched" and all(shape.kind != "rows" for shape in shapes):
+            return CoordinateFrame(
+                False, True, (width / height, height / width), "stretched frame" * is_guess
+            )
+        if way == "swapped" and not (is_guess and _fits_only_sideways(shapes, upright)):
+            return CoordinateFrame(False, True, remark="swapped frame" * is_guess)
+        return frame._replace(remark="stored frame" if shapes and way != "stored" else "")
+    if frame.is_known and (asked, habit) == ("stored", "swapped"):
+        return CoordinateFrame(True, True)
+    if frame.is_stored or not _fits_only_sideways(shapes, upright):
+        return frame._replace(is_known=frame.is_known or habit == "stretched")
+    if tag >= 5:
+        return CoordinateFrame(True, True, remark="fits stored")
+    return frame._replace(remark="fits sideways")
+
+
+def _fits_only_sideways(shapes: Sequence[Shape], size: _Size) -> bool:
+    """Circles, ellipses and turned boxes may hang over an edge, so they do not count."""
+    corners = [
+        part
+        for shape in shapes
+        if shape.kind in ("polygons", "outlined") and not shape.overhangs
+        for part in shape.parts
+    ]
+    if size[0] == size[1] or not corners:
+        return False
+    reach = np.concatenate(corners).max(axis=0) / _OVERHANG - 1
+    return bool((reach > size[::-1]).any() and (reach <= size).all())

@@ -1,4 +1,7 @@
-"""A video's rate against the model's own, and the memory of `predict` on a huge image."""
+"""A video's rate against the model's own, and the memory of `predict` on a huge image.
+
+The manual's video figures use `video --frames 40 --rounds 3`.
+"""
 
 import argparse
 import subprocess

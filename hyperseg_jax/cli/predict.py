@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from hyperseg_jax.results.outputs import Input, SaveOptions
 
 _log = logging.getLogger(__name__)
+_LIST_SUFFIXES = (".txt", ".csv", ".tsv", ".lst")
 # The data flags that decide a split's pictures: the field of DataOptions, placeholder and help.
 _DATA_FLAGS = (
     ("layout", None, "the reader to use (default: by what the folder holds)"),
@@ -158,12 +159,11 @@ def _inputs(
     model: "Segmenter | None",
 ) -> tuple[list["Input"], list[str]]:
     """`find_inputs`, with the pictures of the lists and of the split."""
-    from hyperseg_jax.data.readers.splits import LIST_SUFFIXES
     from hyperseg_jax.results.image_files import listed_pictures, split_pictures
     from hyperseg_jax.results.outputs import find_inputs
 
     faults: list[str] = []
-    lists = [n for n in args.inputs if n.lower().endswith(LIST_SUFFIXES) and not Path(n).is_dir()]
+    lists = [n for n in args.inputs if n.lower().endswith(_LIST_SUFFIXES) and not Path(n).is_dir()]
     listed = [file for name in lists for file in listed_pictures(Path(name), faults)]
     if options and model:
         listed += split_pictures(options, args.split, model.card, faults)

@@ -1,4 +1,7 @@
-"""Segments image files, and finds those that a list or a dataset's split names."""
+"""Segments image files, and finds those that a list or a dataset's split names.
+
+The dataset readers are imported where they are used, so that `predict` on plain files is quick.
+"""
 
 import dataclasses
 import functools
@@ -15,16 +18,6 @@ from typing import Any, NamedTuple
 
 from hyperseg_jax.card import ModelCard
 from hyperseg_jax.data.options import DataOptions
-from hyperseg_jax.data.readers.source import Pair
-from hyperseg_jax.data.readers.splits import list_split, split_pairs, split_parts
-from hyperseg_jax.data.readers.text_files import read_lines, split_fields
-from hyperseg_jax.data.readers.tree import (
-    SPLITS,
-    Listing,
-    find_folders,
-    is_mask_name,
-    pictures_under,
-)
 from hyperseg_jax.errors import HyperSegError, counted, needs_extra
 from hyperseg_jax.files import user_path
 from hyperseg_jax.inference.pipeline import Finish, Pipeline, Prepared, helper_threads, map_ahead
@@ -170,6 +163,8 @@ def listed_pictures(path: Path, problems: list[str], among: Sequence[str] = ()) 
     in JPEGImages. A bare name may also be that of one of `among`. Further columns, a header and
     lines that start with # are passed over.
     """
+    from hyperseg_jax.data.readers.text_files import read_lines
+
     notes: list[str] = []
     lines = read_lines(path, notes)
     for note in notes:
@@ -192,7 +187,8 @@ def listed_pictures(path: Path, problems: list[str], among: Sequence[str] = ()) 
                 fault = f"fits both {found[0]} and {found[1]}. Give its folder and extension."
             faults.append(f"{path}, line {number}: '{line}' {fault}")
     if not files:
-        raise HyperSegError(f"{path} lists no picture. {faults[0] if faults else 'It is empty.'}")
+        fix = faults[0] if faults else "Write one path on each line."
+        raise HyperSegError(f"{path} lists no picture. {fix}")
     problems += faults
     return files
 
@@ -203,6 +199,8 @@ def _is_header(line: str) -> bool:
 
 def _entries(line: str) -> Iterator[str]:
     """The whole line, since names may hold spaces and commas, and then its picture's column."""
+    from hyperseg_jax.data.readers.text_files import split_fields
+
     yield line
     for delimiter in "\t;,| ":
         fields = [field for field in split_fields(line, delimiter) if field]
@@ -261,10 +259,12 @@ def split_pictures(
     return [_image_file(pair, options) for pair in pairs]
 
 
-def _labelled(options: DataOptions, split: str, card: ModelCard) -> tuple[list[Pair], list[str]]:
+def _labelled(options: DataOptions, split: str, card: ModelCard) -> tuple[list[Any], list[str]]:
     """The pairs, and a sentence on each of the split's files that has no partner."""
     from hyperseg_jax.data.datasets import open_dataset
     from hyperseg_jax.data.readers.layouts import read_source
+    from hyperseg_jax.data.readers.splits import split_pairs, split_parts
+    from hyperseg_jax.data.readers.tree import SPLITS
 
     source = read_source(options, card.labels)
     names = {SPLITS.get(word.strip().lower()) for word in split.split("+")}
@@ -276,38 +276,43 @@ def _labelled(options: DataOptions, split: str, card: ModelCard) -> tuple[list[P
 
 
 def _unlabelled(options: DataOptions, split: str, problems: list[str]) -> list[Path]:
-    """Empty if nothing is named for the split."""
+    """What the split's list names, or else its folders hold. Empty if it has neither."""
+    from hyperseg_jax.data.readers import tree
     from hyperseg_jax.data.readers.image_pairs import PictureTree
 
-    root, split = user_path(options.path), SPLITS.get(split.lower(), split)
+    root, split = user_path(options.path), tree.SPLITS.get(split.lower(), split)
     if not root.is_dir():
         return []
-    if cities := find_folders(root, "leftImg8bit"):
-        folder = cities[0] / "leftImg8bit" / split
-        return list(map(Path, pictures_under(folder))) if folder.is_dir() else []
-    tree = PictureTree(listing := Listing(root))
-    pictures = (
-        tree.chosen(options.images, "--images", "image") if options.images else tree.pictures()
-    )
-    images = [
-        p
-        for p in pictures
-        if p.place.role in ("image", "") and not is_mask_name(p.stem, options.mask_suffix)
-    ]
-    lists = [] if options.split_lists == "none" else listing.files(options.split_lists)
-    lists = [path for path in lists if list_split(path) == split]
+    if cityscapes := tree.find_folders(root, "leftImg8bit"):
+        folder = cityscapes[0] / "leftImg8bit" / split
+        return list(map(Path, tree.pictures_under(folder))) if folder.is_dir() else []
+    found = PictureTree(listing := tree.Listing(root))
+    pictures = found.pictures()
+    if options.images:
+        pictures = found.chosen(options.images, "--images", "image")
+    images = [p for p in pictures if p.place.role in ("image", "")]
+    images = [p for p in images if not tree.is_mask_name(p.stem, options.mask_suffix)]
+    others = [] if options.split_lists == "none" else listing.files(options.split_lists)
+    if path := _list_of(split, others):
+        _log.info("The split '%s' is what %s lists.", split, path)
+        return listed_pictures(path, problems, [picture.path for picture in images])
+    if files := [Path(picture.path) for picture in images if picture.place.split == split]:
+        _log.info("The folders named for '%s' hold %s.", split, counted(len(files), "image"))
+    return files
+
+
+def _list_of(split: str, files: list[Path]) -> Path | None:
+    """Of several years of VOC, it takes 2012, as the reader does."""
+    from hyperseg_jax.data.readers.splits import list_split
+
+    lists = [path for path in files if list_split(path) == split]
     lists = [path for path in lists if "VOC2012" in path.parts] or lists
     if lists[1:]:
         raise HyperSegError(
             f"Both {lists[0]} and {lists[1]} list the split '{split}'. Name the folder of the one "
             "to use with --split-lists=FOLDER."
         )
-    if lists:
-        _log.info("The split '%s' is what %s lists.", split, lists[0])
-        return listed_pictures(lists[0], problems, [picture.path for picture in images])
-    if files := [Path(picture.path) for picture in images if picture.place.split == split]:
-        _log.info("The folders named for '%s' hold %s.", split, counted(len(files), "image"))
-    return files
+    return lists[0] if lists else None
 
 
 def _image_file(pair: Any, options: DataOptions) -> Path:

@@ -11,7 +11,6 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
-from hyperseg_jax.data.readers.tree import shared_start
 from hyperseg_jax.errors import HyperSegError, suggest
 from hyperseg_jax.files import atomic_text, user_path
 from hyperseg_jax.media import discovery as names
@@ -144,7 +143,8 @@ def find_inputs(
 
 def _below_common_folder(files: Sequence[Path]) -> list[tuple[str, ...]]:
     parts = [Path(os.path.abspath(file)).parts for file in files]
-    shared = len(shared_start(own[:-1] for own in parts))
+    levels = zip(*(own[:-1] for own in parts), strict=False)
+    shared = sum(1 for _ in itertools.takewhile(lambda level: len(set(level)) == 1, levels))
     return [own[max(1, shared) :] for own in parts]  # Drives may differ, and none is a folder.
 
 

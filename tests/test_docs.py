@@ -11,6 +11,7 @@ import sys
 import pytest
 from PIL import Image
 
+from hyperseg_jax.cli.flags import add_import_flag
 from hyperseg_jax.config.defaults import base_config
 from hyperseg_jax.config.loader import dotted
 from hyperseg_jax.main import COMMANDS
@@ -73,6 +74,7 @@ KEY_LISTS = {
 PARSERS = {name: argparse.ArgumentParser(allow_abbrev=False) for name in COMMANDS}
 for name, parser in PARSERS.items():
     COMMANDS[name].add_arguments(parser)
+    add_import_flag(parser)
 
 
 @pytest.mark.parametrize("key", sorted(KEYS))

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from ml_collections import ConfigDict
 
-from hyperseg_jax.config.loader import dotted
+from hyperseg_jax.config.loader import dotted, with_values
 from hyperseg_jax.data.checking.report import Report
 from hyperseg_jax.data.labels import label_set
 from hyperseg_jax.data.options import RARE_LEFT_OPEN
@@ -83,6 +83,16 @@ def choose(
     steps = int(round(_EPOCHS * report.pairs * crops_per_picture / batch, -2))
     settle("train.steps", min(max(steps, fewest), most))
     return chosen
+
+
+def with_chosen(config: ConfigDict, chosen: Mapping[str, Any]) -> ConfigDict:
+    """A copy of `config` with what `choose` gave. An open key that follows another goes on so."""
+    values = dict(chosen)
+    for key in chosen:
+        others = {other: value for other, value in values.items() if other != key}
+        if with_values(config, others)[key] != config[key]:
+            values = others
+    return with_values(config, values)
 
 
 def _scale(report: Report, largest_area: int, largest_crop: int) -> float:

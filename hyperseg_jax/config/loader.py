@@ -19,7 +19,7 @@ import traceback
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from types import CodeType, ModuleType, SimpleNamespace
-from typing import Any
+from typing import Any, TypeAlias
 
 from ml_collections import ConfigDict, FieldReference
 
@@ -28,7 +28,7 @@ from hyperseg_jax.config.options import KEY_TYPES, SECTIONS, entry_type, typed_v
 from hyperseg_jax.errors import HyperSegError, suggest
 from hyperseg_jax.files import user_path
 
-ConfigSource = str | os.PathLike[str] | ConfigDict | Mapping[str, Any]
+ConfigSource: TypeAlias = str | os.PathLike[str] | ConfigDict | Mapping[str, Any]
 
 _PACKAGE = Path(__file__).parent.parent
 # An installed package holds the presets; a checkout has them beside it.
@@ -231,7 +231,7 @@ def _then(field: FieldReference, function: Callable[[Any], Any]) -> None:
 
 
 def _check_lazy_values(config: ConfigDict) -> None:
-    if _running_folders():  # The config file that asked for this config may yet change it.
+    if _running_configs():  # The config file that asked for this config may yet change it.
         return
     lazy = {k: field for k, field in dotted(config).items() if isinstance(field, FieldReference)}
     if empty := [key for key, field in lazy.items() if field.empty()]:
@@ -396,8 +396,8 @@ class _SiblingFinder:
         return taken
 
 
-def _running_folders() -> list[_SiblingFinder]:
-    """Those of the config files that are running, the innermost first."""
+def _running_configs() -> list[_SiblingFinder]:
+    """The finders of the config files that are running, the innermost first."""
     return [each for each in sys.meta_path if isinstance(each, _SiblingFinder) and each.of_config]
 
 
@@ -433,7 +433,7 @@ def _own_siblings(folder: Path) -> Iterator[None]:
             yield
     finally:
         _siblings.update({name: sys.modules[name] for name in finder.found if name in sys.modules})
-        outer = _running_folders()
+        outer = _running_configs()
         _take_modules({*namesakes, *(outer[0].namesakes() & finder.found if outer else ())})
         sys.modules.update(namesakes)
         if not outer:

@@ -11,6 +11,7 @@ import pytest
 from hyperseg_jax.cli import flags
 from hyperseg_jax.config.loader import import_code, load_config
 from hyperseg_jax.main import COMMANDS, _parse
+from hyperseg_jax.models import backbones
 from tests.runs import ROOT
 
 ANNOUNCES = "print('imported', __name__)\nclass Net: pass\n"
@@ -104,6 +105,32 @@ def test_an_error_has_its_file_line_and_cause(target, text, message, cli):
     Path("bad.py").write_text(text)
     status, output = cli("compare", ".", f"--import={target}")
     assert status == 1 and message in output and "bad" not in sys.modules, output
+
+
+REGISTERS = """
+import flax.linen as nn
+import hyperseg_jax as hs
+
+class Net(nn.Module):
+    @nn.compact
+    def __call__(self, images, train):
+        return [nn.Conv(8, (1, 1), 2**level)(images) for level in range(1, 6)]
+
+hs.register_backbone("imported_net", Net)
+
+def get_config():
+    return {"model": {"backbone": "imported_net"}}
+"""
+
+
+@pytest.mark.parametrize("in_config", [False, True])
+def test_a_backbone_is_registered(in_config, cli):
+    Path("code/mine.py").write_text(REGISTERS)
+    try:
+        load_config("code/mine.py") if in_config else cli("--import=code/mine.py", "compare", ".")
+        assert tuple(backbones.find("imported_net").feature_widths) == (8,) * 5
+    finally:
+        backbones.all_backbones().pop("imported_net", None)
 
 
 @pytest.mark.slow

@@ -4,7 +4,7 @@ import types
 import pytest
 
 from hyperseg_jax import PRESETS, HyperSegError
-from hyperseg_jax.config.auto import choose, vanishing_classes, without_data
+from hyperseg_jax.config.auto import choose, vanishing_classes, with_chosen, without_data
 from hyperseg_jax.config.loader import dotted, load_config, preset_names
 from hyperseg_jax.config.options import Recipe
 
@@ -120,6 +120,16 @@ def test_custom_suits_the_data_and_the_device(size, platform, devices, want):
     chosen = choose(config, report, platform, devices)
     keys = "model.backbone", "augment.base_scale", "augment.crop", "train.batch_size"
     assert tuple(chosen[key] for key in keys) == want and "train.steps" not in chosen
+
+
+@pytest.mark.parametrize("getter", ["get_ref", "get_oneway_ref"])
+def test_references_follow_the_values_chosen_from_the_data(getter):
+    config = load_config("custom")
+    config.train.eval_every = config.train.get_ref("steps") // 2
+    config.eval.size = getattr(config.augment, getter)("crop")
+    chosen = {"eval.size": (384, 512), "augment.crop": (256, 256), "train.steps": 500}
+    config = with_chosen(config, chosen)
+    assert config.train.eval_every == 250 and config.eval.size == config.augment.crop == (256, 256)
 
 
 def test_custom_needs_no_more_keys_filled_in_than_it_did_in_release_0_1_0():

@@ -1,4 +1,7 @@
-"""CPU time and memory to open and check annotations of each format, at two sizes."""
+"""CPU time and memory to open and check annotations of each format, at two sizes.
+
+Each picture is 128×128, with ten polygons of 24 vertices.
+"""
 
 import argparse
 import json

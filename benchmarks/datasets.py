@@ -1,6 +1,17 @@
 """Trains `custom` on five kinds of data, so that a change of its defaults is judged by all.
 
 Each run is the command that a user types. Any `--config.KEY=VALUE` is passed on to it.
+
+FOLDER holds camvid-11 (SegNet's 11 classes at 360×480, as JPEG), yolo-potholes (640×640; one
+cut-off label file is skipped), nuclei, aerial (one of its six classes scores almost 0) and drive.
+camvid-11/0006R0 trains on two recordings (266 frames) and scores the third (101).
+
+The manual's half-size runs are `--seeds 0 1 --config.augment.crop=128,128`, with `--only
+camvid-11/0006R0 --config.augment.base_scale=0.5 --config.train.steps=1000` or `--only yolo-potholes
+--config.augment.base_scale=0.2 --config.train.steps=400`. Its variant is train.dice=1,
+train.backbone_rate=0.5 and train.dropout=True; at full size, its one seed scored 73.1 on CamVid's
+val and 65.7 on its test. The teacher is scored on every third CamVid frame and every second pothole
+photo.
 """
 
 import argparse

@@ -1,4 +1,9 @@
-"""Training crops a second on the paper's recipes: our loader beside PyTorch's DataLoader."""
+"""Training crops a second on the paper's recipes: our loader beside PyTorch's DataLoader.
+
+The manual's figures are medians of three rounds, on 16 PNGs of 2048×1024 tiled from CamVid frames
+(for Cityscapes), 6 CamVid frames of 960×720, and 4 VOC pairs. The cache's file stays in the page
+cache, so a slow disk would lower that column.
+"""
 
 import argparse
 import contextlib

@@ -1,4 +1,7 @@
-"""What a process that keeps one core busy costs a training step and a prediction."""
+"""What a process that keeps one core busy costs a training step and a prediction.
+
+The manual uses `--rounds 3`. An equal share of 2 cores would make each take 1.5 times as long.
+"""
 
 import argparse
 import functools

@@ -1,4 +1,9 @@
-"""The paper's parameter and multiply-add columns, next to what the models here count."""
+"""The paper's parameter and multiply-add columns, next to what the models here count.
+
+The mappers' last two rows differ by over 5% because the paper rounds to 0.1 M. The paper's camvid_l
+with PSPNet50 is 10 M above its small one. Wider blocks or fewer mapper groups would do that, but
+the paper does not say which.
+"""
 
 import dataclasses
 from typing import Any

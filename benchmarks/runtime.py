@@ -1,4 +1,8 @@
-"""Image in, labels out: the runtime, in float32 and int8, against OpenVINO and ONNX Runtime."""
+"""Image in, labels out: the runtime, in float32 and int8, against OpenVINO and ONNX Runtime.
+
+All float32 engines agree on at least 99.9% of the labels. The manual gives the fastest of
+OpenVINO's four int8 rows.
+"""
 
 import argparse
 import functools

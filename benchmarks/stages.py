@@ -1,4 +1,9 @@
-"""Where the runtime's time goes, and how near each stage comes to this machine's limits."""
+"""Where the runtime's time goes, and how near each stage comes to this machine's limits.
+
+The manual's shares are of 435 G int8 or 108 G float32 multiply-adds, and 30 GB, a second. Padding
+and rounding count as no work. Narrow layers spend their time on rounding and SiLU, and the decoder
+on padding odd widths to 16 channels.
+"""
 
 import argparse
 import collections

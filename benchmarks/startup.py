@@ -1,4 +1,8 @@
-"""From the start of a process to its first labels on disk, and its peak memory, for HyperSeg-M."""
+"""From the start of a process to its first labels on disk, and its peak memory, for HyperSeg-M.
+
+With the runtime, loading the .hsg file takes about 35 ms; the rest is Python, NumPy and the
+prediction.
+"""
 
 import argparse
 import functools

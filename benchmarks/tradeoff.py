@@ -1,4 +1,10 @@
-"""Draws accuracy against time for a trained run, in each engine, at several input sizes."""
+"""Draws accuracy against time for a trained run, in each engine, at several input sizes.
+
+docs/tradeoff.png comes from `hyperseg-jax train --config=custom --data=scenes --workdir=runs/scenes
+--config.augment.base_scale=2 --config.augment.crop=192,192 --config.train.steps=200
+--config.train.batch_size=4` and then `python -m benchmarks.tradeoff runs/scenes 128x128 192x192
+256x256 --rounds 2`.
+"""
 
 import argparse
 import functools

@@ -1,4 +1,7 @@
-"""A prediction and a training step of `camvid_fast` and its variants, beside `camvid_cpu`."""
+"""A prediction and a training step of `camvid_fast` and its variants, beside `camvid_cpu`.
+
+The manual uses `--rounds 4`, and predicts a 360×480 frame.
+"""
 
 import argparse
 import functools

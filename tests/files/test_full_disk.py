@@ -20,7 +20,8 @@ from hyperseg_jax.data.feeding.loader import SampleCache
 from hyperseg_jax.data.sample import Sample
 from hyperseg_jax.export import export_model
 from hyperseg_jax.formats import download
-from hyperseg_jax.inference import loader, network
+from hyperseg_jax.inference import loader
+from hyperseg_jax.process import cached_trace
 from hyperseg_jax.results import image_files
 from hyperseg_jax.training.logs import RunLogs
 from hyperseg_jax.training.pseudo_labels import crops, dataset
@@ -229,7 +230,7 @@ def test_a_download(tmp_path, monkeypatch):
 def test_caches_cost_only_time(tmp_path, monkeypatch):
     monkeypatch.setenv("HYPERSEG_CACHE", str(tmp_path))
     with files_of_at_most(1000):
-        network._write_program(tmp_path / "traced/a", bytearray(1000))
+        assert cached_trace("a", lambda: bytes(1000)) == bytes(1000)
     assert not contents(tmp_path)
 
     with files_of_at_most(20_000), contextlib.closing(FactsCache("data")) as cache:

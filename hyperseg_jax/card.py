@@ -11,7 +11,11 @@ from jaxtyping import Array
 from hyperseg_jax.data.labels import LabelSet
 from hyperseg_jax.errors import HyperSegError, suggest
 from hyperseg_jax.media.bands import Bands
+from hyperseg_jax.models import backbones
 from hyperseg_jax.models.spec import ModelSpec
+from hyperseg_jax.process import cached_trace
+
+backbones.cache_with(cached_trace)  # Whatever stores or opens a model comes through here.
 
 FORMAT_VERSION = 3
 # The most pixels that the network takes in one pass: four 4K frames.
@@ -107,12 +111,15 @@ class ModelCard:
     """A model, less its weights.
 
     `data_names` is the CRC-32 of the names in the dataset that it was trained on, or 0 if unknown.
+    `backbone_source` names the file or module that registered the backbone, if it is a user's. It
+    is only ever shown, never run.
     """
 
     spec: ModelSpec
     labels: LabelSet
     preprocessing: Preprocessing
     data_names: int = 0
+    backbone_source: str = ""
 
     def __post_init__(self) -> None:
         self.spec.check_size(self.preprocessing.size, "The input size (eval.size or --size)")
@@ -122,6 +129,18 @@ class ModelCard:
                 f"{len(self.labels.names)} classes. Set it to 0 to follow the data."
             )
 
+    def check_backbone(self, source: str) -> None:
+        """Says what to import, if the backbone is a user's that this process has not registered."""
+        name, origin = self.spec.backbone, self.backbone_source
+        if origin and name not in backbones.all_backbones():
+            is_file = origin.endswith(".py") or " " not in origin
+            code = origin if is_file else "FILE"
+            raise HyperSegError(
+                f"{source} has the backbone '{name}', which is not registered. A model holds no "
+                f"code, and this backbone came from {origin}. Import the code that calls "
+                f"register_backbone for it first; a command takes --import={code}."
+            )
+
     def to_json(self) -> dict[str, Any]:
         return {
             "format_version": FORMAT_VERSION,
@@ -129,6 +148,7 @@ class ModelCard:
             "labels": self.labels.to_json(),
             "preprocessing": dataclasses.asdict(self.preprocessing),
             "data_names": self.data_names,
+            "backbone_source": self.backbone_source,
         }
 
     @classmethod
@@ -140,7 +160,8 @@ class ModelCard:
                 first = {"bands": Bands(legacy=True)} if version == 1 else {}
                 preprocessing = Preprocessing(**stored["preprocessing"] | first)
                 data_names = int(stored.get("data_names", 0))
-                return cls(ModelSpec(**stored["spec"]), labels, preprocessing, data_names)
+                spec, origin = ModelSpec.trusted(**stored["spec"]), stored.get("backbone_source")
+                return cls(spec, labels, preprocessing, data_names, str(origin or ""))
         except (KeyError, TypeError, ValueError) as error:
             cause = error if isinstance(error, HyperSegError) else repr(error)
             raise HyperSegError(

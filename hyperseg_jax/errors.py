@@ -2,6 +2,8 @@
 
 import contextlib
 import difflib
+import os
+import traceback
 from collections.abc import Iterable, Iterator, Sequence
 
 
@@ -41,3 +43,17 @@ def needs_extra(extra: str, purpose: str) -> Iterator[None]:
             f"'{extra}' extra: pip install 'hyperseg-jax[{extra}]' adds it to an installed copy, "
             f"and pip install -e '.[{extra}]' to a checkout."
         ) from error
+
+
+def users_line(error: BaseException) -> str:
+    """In parentheses after a space, the last line of a user's own code that led to `error`."""
+    libraries = "hyperseg_jax", "jax", "jaxlib", "flax", "optax", "numpy", "contextlib"
+    frames = [
+        (frame, line)
+        for frame, line in traceback.walk_tb(error.__traceback__)
+        if frame.f_globals.get("__name__", "").partition(".")[0] not in libraries
+    ]
+    if not frames:
+        return ""
+    (last,) = traceback.StackSummary.extract(iter(frames[-1:]))
+    return f" ({os.path.basename(last.filename)}, line {last.lineno}: {last.line})"

@@ -5,6 +5,7 @@ import contextlib
 import ctypes
 import functools
 import gc
+import hashlib
 import logging
 import os
 import platform
@@ -18,15 +19,18 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from hyperseg_jax.files import cache_dir, can_write, plain_path
+from hyperseg_jax.errors import HyperSegError
+from hyperseg_jax.files import atomic_path, cache_dir, can_write, plain_path
 
-_M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -3, -4, -8
 _keeping = False
 _log = logging.getLogger(__name__)
 # The first card, a container's control device, and the driver that WSL2 passes through.
 DEVICE_FILES = ("/dev/nvidia0", "/dev/nvidiactl", "/usr/lib/wsl/lib/libcuda.so.1")
 _COMPILATION_CACHE_BYTES = 2 << 30
 _UNTIL_EXIT = contextlib.ExitStack()
+atexit.register(_UNTIL_EXIT.close)
+_MOST_TRACES, _DIGEST_BYTES = 1024, 32
 
 
 def keep_freed_memory() -> None:
@@ -45,6 +49,24 @@ def keep_freed_memory() -> None:
     mallopt(_M_ARENA_MAX, 1)  # Only the main arena can hold a block of over 64 MB.
     mallopt(_M_MMAP_MAX, 0)
     mallopt(_M_TRIM_THRESHOLD, -1)
+
+
+@contextlib.contextmanager
+def keeping_freed_memory() -> Iterator[None]:
+    """`keep_freed_memory` for one block of a longer program, which then gets its memory back."""
+    global _keeping
+    was_keeping = _keeping
+    keep_freed_memory()
+    try:
+        yield
+    finally:
+        if _keeping and not was_keeping:
+            _keeping, libc = False, ctypes.CDLL(None)
+            # glibc's default, and the thresholds to which it would have adapted by now.
+            libc.mallopt(_M_MMAP_MAX, 65536)
+            libc.mallopt(_M_MMAP_THRESHOLD, 32 << 20)
+            libc.mallopt(_M_TRIM_THRESHOLD, 64 << 20)
+            libc.malloc_trim(0)
 
 
 def keeps_freed_memory() -> bool:
@@ -145,9 +167,6 @@ def _fix() -> str:
     )
 
 
-atexit.register(_UNTIL_EXIT.close)
-
-
 @contextlib.contextmanager
 def starting_up() -> Iterator[None]:
     """Holds off the garbage collector while imports make objects that will all stay."""
@@ -185,14 +204,21 @@ def name_unlisted_ids() -> None:
 
 
 def start_jax() -> None:
-    """What a command does before it first computes, if it is the run's only process."""
-    keep_compiled_programs()
+    """What a command does before it first computes."""
+    import jax
+
+    name_unlisted_ids()
+    # Only process 0 would write to the cache. On GPUs, processes tune kernels together, so one
+    # that finds its program there would leave the others waiting.
+    if not jax.distributed.is_initialized():
+        keep_compiled_programs()
     mention_idle_gpu()
 
 
 def keep_compiled_programs() -> None:
     """Turns on JAX's persistent compilation cache, unless the user has set it up already."""
     import jax
+    from jax.experimental.compilation_cache import compilation_cache
 
     if jax.config.values["jax_compilation_cache_dir"] is not None:
         return
@@ -206,6 +232,7 @@ def keep_compiled_programs() -> None:
     )
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     jax.config.update("jax_compilation_cache_max_size", _COMPILATION_CACHE_BYTES)
+    compilation_cache.reset_cache()  # JAX looks for a cache only when it first compiles.
 
 
 def _drop_torn_entries(folder: Path) -> None:
@@ -216,6 +243,40 @@ def _drop_torn_entries(folder: Path) -> None:
             torn = not stamp.exists() or not stamp.stat().st_size
             if torn and time.time() - entry.stat().st_mtime > 2:  # Not one being written.
                 entry.unlink()
+
+
+def cached_trace(identity: str, trace: Callable[[], bytes]) -> bytes:
+    """What `trace` gives, kept on disk whenever JAX's compilation cache is on.
+
+    It must follow from `identity`, JAX's version and this package's code alone.
+    """
+    import jax
+
+    if not jax.config.values["jax_compilation_cache_dir"]:
+        return trace()
+    key = hashlib.sha256(repr((identity, jax.__version__, _source_digest())).encode()).hexdigest()
+    path = cache_dir() / "traced" / key
+    with contextlib.suppress(OSError):
+        stored = path.read_bytes()
+        if hashlib.sha256(content := stored[_DIGEST_BYTES:]).digest() == stored[:_DIGEST_BYTES]:
+            return content
+    content = trace()
+    with contextlib.suppress(HyperSegError, OSError):  # Without the file it only starts slower.
+        with atomic_path(path) as draft:
+            draft.write_bytes(hashlib.sha256(content).digest() + content)
+        for old in sorted(path.parent.iterdir(), key=lambda p: p.stat().st_mtime)[:-_MOST_TRACES]:
+            old.unlink()
+    return content
+
+
+@functools.cache
+def _source_digest() -> str:
+    """Changes with any code that could have been traced."""
+    package = Path(__file__).parent
+    folders = "models", "ops", "formats", "inference"
+    files = sorted(path for name in folders for path in (package / name).rglob("*.py"))
+    texts = (path.read_bytes() for path in (*files, package / "card.py"))
+    return hashlib.sha256(b"".join(texts)).hexdigest()
 
 
 class Interrupted(KeyboardInterrupt):

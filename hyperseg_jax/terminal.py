@@ -8,7 +8,7 @@ import re
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, Self, TextIO, TypeVar
+from typing import Any, Self, TextIO, TypeVar, cast
 
 _CONTROL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f]|\r(?!\n)")
 # What a progress bar starts a write with, or writes by itself: back to the margin, or lines up.
@@ -36,6 +36,25 @@ def printing_as_text() -> Iterator[None]:
     err: Any = sys.stderr and _Stream(sys.stderr, has_bars=True)
     with contextlib.redirect_stdout(out), contextlib.redirect_stderr(err):
         yield
+
+
+@contextlib.contextmanager
+def showing_messages() -> Iterator[None]:
+    """Prints the package's log as a command does, unless the program has set up logging for it."""
+    log, handler = logging.getLogger("hyperseg_jax"), logging.StreamHandler()
+    if log.level or log.handlers or log.isEnabledFor(logging.INFO):
+        yield
+        return
+    handler.setStream(cast(TextIO, _Stream(sys.stderr, has_bars=False)))
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    propagated, log.propagate = log.propagate, False
+    try:
+        yield
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(logging.NOTSET)
+        log.propagate = propagated
 
 
 class _Stream:

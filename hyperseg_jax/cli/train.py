@@ -6,9 +6,14 @@ import shlex
 from pathlib import Path
 
 from hyperseg_jax import process
-from hyperseg_jax.cli.flags import add_config_flag, add_data_flags, config_from, data_overrides
+from hyperseg_jax.cli.flags import (
+    add_config_flag,
+    add_data_flags,
+    config_from,
+    data_overrides,
+    run_imports,
+)
 from hyperseg_jax.errors import HyperSegError
-from hyperseg_jax.process import keep_freed_memory, mention_idle_gpu
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -39,35 +44,31 @@ def run(args: argparse.Namespace) -> int:
             "train needs --config, such as --config=custom --data=DIR, or the --workdir of a run "
             "to resume."
         )
-    keep_freed_memory()
-    # Only process 0 would write to the cache. On GPUs, processes tune kernels together, so one
-    # that finds its program there would leave the others waiting.
-    if args.processes == 1:
-        process.keep_compiled_programs()
-
+    process.keep_freed_memory()
     from hyperseg_jax.training import devices
 
-    flags = {f"data.{key}": value for key, value in data_overrides(args).items()}
-    flags |= {"train.init": args.init} if args.init else {}
-    flags |= {"teacher.unlabelled": args.unlabelled} if args.unlabelled else {}
-    config = config_from(args, flags)
     if args.coordinator or args.processes != 1:
         devices.connect(args.coordinator, args.processes, args.process_id)
         if not devices.is_leader():
             logging.getLogger("hyperseg_jax").setLevel(logging.WARNING)
-    mention_idle_gpu()
-
-    from hyperseg_jax.config.loader import config_origin
+    run_imports(args)
+    flags = {f"data.{key}": value for key, value in data_overrides(args).items()}
+    flags |= {"train.init": args.init} if args.init else {}
+    flags |= {"teacher.unlabelled": args.unlabelled} if args.unlabelled else {}
+    config = config_from(args, flags)
+    process.start_jax()
+    from hyperseg_jax.config.loader import config_origin, default_workdir, overridden_keys
     from hyperseg_jax.formats.workdir import why_best
     from hyperseg_jax.training.loop import run_training
     from hyperseg_jax.training.resume import RunRequest
 
-    workdir = args.workdir or str(Path("runs", Path(args.config).stem))
+    workdir = args.workdir or default_workdir(args.config)
     origin = config_origin(args.config) if args.config else None
-    request = RunRequest(origin, frozenset({*args.overrides, *flags}), args.extend)
+    request = RunRequest(origin, overridden_keys(args.overrides | flags), args.extend)
     progress = run_training(request, config, workdir)
     if devices.is_leader():
-        model = f"--model={shlex.quote(workdir)}"
+        imports = [f"--import={name}" for name in getattr(args, "imports", None) or ()]
+        model = shlex.join([*imports, f"--model={workdir}"])
         print(f"The model is {why_best(vars(progress))}")
         print(f"Overlays are in {Path(workdir, 'samples')}. To use, score and deploy the model:")
         print(f"  hyperseg-jax predict {model} --output=out IMAGE...")

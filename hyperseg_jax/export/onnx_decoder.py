@@ -40,7 +40,7 @@ def _decode_params(
         Tensor(name, (cells[0] * 32 >> i, cells[1] * 32 >> i, width))
         for i, (name, width) in enumerate(zip(skips, (3, *spec.skip_widths), strict=True))
     ]
-    given.append(Tensor(signal or "", (*cells, spec.encoder.head_width)))
+    given.append(Tensor(signal or "", (*cells, spec.outline.head_width)))
     steps = [Step("given", (), {}, {}, x.shape) for x in given]
     values = [Value(steps, number, (1, *x.shape)) for number, x in enumerate(given, 1)]
     Decoder(spec.mappers, Mode(folded=True)).apply({"params": params}, values[:-1], values[-1])

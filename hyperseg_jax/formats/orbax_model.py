@@ -1,6 +1,6 @@
 """Our stored model: an Orbax folder with the items `variables` and `card`.
 
-An export is exactly that. A training checkpoint adds the items `training` and `progress`.
+An export is exactly that. A training checkpoint adds the items `progress` and `training`.
 """
 
 import contextlib
@@ -21,7 +21,13 @@ import tensorstore as ts
 from hyperseg_jax.card import ModelCard
 from hyperseg_jax.errors import HyperSegError
 from hyperseg_jax.files import atomic_path, plain_path
-from hyperseg_jax.models.variables import Variables, flatten, unflatten
+from hyperseg_jax.models.variables import (
+    Variables,
+    check_tensors,
+    flatten,
+    unflatten,
+    variable_shapes,
+)
 
 # What reading Orbax's files ourselves raises if they are damaged, or laid out in another way.
 _UNEXPECTED = (
@@ -92,7 +98,13 @@ def _await_late_writes(draft: Path) -> None:
 
 def read_model(path: Path) -> tuple[ModelCard, dict[str, Any]]:
     """The card and the variables of an export or a checkpoint."""
-    return read_card(path), read_tree(path, "variables")
+    card = read_card(path)
+    card.check_backbone(str(path))
+    variables = read_tree(path, "variables")
+    if card.backbone_source:  # Its code may have changed since.
+        source = f"{path} (with the backbone '{card.spec.backbone}' as it is registered now)"
+        check_tensors(flatten(variables), variable_shapes(card.spec), source)
+    return card, variables
 
 
 def read_card(path: Path) -> ModelCard:
@@ -174,7 +186,7 @@ def checksum(tree: Variables) -> int:
     """CRC-32 of each array's name and bytes, in the order of the names."""
     value = 0
     for name, array in sorted(flatten(tree).items()):
-        value = zlib.crc32(np.ascontiguousarray(array).data, zlib.crc32(name.encode(), value))
+        value = zlib.crc32(np.ravel(array).view(np.uint8).data, zlib.crc32(name.encode(), value))
     return value
 
 

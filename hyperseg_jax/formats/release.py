@@ -258,7 +258,7 @@ def _with_stored_widths(
         key = torch_names.mapper_key(family, index, pointwise=not mapper.blocks[0][1].hidden)
         shape = tensors[key].shape if key in tensors else ()
         widths.append(shape[1] * mapper.groups if len(shape) == 4 else mapper.width)
-    usable = min(widths) > 0 and sum(widths) <= spec.encoder.head_width
+    usable = min(widths) > 0 and sum(widths) <= spec.outline.head_width
     if not usable or widths == [mapper.width for mapper in spec.mappers]:
         return spec  # Unusable widths are then reported as misshapen tensors.
     return dataclasses.replace(spec, signal_widths=tuple(widths))

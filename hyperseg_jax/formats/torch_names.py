@@ -1,31 +1,29 @@
 """Maps our variables to the names and layouts of the authors' PyTorch release."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, Literal
 
 import numpy as np
 
 from hyperseg_jax.errors import HyperSegError
-from hyperseg_jax.models.backbones.efficientnet import EfficientNetSpec
-from hyperseg_jax.models.backbones.resnet import PYRAMID_BINS, ResNetSpec
+from hyperseg_jax.models.backbones import TorchLayer, remembered
 from hyperseg_jax.models.spec import ModelSpec
 from hyperseg_jax.models.variables import check_tensors, unflatten, variable_shapes
 
 Family = Literal["hyperseg_v0_1", "hyperseg_v0_2", "hyperseg_v1_0", "hyperseg_v1_0_unify"]
 _Pairs = Iterator[tuple[str, str]]
 
-_BLOCK_LAYERS = {
-    "expand": ("_expand_conv", "_bn0"),
-    "depthwise": ("_depthwise_conv", "_bn1"),
-    "project": ("_project_conv", "_bn2"),
-}
-
 
 def torch_names(spec: ModelSpec, family: Family) -> dict[str, str]:
     """The release's key for each of our flattened variable names."""
-    pairs = dict([*_backbone(spec), *_skips(), *_context(spec), *_decoder(spec, family)])
-    return {path: pairs[path] for path in variable_shapes(spec)}
+
+    def name() -> dict[str, str]:
+        pairs = backbone_names(spec.encoder.torch_layers(), "backbone.")
+        pairs.update([*_skips(), *_context(spec), *_decoder(spec, family)])
+        return {path: pairs[path] for path in variable_shapes(spec)}
+
+    return dict(remembered(spec.backbone, f"{family}'s names of {spec}", name))
 
 
 def mapper_key(family: Family, index: int, pointwise: bool) -> str:
@@ -91,40 +89,20 @@ def _norm(ours: str, theirs: str) -> _Pairs:
     yield f"batch_stats/{ours}/var", f"{theirs}.running_var"
 
 
-def _conv_norm(ours: str, parent: str, conv: str = "0", norm: str = "1") -> _Pairs:
-    yield f"params/{ours}/kernel", f"{parent}.{conv}.weight"
-    yield from _norm(ours, f"{parent}.{norm}")
+def _conv_norm(ours: str, parent: str) -> _Pairs:
+    yield f"params/{ours}/kernel", f"{parent}.0.weight"
+    yield from _norm(ours, f"{parent}.1")
 
 
-def _backbone(spec: ModelSpec) -> _Pairs:
-    encoder = spec.encoder
-    return _resnet(encoder) if isinstance(encoder, ResNetSpec) else _efficientnet(encoder)
-
-
-def _resnet(encoder: ResNetSpec) -> _Pairs:
-    """The names of torchvision, and for the layers that it lacks, those of our specification."""
-    yield from _conv_norm("backbone/stem", "backbone", "conv1", "bn1")
-    yield from _conv_norm("backbone/head", "backbone.head")
-    for i, bins in enumerate(PYRAMID_BINS):
-        yield from _conv_norm(f"backbone/pyramid_{bins}", f"backbone.pyramid.{i}")
-    for stage, depth in enumerate(encoder.depths, 1):
-        for i in range(depth):
-            ours, theirs = f"backbone/block_{stage}_{i}", f"backbone.layer{stage}.{i}"
-            yield from _conv_norm(f"{ours}/shortcut", f"{theirs}.downsample")
-            for k in (1, 2, 3):
-                yield from _conv_norm(f"{ours}/conv_{k}", theirs, f"conv{k}", f"bn{k}")
-
-
-def _efficientnet(encoder: EfficientNetSpec) -> _Pairs:
-    yield from _conv_norm("backbone/stem", "backbone", "_conv_stem", "_bn0")
-    yield from _conv_norm("backbone/head", "backbone", "_conv_head", "_bn1")
-    for i in range(len(encoder.blocks)):
-        ours, theirs = f"backbone/block_{i}", f"backbone._blocks.{i}"
-        for layer, (conv, norm) in _BLOCK_LAYERS.items():
-            yield from _conv_norm(f"{ours}/{layer}", theirs, conv, norm)
-        for layer, conv in (("squeeze", "_se_reduce"), ("excite", "_se_expand")):
-            yield f"params/{ours}/{layer}/kernel", f"{theirs}.{conv}.weight"
-            yield f"params/{ours}/{layer}/bias", f"{theirs}.{conv}.bias"
+def backbone_names(layers: Iterable[TorchLayer], prefix: str = "") -> dict[str, str]:
+    """PyTorch's key for each variable that these layers of a backbone may have."""
+    names = {}
+    for path, conv, norm in layers:
+        ours = f"backbone/{path}"
+        names[f"params/{ours}/kernel"] = f"{prefix}{conv}.weight"
+        bias = {f"params/{ours}/bias": f"{prefix}{conv}.bias"}
+        names.update(_norm(ours, prefix + norm) if norm else bias)
+    return names
 
 
 def _skips() -> _Pairs:

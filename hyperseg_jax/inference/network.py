@@ -1,11 +1,8 @@
 """The folded network, compiled once for each input shape and precision."""
 
-import contextlib
 import functools
-import hashlib
 import logging
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import Any, Literal, get_args
 
 import jax
@@ -16,13 +13,14 @@ from jaxtyping import Array
 
 from hyperseg_jax.card import ModelCard, Preprocessing
 from hyperseg_jax.errors import HyperSegError, suggest
-from hyperseg_jax.files import atomic_path, cache_dir
+from hyperseg_jax.models import backbones
 from hyperseg_jax.models.spec import ModelSpec
 from hyperseg_jax.models.variables import Variables, fold
 from hyperseg_jax.ops.dispatch import only_for
 from hyperseg_jax.ops.native import bindings, library
 from hyperseg_jax.ops.native.builds import BFLOAT16_BUILD
 from hyperseg_jax.ops.resize import upsample_argmax
+from hyperseg_jax.process import cached_trace
 
 _log = logging.getLogger(__name__)
 # "labels": class indices. "logits": at the input's size. "scores": the last block's logits.
@@ -30,9 +28,6 @@ Output = Literal["labels", "logits", "scores"]
 Precision = Literal["float32", "tf32", "bfloat16", "float16"]
 _PRODUCTS = ("dot_general", "conv_general_dilated")
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
-_PACKAGE = Path(__file__).parent.parent
-_MOST_FILES = 256
-_DIGEST_BYTES = 32
 
 
 def forward(spec: ModelSpec, how: Preprocessing, output: Output, folded: Any, x: Array) -> Array:
@@ -47,13 +42,16 @@ def forward(spec: ModelSpec, how: Preprocessing, output: Output, folded: Any, x:
     return upsample_argmax(y, spec.output_stride) if output == "labels" else y
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
+@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3, 4))
 def _jitted_forward(
-    spec: ModelSpec, how: Preprocessing, output: Output, products: Precision, *arrays: Any
+    spec: ModelSpec, own: Any, how: Preprocessing, output: Output, products: Precision, *arrays: Any
 ) -> Array:
+    """`own` is the backbone if it is a user's. Its code may change, so no trace of it is stored."""
     step = functools.partial(forward, spec, how, output)
     if products != "float32":
         step = with_rounded_products(step, products)
+    if own:
+        return step(*arrays)
     return call_traced(step, repr((spec, how.mean, how.std, output, products)), *arrays)
 
 
@@ -84,13 +82,13 @@ class Network:
         arguments = self._weights(device), jax.device_put(batch, device)
         choice = BFLOAT16_BUILD if self._on_bfloat16_kernels else library.active_build()
         with library.use_kernels(choice or "off"):
-            return step(
-                self._card.spec, self._card.preprocessing, output, self._products, *arguments
-            )
+            spec = self._card.spec
+            own = None if backbones.is_ours(spec.backbone) else spec.encoder
+            return step(spec, own, self._card.preprocessing, output, self._products, *arguments)
 
 
 def has_bfloat16() -> bool:
-    """Whether `precision="bfloat16"` runs on the CPU kernels here."""
+    """Whether `precision="bfloat16"` runs on the CPU kernels, which round the encoder's GEMMs."""
     on_kernels = jax.default_backend() == "cpu" and library.active_build() is not None
     return on_kernels and BFLOAT16_BUILD in library.available_builds()
 
@@ -107,7 +105,8 @@ def _say_that_it_is_slow(precision: Precision) -> None:
 def with_rounded_products(function: Callable[..., Array], precision: Precision) -> Any:
     """`function` in plain XLA, with the operands of each product and convolution in `precision`.
 
-    Biases, activations, residual sums and the result stay float32. A CPU computes the same.
+    Biases, activations, residual sums and the result stay float32. A CPU computes the same. In
+    the 16-bit types a convolution's result is rounded once too, as cuDNN stores it.
     """
 
     def rounded(*args: Any) -> Array:
@@ -179,36 +178,12 @@ def call_traced(function: Callable[..., Any], identity: str, *args: Any) -> Any:
     build = library.active_build()
     targets = [library.target(build, kernel) for kernel in bindings.KERNELS] if build else []
     types = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), args)
-    context = jax.default_backend(), jax.__version__, jax.enable_x64.value, _source_digest()
-    key = hashlib.sha256(repr((identity, types, build, context)).encode()).hexdigest()
-    path = cache_dir() / "traced" / key
-    if (program := _read_program(path)) is None:
+    context = jax.default_backend(), jax.enable_x64.value
+
+    def trace() -> bytes:
         allowed = [jax.export.DisabledSafetyCheck.custom_call(name) for name in targets]
         exported = jax.export.export(jax.jit(function), disabled_checks=allowed)(*types)
-        _write_program(path, program := exported.serialize())
-    return jax.export.deserialize(program).call(*args)
+        return bytes(exported.serialize())
 
-
-@functools.cache
-def _source_digest() -> str:
-    """Changes with any code that a program could have been traced from."""
-    folders = "models", "ops", "formats", "inference"
-    files = sorted(path for name in folders for path in (_PACKAGE / name).rglob("*.py"))
-    return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()
-
-
-def _read_program(path: Path) -> bytearray | None:
-    try:
-        content = path.read_bytes()
-    except OSError:
-        return None
-    digest, program = content[:_DIGEST_BYTES], content[_DIGEST_BYTES:]
-    return bytearray(program) if hashlib.sha256(program).digest() == digest else None
-
-
-def _write_program(path: Path, program: bytearray) -> None:
-    with contextlib.suppress(HyperSegError, OSError):  # Without the file it only starts slower.
-        with atomic_path(path) as draft:
-            draft.write_bytes(hashlib.sha256(program).digest() + program)
-        for old in sorted(path.parent.iterdir(), key=lambda p: p.stat().st_mtime)[:-_MOST_FILES]:
-            old.unlink()
+    program = cached_trace(repr((identity, types, build, context)), trace)
+    return jax.export.deserialize(bytearray(program)).call(*args)

@@ -5,7 +5,7 @@ import dataclasses
 import math
 import statistics
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import flax.linen as nn
@@ -17,6 +17,7 @@ from hyperseg_jax.inference.segmenter import Segmenter
 from hyperseg_jax.models.hyperseg import HyperSeg
 from hyperseg_jax.models.spec import ModelSpec
 from hyperseg_jax.models.variables import unflatten, variable_shapes
+from hyperseg_jax.ops.dispatch import only_for
 from hyperseg_jax.ops.native.library import active_build
 
 
@@ -106,11 +107,8 @@ def _in_runtime(model: NativeSegmenter, image: np.ndarray) -> _Subject:
 
 def _kernel_scratch_bytes(model: Segmenter) -> int:
     """The largest depth-wise output, which the kernels keep outside XLA's memory."""
-    pixels, largest = math.prod(model.card.preprocessing.size) // 4, 0
-    for block in getattr(model.spec.encoder, "blocks", ()):
-        pixels //= block.stride**2
-        largest = max(largest, 4 * pixels * block.hidden)
-    return largest
+    layers = _convolutions(model.spec, model.card.preprocessing.size)
+    return 4 * max((size for path, size, _ in layers if path[-1] == "depthwise"), default=0)
 
 
 def model_cost(spec: ModelSpec, size: tuple[int, int]) -> dict[str, Cost]:
@@ -123,7 +121,9 @@ def model_cost(spec: ModelSpec, size: tuple[int, int]) -> dict[str, Cost]:
     for path, shape in shapes.items():
         if path.startswith("params/"):
             parameters[_part(spec, path.split("/")[1:])] += math.prod(shape)
-    work = _convolution_work(spec, size)
+    work: collections.Counter[str] = collections.Counter()
+    for layer, values, fan_in in _convolutions(spec, size):
+        work[_part(spec, layer)] += values * fan_in
     if spec.decoder == "dynamic":
         work["mappers"] = parameters["mappers"] * (spec.patch_grid**2 or math.prod(size) // 32**2)
     order = [
@@ -144,26 +144,28 @@ def _part(spec: ModelSpec, path: Any) -> str:
     return "mappers" if kind == "mapper" and spec.decoder == "dynamic" else f"m{level}"
 
 
-def _convolution_work(spec: ModelSpec, size: tuple[int, int]) -> collections.Counter[str]:
-    """Every convolution's output passes through a module's `finish`, which gives its size."""
+def _convolutions(spec: ModelSpec, size: tuple[int, int]) -> list[tuple[Sequence[str], int, int]]:
+    """Each one's path, the values that it gives for one image, and the products in each value."""
     shapes = variable_shapes(spec)
     blocks = {f"m_{level}": shape for mapper in spec.mappers for level, shape in mapper.blocks}
-    work: collections.Counter[str] = collections.Counter()
+    found = []
 
     def count(method: Callable[..., Any], args: Any, kwargs: Any, context: Any) -> Any:
-        path = context.module.path
-        if context.method_name == "finish":
+        path, result = context.module.path, method(*args, **kwargs)
+        is_flax = isinstance(context.module, nn.Conv | nn.Dense)
+        # The output of each of our own passes through a `finish`.
+        if context.method_name == ("__call__" if is_flax else "finish"):
             if path[0] == "decoder":
                 layer = blocks[path[1]].layers[path[2]]
                 fan_in = layer.inputs * layer.kernel**2
             else:
-                fan_in = math.prod(shapes["/".join(("params", *path, "kernel"))][:3])
-            work[_part(spec, path)] += args[0].size * fan_in
-        return method(*args, **kwargs)
+                fan_in = math.prod(shapes["/".join(("params", *path, "kernel"))][:-1])
+            found.append((path, result.size, fan_in))
+        return result
 
     variables = unflatten({k: jax.ShapeDtypeStruct(v, np.float32) for k, v in shapes.items()})
-    with nn.intercept_methods(count):
+    with nn.intercept_methods(count), only_for("any"):
         jax.eval_shape(
             HyperSeg(spec).apply, variables, jax.ShapeDtypeStruct((1, *size, 3), np.float32)
         )
-    return work
+    return found

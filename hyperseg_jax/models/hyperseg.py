@@ -7,12 +7,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from hyperseg_jax.errors import HyperSegError
-from hyperseg_jax.models.backbones.efficientnet import EfficientNet
-from hyperseg_jax.models.backbones.resnet import ResNet, ResNetSpec
 from hyperseg_jax.models.decoder import Decoder
-from hyperseg_jax.models.layers import PYTORCH_NORM, ConvNorm, Mode
+from hyperseg_jax.models.layers import ConvNorm, Mode
 from hyperseg_jax.models.spec import ModelSpec
-from hyperseg_jax.ops.activations import Activation
+from hyperseg_jax.ops.activations import PYTORCH_NORM, Activation
 from hyperseg_jax.ops.pooling import average_cells, cell_means, concatenate
 from hyperseg_jax.ops.resize import upsample_bilinear, upsample_nearest
 
@@ -57,11 +55,8 @@ class HyperSeg(nn.Module):
             raise HyperSegError("A folded model has no batch norms to train. Use folded=False.")
         mode = Mode(train, train and dropout, self.folded, self.axis_name, self.remat)
 
-        encoder, dynamic = spec.encoder, spec.decoder == "dynamic"
-        if isinstance(encoder, ResNetSpec):
-            features, head = ResNet(encoder, dynamic, mode, name="backbone")(images)
-        else:
-            features, head = EfficientNet(encoder, dynamic, mode, name="backbone")(images)
+        encoder = spec.encoder
+        features, head = encoder.module(spec.decoder == "dynamic", mode, "backbone")(images)
         skips = [images]
         for i, x in enumerate(features):
             if spec.skip_ratios[i] != 1:

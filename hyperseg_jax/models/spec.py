@@ -10,13 +10,11 @@ from typing import Any, Literal
 import numpy as np
 
 from hyperseg_jax.errors import HyperSegError, suggest
-from hyperseg_jax.models.backbones import BACKBONES
-from hyperseg_jax.models.backbones.efficientnet import EfficientNetSpec
-from hyperseg_jax.models.backbones.resnet import ResNetSpec
-from hyperseg_jax.models.layers import PYTORCH_NORM, NormSettings
+from hyperseg_jax.models import backbones
+from hyperseg_jax.ops.activations import PYTORCH_NORM, NormSettings
 from hyperseg_jax.ops.meta_block import BlockShape, Halo
 
-_SIGNAL_SHARE = 0.25
+SIGNAL_SHARE = 0.25  # Beside a bias, how much of the first weights' range the signal gives.
 MAX_CLASSES = 4096
 MAX_WIDTH = 1024
 
@@ -57,7 +55,7 @@ class MapperSpec:
         """
         bounds = np.full((self.fan_in, self.outputs), self.fan_in**-0.5, np.float32)
         if self.bias:
-            bounds[:-1] *= _SIGNAL_SHARE
+            bounds[:-1] *= SIGNAL_SHARE
             bounds[-1] = 1
             for layer in (layer for _, shape in self.blocks for layer in shape.layers.values()):
                 bounds[:, layer.start : layer.stop] /= math.sqrt(layer.inputs * layer.kernel**2)
@@ -120,7 +118,7 @@ class ModelSpec:
 
     Attributes:
         num_classes: The last block's output width.
-        backbone: A key of `BACKBONES`.
+        backbone: The name of one of ours, or of one that `register_backbone` was given.
         skip_ratios: The share of its width that each of F1 to F5 keeps. At 1 it is used as it is.
         block_kernels: 1 for a point-wise block, 3 for an inverted residual one. Five entries end
             the decoder at half size, six at full size.
@@ -160,16 +158,34 @@ class ModelSpec:
     positional_encoding: bool = True
 
     def __post_init__(self) -> None:
-        for field in dataclasses.fields(self):  # Lists, as from JSON, would make it unhashable.
-            if isinstance(value := getattr(self, field.name), list):
-                object.__setattr__(self, field.name, tuple(value))
-        self._check_choices()
-        self._check_sizes()
+        self._check_fields()
+        if min(self.skip_widths) < 1:
+            raise HyperSegError(
+                f"model.skip_ratios is {self.skip_ratios}, but each must leave at least one of the "
+                f"backbone's {self.outline.feature_widths} channels."
+            )
         _ = self.mappers
 
+    @classmethod
+    def trusted(cls, **fields: Any) -> "ModelSpec":
+        """A spec that is known to fit its backbone, which is looked up only once it is needed."""
+        defaults = {field.name: field.default for field in dataclasses.fields(cls)}
+        if unknown := fields.keys() - defaults.keys():
+            raise TypeError(f"ModelSpec has no field {unknown.pop()}")
+        spec = object.__new__(cls)
+        vars(spec).update(defaults | fields)
+        spec._check_fields()
+        return spec
+
     @property
-    def encoder(self) -> EfficientNetSpec | ResNetSpec:
-        return BACKBONES[self.backbone]
+    def encoder(self) -> backbones.Backbone:
+        """The backbone. For one of ours, this imports Flax."""
+        return backbones.find(self.backbone)
+
+    @property
+    def outline(self) -> backbones.Outline:
+        """The backbone's widths."""
+        return backbones.outline(self.backbone)
 
     @property
     def stride(self) -> int:
@@ -187,7 +203,7 @@ class ModelSpec:
     @property
     def skip_widths(self) -> tuple[int, ...]:
         """The widths of F1 to F5 after reduction."""
-        pairs = zip(self.encoder.feature_widths, self.skip_ratios, strict=True)
+        pairs = zip(self.outline.feature_widths, self.skip_ratios, strict=True)
         return tuple(round(width * ratio) for width, ratio in pairs)
 
     @functools.cached_property
@@ -208,14 +224,21 @@ class ModelSpec:
             blocks,
             self.mapper_groups,
             self.signal_widths,
-            channels=self.encoder.head_width,
+            channels=self.outline.head_width,
             overlap=self.wiring == "release" and faulty,
             bias=self.mapper_bias,
         )
 
     def norm_kind(self, part: str) -> NormSettings:
         """The batch norms of a top-level module: "backbone", "skip_1", "context" and so on."""
-        return PYTORCH_NORM if part in ("context", "decoder") else self.encoder.norm
+        return PYTORCH_NORM if part in ("context", "decoder") else self.outline.norm
+
+    def norm_at(self, path: str) -> NormSettings | None:
+        """The settings of one batch norm, such as "backbone/stem", if they are known."""
+        part, _, rest = path.partition("/")
+        if part == "backbone" and not backbones.is_ours(self.backbone):
+            return self.encoder.norm_at(rest)
+        return self.norm_kind(part)
 
     def check_size(self, size: Sequence[int], what: str) -> None:
         """Refuses a (height, width) that the network cannot take. `what` names it in the error."""
@@ -228,9 +251,15 @@ class ModelSpec:
                 f"{self.stride}. The nearest such size is {height}x{width}."
             )
 
+    def _check_fields(self) -> None:
+        for field in dataclasses.fields(self):  # Lists, as from JSON, would make it unhashable.
+            if isinstance(value := getattr(self, field.name), list):
+                object.__setattr__(self, field.name, tuple(value))
+        self._check_choices()
+        self._check_sizes()
+
     def _check_choices(self) -> None:
         choices: Mapping[str, Any] = {
-            "backbone": BACKBONES,
             "halo": ("input", "hidden"),
             "context": ("split", "wide", "none"),
             "decoder": ("dynamic", "ordinary"),
@@ -264,15 +293,12 @@ class ModelSpec:
                 "m5 is a single pixel and has no halo."
             )
         ratios = self.skip_ratios
-        if len(ratios) != 5 or not all(0 < r <= 4 for r in ratios) or min(self.skip_widths) < 1:
-            raise HyperSegError(
-                f"model.skip_ratios is {ratios}, but must be five ratios up to 4 that each leave "
-                f"at least one of the backbone's {self.encoder.feature_widths} channels."
-            )
+        if len(ratios) != 5 or not all(0 < r <= 4 for r in ratios):
+            raise HyperSegError(f"model.skip_ratios is {ratios}, but must be five ratios up to 4.")
 
 
 PRESETS = {
-    "voc_l": ModelSpec(
+    "voc_l": ModelSpec.trusted(
         num_classes=21,
         backbone="efficientnet-b3",
         block_kernels=(1, 1, 3, 3, 3, 3),
@@ -282,17 +308,17 @@ PRESETS = {
         context_steps=2,
         mapper_groups=(16,) * 6,
     ),
-    "cityscapes_m": ModelSpec(
+    "cityscapes_m": ModelSpec.trusted(
         num_classes=19, skip_ratios=(1.0, 0.25, 0.25, 0.25, 0.25), mapper_groups=(32, 16, 8, 16, 4)
     ),
-    "cityscapes_s": ModelSpec(
+    "cityscapes_s": ModelSpec.trusted(
         num_classes=19,
         skip_ratios=(1.0, 0.166, 0.2, 0.25, 0.4),
         block_widths=(32, 16, 8, 8),
         mapper_groups=(32, 16, 8, 16),
     ),
-    "camvid_s": ModelSpec(num_classes=12),
-    "camvid_l": ModelSpec(
+    "camvid_s": ModelSpec.trusted(num_classes=12),
+    "camvid_l": ModelSpec.trusted(
         num_classes=12,
         block_kernels=(1, 1, 1, 3, 3, 3),
         block_widths=(64, 32, 16, 16, 16),

@@ -2,136 +2,19 @@
 
 import functools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any, Literal
 
+import jax
 import numpy as np
 
 from hyperseg_jax.errors import HyperSegError, summarise
-from hyperseg_jax.models.backbones.efficientnet import EfficientNetSpec
-from hyperseg_jax.models.backbones.resnet import PYRAMID_BINS, ResNetSpec
+from hyperseg_jax.models import backbones
 from hyperseg_jax.models.spec import ModelSpec
+from hyperseg_jax.ops.dispatch import only_for
 
 Variables = Mapping[str, Any]
 Shapes = Mapping[str, tuple[int, ...]]
-_Entries = Iterator[tuple[str, tuple[int, ...]]]
-
-
-def fold(spec: ModelSpec, variables: Variables) -> dict[str, Any]:
-    """Turns `params` and `batch_stats` into the variables of `HyperSeg(spec, folded=True)`."""
-    params, stats = variables["params"], variables["batch_stats"]
-    folded = {
-        name: _fold_tree(part, stats[name], spec.norm_kind(name).eps)
-        for name, part in params.items()
-        if name != "decoder"
-    }
-    folded["decoder"] = _fold_decoder(spec, params["decoder"], stats["decoder"])
-    return {"params": folded}
-
-
-def _affine(params: Variables, stats: Variables, eps: float) -> tuple[np.ndarray, np.ndarray]:
-    """The gain and the shift that a batch norm amounts to."""
-    gain = np.asarray(params["scale"]) / np.sqrt(np.asarray(stats["var"]) + eps)
-    return gain, np.asarray(params["bias"]) - np.asarray(stats["mean"]) * gain
-
-
-def _fold_tree(params: Variables, stats: Variables, eps: float) -> dict[str, Any]:
-    if "scale" in params:
-        gain, shift = _affine(params, stats, eps)
-        return {"kernel": np.asarray(params["kernel"]) * gain, "bias": shift}
-    return {
-        name: _fold_tree(part, stats[name], eps) if name in stats else part
-        for name, part in params.items()
-    }
-
-
-def _fold_decoder(spec: ModelSpec, params: Variables, stats: Variables) -> dict[str, Any]:
-    """Each generated weight feeds one channel, whose gain goes into that column of the mapper."""
-    folded: dict[str, Any] = {}
-    eps = spec.norm_kind("decoder").eps
-    for mapper in spec.mappers:
-        kernel = folded[mapper.name] = np.array(params[mapper.name])
-        for level, shape in mapper.blocks:
-            block = f"m_{level}"
-            folded[block] = {}
-            for name, layer in shape.layers.items():
-                gain, shift = _affine(params[block][name], stats[block][name], eps)
-                kernel[..., layer.start : layer.stop] *= gain.repeat(layer.inputs * layer.kernel**2)
-                folded[block][name] = {"bias": shift}
-    return folded
-
-
-@functools.lru_cache(maxsize=32)
-def variable_shapes(spec: ModelSpec) -> Shapes:
-    """Keyed by flattened names, such as "params/backbone/stem/kernel"."""
-    encoder, dynamic = spec.encoder, spec.decoder == "dynamic"
-    if isinstance(encoder, ResNetSpec):
-        shapes = dict(_resnet(encoder, dynamic))
-    else:
-        shapes = dict(_efficientnet(encoder, dynamic))
-    for i, ratio in enumerate(spec.skip_ratios):
-        if ratio != 1:
-            shapes.update(_conv(f"skip_{i + 1}", encoder.feature_widths[i], spec.skip_widths[i]))
-    if dynamic and spec.context != "none":
-        shapes.update(_context(spec))
-    for mapper in spec.mappers:
-        shapes[f"params/decoder/{mapper.name}"] = 1, 1, mapper.fan_in, mapper.outputs
-        for level, block in mapper.blocks:
-            for name, layer in block.layers.items():
-                shapes.update(_norm(f"decoder/m_{level}/{name}", layer.outputs))
-    return shapes
-
-
-def _norm(path: str, width: int) -> _Entries:
-    for name in ("params/{}/scale", "params/{}/bias", "batch_stats/{}/mean", "batch_stats/{}/var"):
-        yield name.format(path), (width,)
-
-
-def _conv(path: str, inputs: int, outputs: int, size: int = 1, *, norm: bool = True) -> _Entries:
-    yield f"params/{path}/kernel", (size, size, inputs, outputs)
-    yield from _norm(path, outputs) if norm else [(f"params/{path}/bias", (outputs,))]
-
-
-def _efficientnet(spec: EfficientNetSpec, with_head: bool) -> _Entries:
-    yield from _conv("backbone/stem", 3, spec.stem_width, 3)
-    for i, block in enumerate(spec.blocks):
-        path = f"backbone/block_{i}"
-        if block.hidden != block.inputs:
-            yield from _conv(f"{path}/expand", block.inputs, block.hidden)
-        yield from _conv(f"{path}/depthwise", 1, block.hidden, block.kernel)
-        if block.squeezed:
-            yield from _conv(f"{path}/squeeze", block.hidden, block.squeezed, norm=False)
-            yield from _conv(f"{path}/excite", block.squeezed, block.hidden, norm=False)
-        yield from _conv(f"{path}/project", block.hidden, block.outputs)
-    if with_head:
-        yield from _conv("backbone/head", spec.feature_widths[-1], spec.head_width)
-
-
-def _resnet(spec: ResNetSpec, with_head: bool) -> _Entries:
-    width = spec.feature_widths[0]
-    yield from _conv("backbone/stem", 3, width, 7)
-    for stage, depth in enumerate(spec.depths, 1):
-        for i in range(depth):
-            path = f"backbone/block_{stage}_{i}"
-            if width != spec.feature_widths[stage]:
-                yield from _conv(f"{path}/shortcut", width, spec.feature_widths[stage])
-            for k, (outputs, size, _) in enumerate(spec.block_layers(stage, i), 1):
-                yield from _conv(f"{path}/conv_{k}", width, outputs, size)
-                width = outputs
-    if with_head:
-        for bins in PYRAMID_BINS if spec.pyramid else ():
-            yield from _conv(f"backbone/pyramid_{bins}", width, width // len(PYRAMID_BINS))
-        yield from _conv("backbone/head", width * (1 + spec.pyramid), spec.head_width)
-
-
-def _context(spec: ModelSpec) -> _Entries:
-    split, width = spec.context == "split", spec.encoder.head_width
-    if split:
-        yield from _conv("context/reduce", width, width // 2)
-        width //= 2
-    for step in range(spec.context_steps):
-        yield from _conv(f"context/down_{step + 1}", width, width, 2)
-        yield from _conv(f"context/merge_{step + split}", 2 * width, width)
 
 
 def flatten(tree: Variables, prefix: str = "") -> dict[str, Any]:
@@ -152,6 +35,21 @@ def unflatten(flat: Mapping[str, Any]) -> dict[str, Any]:
     return tree
 
 
+def variable_shapes(spec: ModelSpec) -> Shapes:
+    """The shape of every variable, by its flattened name, as Flax tells it."""
+
+    def trace() -> Shapes:
+        from hyperseg_jax.models.hyperseg import HyperSeg
+
+        images = jax.ShapeDtypeStruct((1, spec.stride, spec.stride, 3), np.float32)
+        with only_for("any"):
+            made = jax.eval_shape(lambda x: HyperSeg(spec).init(jax.random.key(0), x), images)
+        return {path: leaf.shape for path, leaf in flatten(made).items()}
+
+    shapes = backbones.remembered(spec.backbone, f"shapes of {spec}", trace)
+    return {path: tuple(shape) for path, shape in shapes.items()}
+
+
 def count_parameters(spec: ModelSpec, part: str = "") -> int:
     """The trainable parameters of the model, or of the parts whose name starts with `part`."""
     shapes = variable_shapes(spec).items()
@@ -163,7 +61,8 @@ def initial_variables(
 ) -> dict[str, Any]:
     """Fresh variables, drawn with NumPy so that nothing is compiled.
 
-    Kernels are uniform in ±1/√fan-in, as `HyperSeg.init` draws them, or Xavier-normal.
+    Kernels are uniform in ±1/√fan-in, as `HyperSeg.init` draws them, or Xavier-normal. A
+    registered backbone's come from its own initialisers.
     """
     rng = np.random.default_rng(seed)
     biased = {f"params/decoder/{mapper.name}": mapper for mapper in spec.mappers if mapper.bias}
@@ -178,8 +77,14 @@ def initial_variables(
             return rng.normal(0, math.sqrt(2 / (fan_in + fan_out)), shape)
         return rng.uniform(-1, 1, shape) / math.sqrt(fan_in)
 
-    shapes = sorted(variable_shapes(spec).items())
-    return unflatten({path: draw(path, shape).astype(np.float32) for path, shape in shapes})
+    own = flatten(in_backbone(spec.encoder.own_variables(seed)))
+    shapes = sorted(item for item in variable_shapes(spec).items() if item[0] not in own)
+    return unflatten({path: draw(path, shape).astype(np.float32) for path, shape in shapes} | own)
+
+
+def in_backbone(variables: Variables) -> dict[str, Any]:
+    """A backbone's variables, at their place in a model's."""
+    return {collection: {"backbone": tree} for collection, tree in variables.items()}
 
 
 def check_tensors(tensors: Mapping[str, Any], expected: Shapes, source: str) -> None:
@@ -198,3 +103,48 @@ def check_tensors(tensors: Mapping[str, Any], expected: Shapes, source: str) -> 
             "\n".join([f"The tensors of {source} do not fit the model:", *found])
             + "\nCheck that it is the right file for this architecture, and unedited."
         )
+
+
+def fold(spec: ModelSpec, variables: Variables) -> dict[str, Any]:
+    """Turns `params` and `batch_stats` into the variables of `HyperSeg(spec, folded=True)`.
+
+    Each batch norm goes into the weights before it, in NumPy. Only norms of a registered backbone
+    that are not our layers stay as they are.
+    """
+    params, stats = variables["params"], variables["batch_stats"]
+    flat = flatten({"params": {k: tree for k, tree in params.items() if k != "decoder"}})
+    running = flatten({k: tree for k, tree in stats.items() if k != "decoder"})
+    unfolded = () if backbones.is_ours(spec.backbone) else spec.encoder.unfolded_layers()
+    for name, value in running.items():
+        layer, _, kind = name.rpartition("/")
+        if layer.removeprefix("backbone/") in unfolded:
+            flat[f"batch_stats/{name}"] = value
+        elif kind == "mean" and (norm := spec.norm_at(layer)):
+            own = {key: flat.pop(f"params/{layer}/{key}") for key in ("kernel", "scale", "bias")}
+            gain, shift = _affine(own, {"mean": value, "var": running[f"{layer}/var"]}, norm.eps)
+            kernel = np.asarray(own["kernel"]) * gain[..., None, None, None, :]
+            flat |= {f"params/{layer}/kernel": kernel, f"params/{layer}/bias": shift}
+    flat["params/decoder"] = _fold_decoder(spec, params["decoder"], stats["decoder"])
+    return unflatten(flat)
+
+
+def _affine(params: Variables, stats: Variables, eps: float) -> tuple[np.ndarray, np.ndarray]:
+    """The gain and the shift that a batch norm amounts to."""
+    gain = np.asarray(params["scale"]) / np.sqrt(np.asarray(stats["var"]) + eps)
+    return gain, np.asarray(params["bias"]) - np.asarray(stats["mean"]) * gain
+
+
+def _fold_decoder(spec: ModelSpec, params: Variables, stats: Variables) -> dict[str, Any]:
+    """Each generated weight feeds one channel, whose gain goes into that column of the mapper."""
+    folded: dict[str, Any] = {}
+    eps = spec.norm_kind("decoder").eps
+    for mapper in spec.mappers:
+        kernel = folded[mapper.name] = np.array(params[mapper.name])
+        for level, shape in mapper.blocks:
+            block = f"m_{level}"
+            folded[block] = {}
+            for name, layer in shape.layers.items():
+                gain, shift = _affine(params[block][name], stats[block][name], eps)
+                kernel[..., layer.start : layer.stop] *= gain.repeat(layer.inputs * layer.kernel**2)
+                folded[block][name] = {"bias": shift}
+    return folded

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import jax
 from jaxtyping import Array, Float
@@ -19,6 +19,29 @@ _FUNCTIONS: dict[Activation, Finish] = {
     "relu6": jax.nn.relu6,
     "silu": jax.nn.silu,
 }
+
+
+class NormSettings(NamedTuple):
+    """Of a batch norm. As in Flax, `momentum` is the share of the running value that is kept."""
+
+    eps: float
+    momentum: float
+
+    @property
+    def keep(self) -> float:
+        """The released name of `momentum`."""
+        return self.momentum
+
+
+class _NormKind(NormSettings):
+    """The released constructor."""
+
+    def __new__(cls, eps: float, keep: float) -> "_NormKind":
+        return super().__new__(cls, eps, keep)
+
+
+TENSORFLOW_NORM = NormSettings(1e-3, 0.99)
+PYTORCH_NORM = NormSettings(1e-5, 0.9)
 
 
 def activate(x: Array, activation: Activation) -> Array:

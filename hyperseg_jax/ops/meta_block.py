@@ -79,6 +79,21 @@ def positional_encoding(height: int, width: int) -> Float[Array, "h w 2"]:
     return jnp.stack(jnp.meshgrid(xs, ys), axis=-1)
 
 
+def layer_kernels(
+    signal: Float[Array, "n rows cols c"], mapper: Float[Array, "1 1 i weights"], shape: BlockShape
+) -> dict[str, Float[Array, "n rows cols k k i o"]]:
+    """The weights that `mapper` generates for each layer of a block, and for each patch."""
+    weights, cells = grouped_pointwise_conv(signal, mapper[0, 0]), signal.shape[:3]
+
+    def kernel(layer: DynamicLayer) -> Array:
+        rows = weights[..., layer.start : layer.stop].reshape(*cells, layer.outputs, -1)
+        columns = dispatch(rows, default=jnp.matrix_transpose, native=bindings.transpose)
+        # That is HWIO already, since a layer has either one tap or one input to each group.
+        return columns.reshape(*cells, layer.kernel, layer.kernel, layer.inputs, layer.outputs)
+
+    return {name: kernel(layer) for name, layer in shape.layers.items()}
+
+
 def meta_block(
     skip: Float[Array, "n h w s"],
     coarser: Float[Array, "n h/2 w/2 p"] | None,
@@ -95,15 +110,10 @@ def meta_block(
         [jnp.broadcast_to(position, (n, height, width, 2)), skip] if shape.coordinates else [skip]
     )
     x = jnp.concatenate(parts if coarser is None else [*parts, upsample_bilinear(coarser)], -1)
-    weights = grouped_pointwise_conv(signal, mapper[0, 0])
+    kernels = layer_kernels(signal, mapper, shape)
 
     def apply(name: str, patches: Array) -> Array:
-        layer = shape.layers[name]
-        rows = weights[..., layer.start : layer.stop].reshape(n, *grid, layer.outputs, -1)
-        kernel = dispatch(rows, default=jnp.matrix_transpose, native=bindings.transpose)
-        # That is HWIO already, since a layer has either one tap or one input to each group.
-        hwio = layer.kernel, layer.kernel, layer.inputs, layer.outputs
-        return finish[name](conv_patches(patches, kernel.reshape(n, *grid, *hwio)))
+        return finish[name](conv_patches(patches, kernels[name]))
 
     if not shape.hidden:
         return join_patches(apply("pw1", split_patches(x, grid)))

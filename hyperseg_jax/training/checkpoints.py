@@ -25,6 +25,9 @@ from hyperseg_jax.training import devices
 from hyperseg_jax.training.step import State
 
 _log = logging.getLogger(__name__)
+# Of what a checkpoint holds beside its model, whose card has a version of its own. Version 1 had
+# no number, and of the optimiser only Adam's "moments". Its counters are the progress's step.
+FORMAT_VERSION = 2
 
 
 @dataclasses.dataclass
@@ -46,6 +49,9 @@ class Progress:
         started_in: The folder that the config's relative paths start from, likewise.
         peak: The "step" with the highest "miou" so far, and that score's bootstrap "draws".
         keeps_classes: The data is read as the classes of the model that the run started from.
+        from_python: What `train` was given beside the config, by its argument's name. A loss and
+            an optimiser have a fingerprint of their arithmetic.
+        traced_with: The libraries and shapes under which those fingerprints hold.
     """
 
     config: dict[str, Any]
@@ -62,6 +68,8 @@ class Progress:
     started_in: str = ""
     peak: dict[str, Any] | None = None
     keeps_classes: bool = False
+    from_python: dict[str, str] = dataclasses.field(default_factory=dict)
+    traced_with: str = ""
 
     @property
     def kept_steps(self) -> set[int]:
@@ -75,12 +83,14 @@ class Progress:
         self.loss_sum += loss
         self.seconds += seconds
 
-    def add_row(self, learning_rate: float) -> None:
-        """Closes the row of the current step."""
+    def add_row(self, learning_rate: float | None) -> None:
+        """Closes the row of the current step. A user's optimiser may not tell its rate."""
         steps = self.step - int(self.history[-1]["step"] if self.history else 0)
         speed = steps * self.config["train.batch_size"] / max(self.seconds, 1e-9)
         row = {"step": self.step, "loss": self.loss_sum / steps, "images_per_second": speed}
-        self.history.append(row | {"learning_rate": learning_rate})
+        self.history.append(
+            row if learning_rate is None else row | {"learning_rate": learning_rate}
+        )
         self.loss_sum = self.seconds = 0.0
 
     def add_scores(self, miou: float, pixel_accuracy: float, draws: Sequence[float] = ()) -> None:
@@ -129,10 +139,17 @@ def restore_newest(folder: Path, *, set_aside: bool) -> Restored | None:
 
 
 def _restore(path: Path) -> Restored:
+    progress = orbax_model.read_json(path, "progress")
+    if (version := progress.pop("format_version", 1)) > FORMAT_VERSION:
+        raise HyperSegError(
+            f"The checkpoint {path} has format version {version}, and this release resumes up to "
+            f"{FORMAT_VERSION}. Upgrade hyperseg-jax."
+        )
     card, variables = orbax_model.read_model(path)
-    state = orbax_model.read_tree(path, "training")
+    has_state = "training" in orbax_model.read_json(path, "card").get("checksums", ["training"])
+    state = orbax_model.read_tree(path, "training") if has_state else {}
     state["average" if "variables" in state else "variables"] = variables
-    return Restored(card, state, Progress(**orbax_model.read_json(path, "progress")))
+    return Restored(card, state, Progress(**progress))
 
 
 def remove_unfinished(folder: Path) -> None:
@@ -153,7 +170,8 @@ class _Keep:
 class Checkpointer:
     """Writes checkpoints. Every process of a run must make the same calls.
 
-    Orbax renames a checkpoint into place once it is whole, and only then deletes older ones.
+    Orbax renames a checkpoint into place once it is whole, and only then deletes older ones. One
+    process saves in the background, and several save in the foreground.
     """
 
     def __init__(self, folder: Path, card: ModelCard, progress: Progress) -> None:
@@ -174,12 +192,15 @@ class Checkpointer:
         """Starts saving a state of NumPy arrays, unless it has stopped being finite."""
         if progress.step in self._manager.all_steps():
             return
-        if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(state)):
+        # A scalar of an optimiser, such as the best loss so far, may well be infinite.
+        if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(state) if np.ndim(leaf)):
             raise diverged("The weights are", progress.step, self._folder)
         rest = {key: tree for key, tree in state.items() if tree is not usable_variables(state)}
-        trees = {"variables": usable_variables(state), "training": rest}
+        trees = {"variables": usable_variables(state)} | ({"training": rest} if rest else {})
         items = orbax_model.model_items(self._card, trees)
-        items["progress"] = ocp.args.JsonSave(copy.deepcopy(vars(progress)))
+        items["progress"] = ocp.args.JsonSave(
+            copy.deepcopy(vars(progress)) | {"format_version": FORMAT_VERSION}
+        )
         self._keep.steps = frozenset(self._previous | progress.kept_steps)
         self._previous = progress.kept_steps
         with self._worded():
@@ -190,7 +211,8 @@ class Checkpointer:
         self._previous = progress.kept_steps
         if devices.is_leader():
             path = workdir.checkpoint_path(self._folder, progress.step)
-            write_json(orbax_model.json_file(path, "progress"), vars(progress))
+            stored = orbax_model.read_json(path, "progress")
+            write_json(orbax_model.json_file(path, "progress"), stored | vars(progress))
 
     def check(self) -> None:
         """Raises the error of a background save that has failed.
@@ -225,5 +247,5 @@ def diverged(what: str, step: int, folder: Path) -> HyperSegError:
     return HyperSegError(
         f"{what} not finite at step {step}, so the run has stopped. The checkpoints in {folder} "
         "are from before that. Start again in a new --workdir with a lower train.learning_rate, "
-        "or with train.precision=float32."
+        "or with train.precision=float32. With a loss or an optimiser of your own, check those."
     )

@@ -1,12 +1,13 @@
 """The weights that a new run starts from, and for fine-tuning, its classes."""
 
 import logging
+from collections.abc import Callable
 from typing import Any
 
 from hyperseg_jax.card import ModelCard
 from hyperseg_jax.config.options import Recipe
 from hyperseg_jax.data.checking.report import Report
-from hyperseg_jax.data.datasets import open_checked
+from hyperseg_jax.data.datasets import STANDARD_LAYOUTS, open_checked
 from hyperseg_jax.data.labels import LabelSet
 from hyperseg_jax.data.opened import Dataset
 from hyperseg_jax.data.options import FROM_MASKS, DataOptions
@@ -16,7 +17,6 @@ from hyperseg_jax.models.variables import Variables, flatten, initial_variables,
 from hyperseg_jax.moved import deprecated
 
 _log = logging.getLogger(__name__)
-_STANDARD_LAYOUTS = ("voc", "cityscapes", "camvid", "scenes")
 
 
 def fresh_start(recipe: Recipe) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -37,7 +37,10 @@ def fresh_weights(recipe: Recipe) -> dict[str, Any]:
 def fine_tuning_weights(
     card: ModelCard, source: ModelCard, variables: Variables, seed: int
 ) -> dict[str, Any]:
-    """The weights of `source`. If its classes are not the card's, the last layer starts anew."""
+    """The weights of `source`. If its classes are not the card's, the last layer starts anew.
+
+    With another number of classes, so does the rest of the last block's mapper.
+    """
     fresh, old = flatten(initial_variables(card.spec, seed)), flatten(variables)
     renewed: set[str] = set()
     if source.labels.names != card.labels.names:
@@ -55,21 +58,27 @@ def fine_tuning_weights(
     return unflatten(fresh | kept)
 
 
-def with_classes_of(model: LabelSet, options: DataOptions) -> tuple[Dataset, Report] | None:
-    """The data as `model`'s classes. None if it has others, or half of the model's at most."""
+def with_classes_of(
+    model: LabelSet, options: DataOptions, read: Callable[..., tuple[Dataset, Report]] | None = None
+) -> tuple[Dataset, Report] | None:
+    """The data as `model`'s classes. None if it has others, or half of the model's at most.
+
+    `read` opens the data, and takes `labels`. By default it is the folder of `options`.
+    """
+    read = read or (lambda labels=None: open_checked(options, labels))
     if model.is_numbered or options.classes == FROM_MASKS:
         return None
     try:
-        dataset, report = open_checked(options, model)
+        dataset, report = read(labels=model)
     except HyperSegError as error:  # A fault of the data itself is met again in its own reading.
         cause = " ".join(str(error).split("\n")[:2]).split(". ")[0]
         _log.info("The data does not read as the first model's classes: %s.", cause)
         return None
     present = sum(map(bool, report.class_pixels))
-    if dataset.layout in _STANDARD_LAYOUTS or 2 * present <= len(model.names):
+    if dataset.layout in STANDARD_LAYOUTS or 2 * present <= len(model.names):
         return None
     # --skip-bad must not skip the masks that hold a new class.
-    if report.bad_pairs and len(open_checked(options)[1].bad_pairs) < len(report.bad_pairs):
+    if report.bad_pairs and len(read()[1].bad_pairs) < len(report.bad_pairs):
         return None
     _log.info(
         "The classes are those of the first model: %s. If the masks mean others, name them with "

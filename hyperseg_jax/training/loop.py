@@ -6,7 +6,7 @@ import logging
 import math
 import signal
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -42,7 +42,7 @@ _POLL_SECONDS = 0.002
 def train(config: ConfigDict | None, workdir: PathLike, *, extend: bool = False) -> Progress:
     """Trains, or continues the run in `workdir`; without a `config`, with its stored one.
 
-    `extend` allows a larger `train.steps`.
+    `extend` allows a larger `train.steps`. `hyperseg_jax.train` does this and more.
 
     Raises:
         Interrupted: After SIGTERM or Ctrl-C, once a checkpoint has been saved.
@@ -63,7 +63,7 @@ def run_training(request: RunRequest, config: ConfigDict, workdir: PathLike) -> 
             )
         plan, state = make_plan(config, restored, request, folder)
         _describe(plan, folder)
-        run = _Run(plan, devices.replicate(state), folder, stack)
+        run = _Loop(plan, devices.replicate(state), folder, stack, request.python.on_log)
         del state, restored
         run.to_the_end()
     return plan.progress
@@ -111,9 +111,17 @@ def _describe(plan: Plan, folder: Path) -> None:
         _log.info("%s in %s.", f"Resuming from step {step}" if step else "Starting", folder)
 
 
-class _Run:
-    def __init__(self, plan: Plan, state: State, folder: Path, stack: contextlib.ExitStack) -> None:
-        self.plan, self.state, self.folder = plan, state, folder
+class _Loop:
+    def __init__(
+        self,
+        plan: Plan,
+        state: State,
+        folder: Path,
+        stack: contextlib.ExitStack,
+        on_log: Callable[[dict[str, float]], Any] | None,
+    ) -> None:
+        self.plan, self.state, self.folder, self.on_log = plan, state, folder, on_log
+        self.has_callback = bool(devices.gather(np.array(on_log is not None)).any())
         self.options, self.progress = plan.recipe.train, plan.progress
         self.update = devices.parallel(plan.step.__call__)
         self.stop: StopRequest = stack.enter_context(catching_signals())
@@ -147,10 +155,13 @@ class _Run:
                 queued.append(metrics)
                 step = self.progress.step + len(queued)
                 saves = self._evaluates(step) or self._is_due(step, self.options.checkpoint_every)
-                while len(queued) > (0 if saves or self.stopping else ahead):
+                reports = self.has_callback and self._logs(step)
+                while len(queued) > (0 if saves or reports or self.stopping else ahead):
                     self._record(queued.popleft(), feed.idle_seconds)
                 if saves or self.stopping:
                     self._checkpoint()
+                if reports and self._callback_stops():
+                    return
         if self.progress.unevaluated or self.progress.step < self.options.steps:
             raise Interrupted(
                 f"Stopped and saved at step {self.progress.step}. Run the same command to go on.",
@@ -163,6 +174,30 @@ class _Run:
     def _evaluates(self, step: int) -> bool:
         return self._is_due(step, self.options.eval_every)
 
+    def _logs(self, step: int) -> bool:
+        return self._is_due(step, self.options.log_every) or self._evaluates(step)
+
+    def _callback_stops(self) -> bool:
+        """Gives `on_log` the newest row. If it says True or raises, the run is saved first."""
+        answer, failure = None, None
+        if self.on_log and devices.is_leader():
+            try:
+                with self.display.paused():
+                    answer = self.on_log(dict(self.progress.history[-1]))
+            except BaseException as error:
+                failure = error
+        is_true = getattr(answer, "dtype", type(answer)) == np.dtype(bool) and bool(answer)
+        stops = bool(devices.gather(np.array(is_true or failure is not None)).any())
+        if stops:
+            self.saver.save(devices.to_host(self.state), self.progress)
+            self.display.say(
+                f"on_log has stopped the run, which is saved at step {self.progress.step}."
+            )
+        if failure is not None:
+            raise failure
+        self.clock = time.monotonic()
+        return stops
+
     def _record(self, metrics: dict[str, jax.Array], idle_seconds: float) -> None:
         values, progress = devices.to_host(metrics), self.progress
         loss, now = float(values["loss"]), time.monotonic()
@@ -172,8 +207,8 @@ class _Run:
         self.clock, self.stopping = now, self.stopping or bool(values["stop"])
         self.display.show(progress.step, loss, idle_seconds)
         self.memory_guard.check()
-        if self._is_due(progress.step, self.options.log_every) or self._evaluates(progress.step):
-            progress.add_row(float(values["learning_rate"]))
+        if self._logs(progress.step):
+            progress.add_row(float(values["learning_rate"]) if "learning_rate" in values else None)
             self.saver.check()
             if self.logs:
                 self.logs.write_rows(progress.history)
@@ -207,13 +242,18 @@ class _Run:
             self.has_validated, count = True, counted(len(self.plan.val), "picture")
             self.display.say(f"Validating on {count}. The first time, each size is compiled.")
         bootstrap, batch_size = Bootstrap(model.spec.num_classes), self.plan.recipe.eval.batch_size
-        result = validate(model, self.plan.val, batch_size, self.stop.__bool__, bootstrap)
+        loss: Any = {"loss": self.plan.step.loss, "crop": self.plan.recipe.augment.crop}
+        result = validate(model, self.plan.val, batch_size, self.stop.__bool__, bootstrap, **loss)
         progress.unevaluated = result is None
         if result is None:
             self.stopping = True
             return
         scores, pictures = result
         progress.add_scores(scores.miou, scores.pixel_accuracy, bootstrap.draws())
+        more = {"val_loss": scores.loss} | {f"iou/{name}": x for name, x in scores.iou.items()}
+        progress.history[-1] |= {
+            k: x for k, x in more.items() if x is not None and math.isfinite(x)
+        }
         self.display.say(_summary(scores, progress, final=progress.step == self.options.steps))
         if self.plan.course and progress.step == self.options.steps and devices.is_leader():
             with self.display.paused():

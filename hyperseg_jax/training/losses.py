@@ -1,19 +1,22 @@
 """Segmentation losses. A label outside `range(classes)` is ignored."""
 
 import dataclasses
-from collections.abc import Sequence
-from typing import Literal
+from collections.abc import Callable, Sequence
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Integer
 
-from hyperseg_jax.ops.dispatch import dispatch
+from hyperseg_jax.errors import HyperSegError, users_line
+from hyperseg_jax.ops.dispatch import dispatch, only_for
 from hyperseg_jax.ops.native import bindings
 
 Logits = Float[Array, "n h w c"]
 Labels = Integer[Array, "n h w"]
+# The keys of the config section `train` that only our own loss reads.
+KEYS = ("loss", "class_weights", "balance", "dice")
 HARD_PIXELS = 4096
 HARD_LOSS = 0.3
 _LARGEST_WEIGHT_RATIO = 100
@@ -69,6 +72,63 @@ class Loss:
     def _pixel_weights(self, labels: Labels, classes: int) -> Float[Array, "n h w"]:
         table = jnp.asarray(self.class_weights or (1.0,) * classes, jnp.float32)
         return jnp.where((labels >= 0) & (labels < classes), table.take(labels, mode="clip"), 0)
+
+
+@dataclasses.dataclass(frozen=True)
+class OwnLoss:
+    """A user's function of logits and int32 labels, in which ignored pixels are -1, as a `Loss`.
+
+    It sees one device's part of the batch, or one accumulated piece of that. The parts count by
+    their labelled pixels, so a mean over those is the same however the batch is divided.
+    """
+
+    function: Callable[[Logits, Labels], Array]
+
+    def __call__(self, logits: Logits, labels: Labels) -> Float[Array, ""]:
+        """It is 0 if no pixel is labelled, even where the function then divides by 0."""
+        has_labels = (labels >= 0).any()
+        logits = jnp.where(has_labels, logits, jax.lax.stop_gradient(logits))
+        loss = self.function(logits, labels.astype(jnp.int32))
+        return jnp.where(has_labels, loss, 0).astype(logits.dtype)
+
+    def mass(self, labels: Labels, classes: int) -> Float[Array, ""]:
+        """As in `Loss`."""
+        return (labels >= 0).sum(dtype=jnp.float32)
+
+    def share(self, logits: Logits, labels: Labels, total_mass: Array, **_: Any) -> Array:
+        """As in `Loss`."""
+        part = self.mass(labels, logits.shape[-1]) / jnp.maximum(total_mass, 1)
+        return part * self(logits, labels)
+
+
+def trace_loss(function: Any, shape: tuple[int, ...]) -> Any:
+    """The jaxpr of a user's loss for logits of `shape`. It refuses what cannot be trained on."""
+    logits = jax.ShapeDtypeStruct(shape, np.float32)
+    labels = jax.ShapeDtypeStruct(shape[:3], np.int32)
+    rule = f"It gets float32 logits of shape {shape} and int32 labels of shape {shape[:3]}"
+    if not callable(function):
+        raise HyperSegError(
+            f"loss is {function!r}, but must be a function of logits and labels. To choose one of "
+            "ours, set the config key train.loss."
+        )
+    try:
+        with only_for("any"):
+            program, result = jax.make_jaxpr(function, return_shape=True)(logits, labels)
+            dtype, sides = getattr(result, "dtype", bool), getattr(result, "shape", None)
+            if is_scalar := sides == () and jnp.issubdtype(dtype, jnp.floating):
+                jax.eval_shape(jax.grad(function), logits, labels)
+    except Exception as error:
+        raise HyperSegError(
+            f"loss fails{users_line(error)}: {' '.join(str(error).split())[:300]} {rule}, and must "
+            "be written in jax.numpy. Leave out pixels with jnp.where, and not by indexing."
+        ) from error
+    if not is_scalar:
+        found = f"a {type(result).__name__}" if sides is None else f"{dtype} of shape {sides}"
+        raise HyperSegError(
+            f"loss returns {found}, but must return one floating-point scalar. {rule}: take the "
+            "mean over the pixels whose label is not -1."
+        )
+    return program
 
 
 def balanced_weights(class_pixels: Sequence[int], balance: float) -> np.ndarray:

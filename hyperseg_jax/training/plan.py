@@ -1,24 +1,26 @@
 """Turns a config into everything that a run needs, refusing mistakes before the first step."""
 
 import dataclasses
+import functools
 import logging
 import os
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
+import optax
 from ml_collections import ConfigDict
 
 from hyperseg_jax.card import ModelCard, Preprocessing
-from hyperseg_jax.config.auto import choose, vanishing_classes, without_data
-from hyperseg_jax.config.loader import dotted
+from hyperseg_jax.config.auto import OPEN, choose, vanishing_classes, without_data
+from hyperseg_jax.config.loader import dotted, with_values
 from hyperseg_jax.config.options import Recipe, TrainOptions
 from hyperseg_jax.data.checking.report import Report
-from hyperseg_jax.data.datasets import open_checked
 from hyperseg_jax.data.labels import LabelSet
+from hyperseg_jax.data.memory import open_training_data
 from hyperseg_jax.data.opened import Dataset
 from hyperseg_jax.data.options import DataOptions
 from hyperseg_jax.data.readers.source import names_digest
@@ -26,9 +28,15 @@ from hyperseg_jax.data.sample import Sample
 from hyperseg_jax.errors import HyperSegError, summarise
 from hyperseg_jax.formats.pretrained import normalisation
 from hyperseg_jax.formats.sources import read_any
-from hyperseg_jax.models.variables import Variables, initial_variables, unflatten
+from hyperseg_jax.models.variables import (
+    Variables,
+    flatten,
+    initial_variables,
+    unflatten,
+    variable_shapes,
+)
 from hyperseg_jax.moved import deprecated
-from hyperseg_jax.training import devices, first_weights, paper_check, resume
+from hyperseg_jax.training import devices, first_weights, losses, optimiser, paper_check, resume
 from hyperseg_jax.training.checkpoints import Progress, Restored
 from hyperseg_jax.training.losses import Loss, balanced_weights
 from hyperseg_jax.training.pseudo_labels import Distillation, make_pseudo_labels
@@ -66,16 +74,21 @@ def make_plan(
     if extend is not None:
         deprecated("make_plan(extend=...)", "request=Request(extend=...)")
     request = request or resume.RunRequest(extend=bool(extend))
-    values = dotted(config.to_dict())
+    given = request.python
+    _refuse_unused_keys(request)
     if restored:
-        values = resume.resumed_config(values, restored.progress, request)
-    source = read_any(values["train.init"]) if values["train.init"] and not restored else None
+        resume.check_python_arguments(restored.progress, given, folder)
+        values = _resumed_values(config, restored.progress, request)
+    else:
+        values = dotted(config.to_dict())
+    source = None if restored else _source_model(values["train.init"], given.init)
     options = DataOptions(**nested(values)["data"])
-    dataset, report, keeps_classes = _open_data(options, restored, source and source[0])
+    dataset, report, keeps_classes = _open_data(options, given, restored, source and source[0])
     if source:
         values |= _inherit(source[0], len(dataset.labels.names))
         _log.info("The architecture is that of %s, not the config's.", values["train.init"])
-    values |= _chosen(values, report)
+    chosen = _chosen(values, report)
+    values |= chosen if restored else _followers(config, chosen) | chosen
     recipe = Recipe.from_dict(nested(values))
     for text in paper_check.model_remarks(recipe):
         _log.info("%s", text)
@@ -83,19 +96,19 @@ def make_plan(
         _log.warning("%s Its score cannot be compared with the paper's.", unlike_paper)
     devices.check_batch_size(recipe.train.batch_size, recipe.train.accumulate)
     train, val = (dataset.split(name) for name in (recipe.data.train_split, recipe.data.val_split))
-
     names = zlib.crc32(ascii([pair.name for pair in train.pairs]).encode())
     progress = Progress(values, len(train), names, origin=request.origin or "")
     progress.keeps_classes = keeps_classes
+    progress.from_python, progress.traced_with = _traced(given, recipe)
     if restored:
         progress = _continued(restored, progress, dataset.labels, request, folder)
-        card, state = restored.card, restored.state
+        card, state = restored.card, _resumed_state(restored, recipe.train, given.tx, folder)
     else:
         card, variables = _first_model(recipe, dataset, report, source)
         progress.unevaluated = source is not None and source[0].labels.names == card.labels.names
-        state = initial_state(variables, recipe.train)
+        state = initial_state(variables, recipe.train, given.tx)
     progress.started_in = os.getcwd()
-    step = make_step(recipe, card, report.train_class_pixels)
+    step = make_step(recipe, card, report.train_class_pixels, loss=given.loss, tx=given.tx)
     course = None
     if recipe.teacher.unlabelled and folder:
         course = make_pseudo_labels(recipe, dataset, report, folder, resumed=bool(restored))
@@ -104,28 +117,119 @@ def make_plan(
     return Plan(recipe, step, samples, val, progress, pixels, course, unlike_paper), state
 
 
+def _source_model(name: str, model: Any) -> tuple[ModelCard, Variables] | None:
+    """What is to be fine-tuned: a model in memory, or else the stored one of that name, if any."""
+    if model is None:
+        return read_any(name) if name else None
+    if not (hasattr(model, "card") and hasattr(model, "variables")):
+        raise HyperSegError(
+            f"init is a {type(model).__name__}, which has no weights to train. Pass a run, a model "
+            "that is not a native export, or the path of either."
+        )
+    return model.card, model.variables
+
+
+def _refuse_unused_keys(request: resume.RunRequest) -> None:
+    for argument, names in (("loss", losses.KEYS), ("tx", optimiser.KEYS)):
+        keys = sorted(request.explicit & {f"train.{name}" for name in names})
+        if keys and getattr(request.python, argument) is not None:
+            raise HyperSegError(
+                f"{summarise(keys)} would do nothing, since {argument}= takes the place of ours. "
+                f"Leave that out of the overrides, and build it into your {argument}."
+            )
+
+
+def _resumed_values(
+    config: ConfigDict, progress: Progress, request: resume.RunRequest
+) -> dict[str, Any]:
+    values = dotted(config.to_dict())
+    chosen = {k: v for k, v in progress.config.items() if k in OPEN and values[k] == OPEN[k]}
+    return resume.resumed_config(values | _followers(config, chosen), progress, request)
+
+
+def _followers(config: ConfigDict, chosen: dict[str, Any]) -> dict[str, Any]:
+    """The values that refer to a `chosen` one, as by `get_ref`."""
+    before, after = (dotted(each.to_dict()) for each in (config, with_values(config, chosen)))
+    return {key: x for key, x in after.items() if x != before[key] and key not in chosen}
+
+
 def _open_data(
-    options: DataOptions, restored: Restored | None, first: ModelCard | None
+    options: DataOptions,
+    given: resume.PythonArguments,
+    restored: Restored | None,
+    first: ModelCard | None,
 ) -> tuple[Dataset, Report, bool]:
     """The data, its report, and whether it is read as the classes of the run's `first` model."""
     if options.path:
         _log.info("Reading %s.", options.path)
+    read = functools.partial(
+        open_training_data, options, given.data, given.val_data, given.class_names
+    )
     if restored:
         keeps, card = restored.progress.keeps_classes, restored.card
         labels = card.labels if keeps else None
-        dataset, report = open_checked(options, labels, bands=card.preprocessing.bands)
+        dataset, report = read(labels=labels, bands=card.preprocessing.bands)
     else:
-        adopted = first_weights.with_classes_of(first.labels, options) if first else None
-        keeps, (dataset, report) = bool(adopted), adopted or open_checked(options)
+        adopted = None
+        if first and given.class_names is None:
+            adopted = first_weights.with_classes_of(first.labels, options, read)
+        keeps, (dataset, report) = bool(adopted), adopted or read()
     for text in (*report.notes, *report.warnings):
         _log.info("%s", text)
     return dataset, report, keeps
 
 
-def make_step(recipe: Recipe, card: ModelCard, class_pixels: Sequence[int]) -> TrainStep:
-    """The recipe's step for this process's devices."""
-    loss, platform = make_loss(recipe.train, class_pixels), jax.default_backend()
-    return TrainStep(card, recipe.train, loss, recipe.seed, devices.axis_name(), platform)
+def _traced(given: resume.PythonArguments, recipe: Recipe) -> tuple[dict[str, str], str]:
+    """Checks a user's loss and optimiser, and gives `Progress.from_python` and `traced_with`."""
+    recorded, options = given.recorded(), recipe.train
+    piece = options.batch_size // (jax.device_count() * options.accumulate)
+    if given.loss is not None:
+        shape = piece, *recipe.augment.crop, recipe.model.num_classes
+        name = getattr(given.loss, "__name__", type(given.loss).__name__)
+        recorded["loss"] = f"{name}#{resume.fingerprint(losses.trace_loss(given.loss, shape))}"
+    if given.tx is not None:
+        shapes = variable_shapes(recipe.model).items()
+        variables = unflatten({path: jax.ShapeDtypeStruct(x, np.float32) for path, x in shapes})
+        program = optimiser.trace_update(given.tx, variables["params"])
+        recorded["tx"] = f"own#{resume.fingerprint(program)}"
+    return recorded, f"jax {jax.__version__}, optax {optax.__version__}, {piece} images at a time"
+
+
+def _resumed_state(
+    restored: Restored, options: TrainOptions, tx: Any, folder: Path | None
+) -> State:
+    """A checkpoint of version 1 gets the optimiser's counters. A user's `tx` must fit its state."""
+    state, params = restored.state, restored.state["variables"]["params"]
+    if tx is None:
+        return optimiser.zero_opt_state(options, params, restored.progress.step) | state
+    stored = {part: state[part] for part in optimiser.PARTS if part in state}
+    before, now = (
+        {name: x.shape for name, x in flatten(tree).items()}
+        for tree in (stored, optimiser.opt_state_shapes(tx, params))
+    )
+    if before != now:
+        name = min(name for name, _ in before.items() ^ now.items())
+        raise HyperSegError(
+            f"tx is not the optimiser that the run in {folder} began with: their states differ at "
+            f"{name}. Pass the same one, or choose another work directory, and keep the weights "
+            "with init."
+        )
+    return state
+
+
+def make_step(
+    recipe: Recipe,
+    card: ModelCard,
+    class_pixels: Sequence[int],
+    *,
+    loss: Callable[..., Any] | None = None,
+    tx: optax.GradientTransformation | None = None,
+) -> TrainStep:
+    """The recipe's step for this process's devices, with a user's `loss` and `tx` if given."""
+    loss = loss or make_loss(recipe.train, class_pixels)
+    objective = loss if isinstance(loss, Loss) else losses.OwnLoss(loss)
+    where = devices.axis_name(), jax.default_backend()
+    return TrainStep(card, recipe.train, objective, recipe.seed, *where, tx)
 
 
 def without_dataset(config: ConfigDict) -> tuple[Recipe, ModelCard]:
@@ -166,7 +270,9 @@ def _continued(
             "The data's classes are not those that this run began with. Restore the data, or "
             "choose a new --workdir; --init=OLD_WORKDIR keeps the weights."
         )
-    return dataclasses.replace(old, config=fresh.config)
+    return dataclasses.replace(
+        old, config=fresh.config, from_python=fresh.from_python, traced_with=fresh.traced_with
+    )
 
 
 def _first_model(
@@ -178,7 +284,8 @@ def _first_model(
         trained_pixels=report.train_areas,
         auto_scale=recipe.eval.fit == "native",
     )
-    card = ModelCard(recipe.model, dataset.labels, feeding, names_digest(dataset.source))
+    origins = names_digest(dataset.source), recipe.model.encoder.source
+    card = ModelCard(recipe.model, dataset.labels, feeding, *origins)
     if source:
         return card, first_weights.fine_tuning_weights(card, *source, recipe.seed)
     variables, colours = first_weights.fresh_start(recipe)

@@ -2,15 +2,17 @@
 
 import contextlib
 import dataclasses
+import hashlib
 import itertools
 import logging
 import os
 import shutil
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import filelock
+import numpy as np
 
 from hyperseg_jax.config.auto import OPEN
 from hyperseg_jax.config.defaults import base_config
@@ -42,6 +44,28 @@ _PRESET_CHANGES: dict[str, list[tuple[Any, Any]]] = {
 _LOCK = ".lock"
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class PythonArguments:
+    """What only a caller in Python can give a run. See `hyperseg_jax.train`."""
+
+    data: Any = None
+    val_data: Any = None
+    class_names: Sequence[str] | None = None
+    loss: Callable[..., Any] | None = None
+    tx: Any = None
+    on_log: Callable[[dict[str, float]], Any] | None = None
+    init: Any = None  # A model in memory. `train.init` names any other.
+
+    def recorded(self) -> dict[str, str]:
+        """Those that a resumed run needs again, as `Progress.from_python` before any tracing."""
+        given = {key: getattr(self, key) for key in ("data", "val_data", "loss", "tx")}
+        return {
+            key: os.fspath(value) if isinstance(value, str | os.PathLike) else "in memory"
+            for key, value in given.items()
+            if value is not None
+        }
+
+
 @dataclasses.dataclass(frozen=True)
 class RunRequest:
     """What a command says about a run, besides its config.
@@ -50,11 +74,13 @@ class RunRequest:
         origin: Tells the config from every other: see `config_origin`. None: no config was named.
         explicit: The keys that the command set itself.
         extend: Allow a larger `train.steps`.
+        python: What `hyperseg_jax.train` was given.
     """
 
     origin: str | None = "python"
     explicit: frozenset[str] = frozenset()
     extend: bool = False
+    python: PythonArguments = PythonArguments()
 
 
 def stored_config(progress: Progress) -> dict[str, Any]:
@@ -92,6 +118,45 @@ def resumed_config(
     return values | kept
 
 
+def check_python_arguments(progress: Progress, given: PythonArguments, folder: Path | None) -> None:
+    """A run with its own loss, optimiser or data goes on with those alone, and no other does."""
+    before, now = progress.from_python.keys(), given.recorded().keys()
+    place = folder or "The work directory"
+    afresh = "For a new run, choose another work directory, and keep the weights with init."
+    if missing := " and ".join(f"{key}=" for key in before if key not in now):
+        raise HyperSegError(
+            f"{place} holds a run that was given its own {missing} in Python. To resume it, call "
+            f"hyperseg_jax.train with the same {missing} again. {afresh}"
+        )
+    if added := " and ".join(f"{key}=" for key in now if key not in before):
+        raise HyperSegError(
+            f"{place} holds a run that began without {added}. To resume it, leave that out. "
+            + afresh
+        )
+
+
+def fingerprint(program: Any) -> str:
+    """A digest of a jaxpr's operations and constants, which no name or address enters."""
+    digest = hashlib.sha256()
+
+    def add(part: Any) -> None:
+        if isinstance(part, tuple | list):
+            for item in part:
+                add(item)
+        elif hasattr(part, "eqns"):
+            add(getattr(part, "consts", ()))
+            for step in part.eqns:
+                digest.update(step.primitive.name.encode())
+                add([getattr(operand, "val", None) for operand in step.invars])
+                add([step.params[key] for key in sorted(step.params)])
+        elif np.isscalar(part) or hasattr(part, "__array__"):
+            with contextlib.suppress(TypeError):  # A random key is no NumPy array.
+                digest.update(b"" if isinstance(part, str) else np.asarray(part).tobytes())
+
+    add(program)
+    return digest.hexdigest()[:8]
+
+
 def check_resume(
     progress: Progress, fresh: Progress, *, extend: bool, folder: Path | None = None
 ) -> None:
@@ -106,6 +171,12 @@ def check_resume(
     longer = config["train.steps"] > old["train.steps"]
     allowed = FREE_KEYS | {"train.steps"} if extend and longer else FREE_KEYS
     refused = [text for key, text in changed.items() if key not in allowed]
+    if fresh.traced_with == progress.traced_with:
+        # A longer run's schedule is another function.
+        for key in ("loss",) if extend and longer else ("loss", "tx"):
+            before, now = (each.from_python.get(key, "") for each in (progress, fresh))
+            if before.rpartition("#")[2] != now.rpartition("#")[2]:
+                refused.append(f"{key}: it does not compute what the run's own did")
     if fresh.train_images != progress.train_images:
         refused.append(f"training pairs: {progress.train_images} -> {fresh.train_images}")
     elif progress.train_names not in (0, fresh.train_names):
@@ -114,9 +185,10 @@ def check_resume(
         refused += [changed["data.path"]] if "data.path" in changed else []
         title = f"{folder or 'The work directory'} holds a run with other settings:"
         more = " To train for longer, add --extend." if longer and not extend else ""
+        way = "repeat the call that began it" if progress.from_python else "give only --workdir"
         raise HyperSegError(
             "\n  ".join([title, *refused])
-            + "\nTo resume it as it was, give only --workdir. For a new run, choose a new "
+            + f"\nTo resume it as it was, {way}. For a new run, choose a new "
             "--workdir; --init=OLD_WORKDIR keeps the weights." + more
         )
     if changed:

@@ -1,11 +1,12 @@
 """One training step, as one device sees it.
 
-The state is a dictionary: "variables" (`params` and `batch_stats`), "moments" (Adam's), and with
-weight averaging, "average" (shaped like "variables").
+The state is a dictionary: "variables" (`params` and `batch_stats`), the optimiser's "moments" and
+"opt_state", and with an EMA of the weights, "average" (shaped like "variables").
 """
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -18,10 +19,10 @@ from hyperseg_jax.card import ModelCard
 from hyperseg_jax.config.options import TrainOptions
 from hyperseg_jax.models.hyperseg import HyperSeg
 from hyperseg_jax.models.spec import ModelSpec
-from hyperseg_jax.models.variables import Variables
+from hyperseg_jax.models.variables import Variables, flatten, unflatten
 from hyperseg_jax.ops.dispatch import only_for
-from hyperseg_jax.training.losses import Loss
-from hyperseg_jax.training.optimiser import adam_update, learning_rate, update_ema
+from hyperseg_jax.training import optimiser
+from hyperseg_jax.training.losses import Loss, OwnLoss
 
 State = dict[str, Any]
 # "images" (uint8), "labels", "step" (updates so far) and "stop" (this process was asked to).
@@ -29,10 +30,15 @@ Batch = dict[str, Array]
 _SPAN = 10  # The statistics remember about one step in this many.
 
 
-def initial_state(variables: Variables, options: TrainOptions) -> State:
+def initial_state(
+    variables: Variables, options: TrainOptions, tx: optax.GradientTransformation | None = None
+) -> State:
     """The state before the first step."""
-    moments = {name: jax.tree.map(np.zeros_like, variables["params"]) for name in ("mu", "nu")}
-    state = {"variables": variables, "moments": moments}
+    params = variables["params"]
+    own = (
+        optimiser.initial_opt_state(tx, params) if tx else optimiser.zero_opt_state(options, params)
+    )
+    state = {"variables": variables} | own
     return state | {"average": jax.tree.map(np.copy, variables)} if options.average else state
 
 
@@ -46,43 +52,41 @@ class TrainStep:
 
     card: ModelCard
     options: TrainOptions
-    loss: Loss
+    loss: Loss | OwnLoss
     seed: int = 0
     axis_name: str | None = None
     platform: str | None = None  # If it is known, tracing is quicker.
+    tx: optax.GradientTransformation | None = None  # None: `optimiser.default_tx`.
 
     def __call__(self, state: State, batch: Batch) -> tuple[State, dict[str, Array]]:
-        options, step = self.options, batch["step"]
+        options, step, old = self.options, batch["step"], state["variables"]
         with only_for(self.platform):
-            loss, gradients, stats = self._gradients(state["variables"], batch)
+            loss, gradients, stats = self._gradients(old, batch)
         if options.warm_statistics:
-            old = state["variables"]["batch_stats"]
-            stats = warm_up_statistics(self.card.spec, step, old, stats, options.accumulate)
+            spec, updates = self.card.spec, options.accumulate
+            stats = warm_up_statistics(spec, step, old["batch_stats"], stats, updates)
         loss, gradients, stop = self._total((loss, gradients, batch["stop"].astype(jnp.int32)))
-        params, moments = adam_update(
-            options, step, state["variables"]["params"], gradients, state["moments"]
-        )
-        new = {"variables": {"params": params, "batch_stats": stats}, "moments": moments}
+        tx = self.tx or optimiser.default_tx(options)
+        params, new = optimiser.apply_update(tx, old["params"], gradients, state, step, loss)
+        rate = optimiser.injected_rate(new) if self.tx else optimiser.learning_rate(options, step)
+        new["variables"] = {"params": params, "batch_stats": stats}
         if options.average:
-            new["average"] = update_ema(options, step, state["average"], new["variables"])
-        return new, {"loss": loss, "learning_rate": learning_rate(options, step), "stop": stop}
+            new["average"] = optimiser.update_ema(options, step, state["average"], new["variables"])
+        return new, {"loss": loss, "stop": stop} | ({} if rate is None else {"learning_rate": rate})
 
     def batch_statistics(self, variables: Variables, batch: Batch) -> Any:
         """The mean and variance that each batch norm sees in this batch, without dropout."""
-        zeros = jax.tree.map(jnp.zeros_like, variables["batch_stats"])
+        old, key = variables["batch_stats"], jax.random.key(self.seed)
         images = batch["images"][: len(batch["images"]) // self.options.accumulate]
         with only_for(self.platform):
-            _, updated = self._forward(variables["params"], zeros, images, key=None)
-        return {  # An update from zero leaves 1 - keep of the batch's value.
-            part: optax.tree.scale(1 / (1 - self.card.spec.norm_kind(part).keep), tree)
-            for part, tree in updated.items()
-        }
+            _, new = self._forward(variables["params"], old, images, key, dropout=False)
+        return _lengthen(self.card.spec, old, new, lambda momentum: 1 / (1 - momentum))
 
     def _total(self, tree: Any) -> Any:
         return jax.lax.psum(tree, self.axis_name) if self.axis_name else tree
 
     def _forward(
-        self, params: Any, stats: Any, images: Array, key: Array | None
+        self, params: Any, stats: Any, images: Array, key: Array, *, dropout: bool
     ) -> tuple[Any, Any]:
         stored = jax.tree.leaves(params)[0].dtype
         x = self.card.preprocessing.normalise(images).astype(stored)
@@ -94,8 +98,8 @@ class TrainStep:
             {"params": params, "batch_stats": stats},
             x,
             train=True,
-            dropout=key is not None,
-            rngs=None if key is None else {"dropout": key},
+            dropout=dropout,
+            rngs={"dropout": key},
             mutable="batch_stats",
         )
         return logits.astype(stored), updated["batch_stats"]
@@ -112,9 +116,7 @@ class TrainStep:
 
         @functools.partial(jax.value_and_grad, has_aux=True)
         def objective(params: Any, stats: Any, images: Array, labels: Array, key: Array) -> Any:
-            logits, stats = self._forward(
-                params, stats, images, key if self.options.dropout else None
-            )
+            logits, stats = self._forward(params, stats, images, key, dropout=self.options.dropout)
             return self.loss.share(logits, labels, mass, parts=parts, axis_name=axis), stats
 
         params, stats = variables["params"], variables["batch_stats"]
@@ -143,8 +145,13 @@ def warm_up_statistics(spec: ModelSpec, step: Array, old: Any, new: Any, updates
     """
     rate = jnp.minimum(_SPAN / (_SPAN + step), 0.999)  # At 1, a variance could round below 0.
 
-    def lengthened(part: str) -> Any:
-        own_rate = 1 - spec.norm_kind(part).keep ** updates
-        return optax.incremental_update(new[part], old[part], jnp.maximum(1, rate / own_rate))
+    return _lengthen(spec, old, new, lambda m: jnp.maximum(1, rate / (1 - m**updates)))
 
-    return {part: lengthened(part) for part in new}
+
+def _lengthen(spec: ModelSpec, old: Any, new: Any, factor: Callable[[float], Any]) -> Any:
+    """Multiplies each running statistic's move by `factor` of its norm's momentum, if known."""
+    before, moved, factor = flatten(old), flatten(new), functools.cache(factor)
+    for path, value in moved.items():
+        if (norm := spec.norm_at(path.rpartition("/")[0])) and norm.momentum < 1:
+            moved[path] = optax.incremental_update(value, before[path], factor(norm.momentum))
+    return unflatten(moved)

@@ -19,9 +19,8 @@ def export_all(model: Any, pictures: Sequence[np.ndarray], folder: Path) -> None
     from hyperseg_jax.export.int8_plan import Int8Plan
     from hyperseg_jax.export.native_export import native_bytes
     from hyperseg_jax.export.onnx_export import build_onnx
-    from hyperseg_jax.export.plan import trace_plan
+    from hyperseg_jax.export.plan import Signature, trace_plan
     from hyperseg_jax.export.quantisation import collect_statistics
-    from hyperseg_jax.export.verification import Signature
 
     def ours_in_int8(path: Path) -> None:  # Every layer that can be, as for the peers.
         plan = Int8Plan(steps, collect_statistics(steps, batches))

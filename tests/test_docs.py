@@ -15,6 +15,7 @@ from hyperseg_jax.cli.flags import add_import_flag
 from hyperseg_jax.config.defaults import base_config
 from hyperseg_jax.config.loader import dotted
 from hyperseg_jax.main import COMMANDS
+from hyperseg_jax.models.backbones import all_backbones
 from tests.runs import ROOT, rows
 
 PAGES = {
@@ -33,7 +34,6 @@ def test_the_api_examples(trained_run, tmp_path, monkeypatch, cli):
     shutil.copytree(trained_run, tmp_path / "runs/demo")
     Image.new("RGB", (90, 50), "skyblue").save(tmp_path / "street.jpg")
     monkeypatch.chdir(tmp_path)
-    assert run_examples("api.md")["loss"] > 0
     for kind in ("onnx", "stablehlo"):
         status, text = cli(
             "export", "--model=runs/demo", f"--format={kind}", f"--output=model.{kind}"
@@ -44,6 +44,31 @@ def test_the_api_examples(trained_run, tmp_path, monkeypatch, cli):
     monkeypatch.setitem(sys.modules, "hyperseg_runtime", runtime)
     deployed = run_examples("deploy.md")
     assert deployed["mask"].size == (90, 50) and deployed["confidence"].shape == (50, 90)
+
+
+@pytest.mark.slow
+def test_the_python_page(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = run_examples("python.md")
+    assert names["scores"].miou > 0.9 and names["logits"].shape == (2, 64, 64, 2)
+    assert "leaf" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.slow
+def test_the_extending_page(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    try:
+        assert run_examples("extend.md")["run"].finished
+    finally:
+        all_backbones().pop("small", None)
+    assert rows(tmp_path / "runs/own")[-1]["step"] == "20" and (tmp_path / "small.hsg").exists()
+
+
+@pytest.mark.parametrize("page", ["extend.md", "development.md"])
+def test_the_files_that_a_page_names_exist(page):
+    paths = re.findall(r"`((?:\w+/)+(?:\w+\.py)?)`", PAGES[ROOT / "docs" / page])
+    roots = ROOT, ROOT / "hyperseg_jax", ROOT / "hyperseg_jax/data"
+    assert paths and [x for x in paths if not any((root / x).exists() for root in roots)] == []
 
 
 def test_the_config_file_example():

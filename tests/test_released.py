@@ -53,7 +53,7 @@ def test_a_moved_name_warns_and_says_where_it_is():
 
 
 def our_code():
-    for folder in ("hyperseg_jax", "configs", "benchmarks", "docs"):
+    for folder in ("hyperseg_jax", "configs", "benchmarks", "docs", "examples"):
         yield from (path.read_text(encoding="utf-8") for path in (ROOT / folder).rglob("*.py"))
     for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")):
         yield from re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
@@ -69,3 +69,12 @@ def test_we_import_no_deprecated_name():
         warnings.filterwarnings("error", ".* is deprecated. Use ")
         for line in set(map(ast.unparse, imports)):
             exec(line, {})
+
+
+def test_a_renamed_name_warns_too():
+    with pytest.warns(DeprecationWarning, match="Use hyperseg_jax.training.resume.lock_workdir"):
+        from hyperseg_jax.training.resuming import exclusive
+    assert exclusive.__name__ == "lock_workdir"
+    names = {}
+    exec("from hyperseg_jax.results.wanted import *", names)
+    assert names["Wanted"] is names["SaveOptions"]

@@ -131,7 +131,7 @@ def add_import_flag(parser: argparse.ArgumentParser) -> None:
 def run_imports(args: argparse.Namespace) -> None:
     """Imports what `--import` names, each once, however often this is called."""
     if targets := getattr(args, "imports", None):
-        from hyperseg_jax.config.loader import import_code
+        from hyperseg_jax.config.user_code import import_code
 
         for target in targets:
             import_code(target)
@@ -254,9 +254,14 @@ def add_inference_flags(parser: argparse.ArgumentParser) -> None:
         help="stretch to --size; shrink and pad to it; or keep the image's own scale",
     )
     add_scale_flag(group)
-    group.add_argument("--flip", action="store_true", help="average with the mirror image")
     group.add_argument(
-        "--scales", type=factors, default=(1.0,), help="average over scales, such as 0.75,1,1.25"
+        "--flip", action="store_true", help="test-time augmentation: average with the mirror image"
+    )
+    group.add_argument(
+        "--scales",
+        type=factors,
+        default=(1.0,),
+        help="likewise over these scales, such as 0.75,1,1.25",
     )
     group.add_argument(
         "--window", type=size, metavar="HxW", help="slide blended windows over the unscaled image"

@@ -159,14 +159,18 @@ def _inputs(
     model: "Segmenter | None",
 ) -> tuple[list["Input"], list[str]]:
     """`find_inputs`, with the pictures of the lists and of the split."""
-    from hyperseg_jax.results.image_files import listed_pictures, split_pictures
     from hyperseg_jax.results.outputs import find_inputs
 
     faults: list[str] = []
     lists = [n for n in args.inputs if n.lower().endswith(_LIST_SUFFIXES) and not Path(n).is_dir()]
-    listed = [file for name in lists for file in listed_pictures(Path(name), faults)]
-    if options and model:
-        listed += split_pictures(options, args.split, model.card, faults)
+    listed: list[Path] = []
+    if lists or options:  # The dataset readers take a while to import.
+        from hyperseg_jax.data.picture_lists import listed_pictures, split_pictures
+
+        listed += [file for name in lists for file in listed_pictures(Path(name), faults)]
+        if options and model:
+            labels, bands = model.card.labels, model.card.preprocessing.bands
+            listed += split_pictures(options, args.split, labels, bands, faults)
     names = [name for name in args.inputs if name not in lists]
     inputs, problems = find_inputs(names, args.output, wanted, left_out, listed)
     return inputs, faults + problems

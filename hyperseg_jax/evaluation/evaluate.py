@@ -134,9 +134,7 @@ def _as_segmenter(model: Any) -> Segmenter:
             "or name of a model."
         )
     process.start_jax()
-    opened = loader.load(model)
-    opened.origin = os.fspath(model)
-    return opened
+    return loader.load(model)
 
 
 def _checked_items(model: Segmenter, data: Any) -> Sequence[Sample]:

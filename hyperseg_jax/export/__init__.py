@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array
 
 from hyperseg_jax.errors import HyperSegError, needs_extra, suggest
-from hyperseg_jax.export.verification import Signature, probe_images, verify
+from hyperseg_jax.export.plan import Signature, probe_images, verify
 from hyperseg_jax.files import PathLike, atomic_path, user_path, write_bytes
 from hyperseg_jax.formats import release, torch_names
 from hyperseg_jax.formats.release import cached_coordinates, write_arch

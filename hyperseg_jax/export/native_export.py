@@ -18,9 +18,8 @@ from hyperseg_jax import __version__
 from hyperseg_jax.card import ModelCard
 from hyperseg_jax.errors import HyperSegError, counted
 from hyperseg_jax.export.int8_plan import Int8Plan
-from hyperseg_jax.export.plan import trace_plan
+from hyperseg_jax.export.plan import Signature, trace_plan, verify
 from hyperseg_jax.export.quantisation import collect_statistics
-from hyperseg_jax.export.verification import Signature, verify
 from hyperseg_jax.inference import sizes, tiles
 from hyperseg_jax.inference.loader import NativeNetwork
 from hyperseg_jax.inference.segmenter import Segmenter

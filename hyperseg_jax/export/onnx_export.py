@@ -16,8 +16,7 @@ from onnx import TensorProto, helper
 from hyperseg_jax import __version__, moved
 from hyperseg_jax.export.onnx_decoder import decode_steps
 from hyperseg_jax.export.onnx_graph import IR_VERSION, OPSET, Graph, Tensor, emit
-from hyperseg_jax.export.plan import trace_plan
-from hyperseg_jax.export.verification import Signature, verify
+from hyperseg_jax.export.plan import Signature, trace_plan, verify
 from hyperseg_jax.inference.segmenter import Segmenter
 from hyperseg_jax.models.decoder import Decoder
 from hyperseg_jax.models.hyperseg import HyperSeg

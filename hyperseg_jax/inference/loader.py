@@ -6,6 +6,7 @@ import functools
 import importlib
 import json
 import logging
+import os
 from collections.abc import Iterator
 from typing import Any
 
@@ -42,6 +43,7 @@ def load(
             training pictures. By default, as the model says.
     """
     opened = _open(model, checkpoint, precision)
+    opened.origin = os.fspath(model)
     return opened if scale is None else opened.with_preprocessing(fit="native", scale=scale)
 
 

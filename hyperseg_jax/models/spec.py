@@ -183,7 +183,7 @@ class ModelSpec:
         return backbones.find(self.backbone)
 
     @property
-    def outline(self) -> backbones.Outline:
+    def outline(self) -> backbones.BackboneOutline:
         """The backbone's widths."""
         return backbones.outline(self.backbone)
 

@@ -33,12 +33,12 @@ def pointwise_conv(x: Float[Array, "..."], kernel: Float[Array, "*grid i o"]) ->
             f"The input has {x.shape[-1]} channels, but the kernel takes {kernel.shape[-2]}. "
             "For groups, use grouped_pointwise_conv."
         )
-    return dispatch(x, kernel, default=_mapped_product, native=bindings.pointwise_conv)
+    return dispatch(x, kernel, default=_mapped_matmul, native=bindings.pointwise_conv)
 
 
-def _mapped_product(x: Array, kernel: Array) -> Array:
+def _mapped_matmul(x: Array, kernel: Array) -> Array:
     if kernel.ndim > 2:
-        return jax.vmap(_mapped_product)(x, kernel)
+        return jax.vmap(_mapped_matmul)(x, kernel)
     return (x.reshape(-1, x.shape[-1]) @ kernel).reshape(*x.shape[:-1], -1)
 
 
@@ -51,8 +51,8 @@ def conv(
     """A convolution without bias, with `c / i` groups."""
     x, kernel, stride = _as_pointwise(x, kernel, stride, padding)
     if (len(kernel), stride, padding) == (1, 1, (0, 0)):
-        product = pointwise_conv if _groups(x, kernel) == 1 else grouped_pointwise_conv
-        return product(x, kernel[0, 0])
+        matmul = pointwise_conv if _groups(x, kernel) == 1 else grouped_pointwise_conv
+        return matmul(x, kernel[0, 0])
 
     def native(build: str, x: Array, kernel: Array) -> Array:
         windows = bindings.unfold(build, x, len(kernel), stride, padding)
@@ -127,10 +127,11 @@ def folded_conv(
 
 def grouped_pointwise_conv(x: Float[Array, "... c"], kernel: Float[Array, "i o"]) -> Array:
     """A 1×1 convolution with `c / i` groups."""
-    return dispatch(x, kernel, default=_grouped_product, native=bindings.pointwise_conv)
+    return dispatch(x, kernel, default=grouped_matmul, native=bindings.pointwise_conv)
 
 
-def _grouped_product(x: Array, kernel: Array) -> Array:
+def grouped_matmul(x: Float[Array, "... c"], kernel: Float[Array, "i o"]) -> Array:
+    """The plain definition of `grouped_pointwise_conv`."""
     inputs, outputs = kernel.shape
     groups = x.shape[-1] // inputs
     parts = x.reshape(-1, groups, inputs)

@@ -5,10 +5,11 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from hyperseg_jax.errors import HyperSegError
-from hyperseg_jax.ops.conv import pointwise_conv, shifted_depthwise, xla_conv
+from hyperseg_jax.ops.conv import grouped_matmul, pointwise_conv, shifted_depthwise, xla_conv
 from hyperseg_jax.ops.dispatch import dispatch
 from hyperseg_jax.ops.native import bindings
 
@@ -41,7 +42,19 @@ def conv_patches(patches: Patches, weights: PatchWeights) -> Array:
             default=_over_grid(shifted_depthwise),
             native=native if bindings.has_depthwise(size, 1, (0, 0)) else None,
         )
-    return _over_grid(xla_conv)(patches, weights)
+    return dispatch(patches, weights, default=_over_grid(xla_conv), cpu=_as_gemm)
+
+
+def _as_gemm(patches: Patches, weights: PatchWeights) -> Array:
+    """By im2col. XLA would make a group of each patch, and a CPU is very slow with those."""
+    size, _, inputs, outputs = weights.shape[3:]
+    height, width = (side - size + 1 for side in patches.shape[3:5])
+    taps = [patches[..., i : i + height, j : j + width, :] for i, j in np.ndindex(size, size)]
+    by_group = jnp.stack([tap.reshape(*tap.shape[:-1], -1, inputs) for tap in taps], -2)
+    windows = by_group.reshape(*by_group.shape[:5], -1)
+    matrices = weights.reshape(*weights.shape[:3], -1, outputs)
+    plain = jax.vmap(jax.vmap(jax.vmap(grouped_matmul)))
+    return dispatch(windows, matrices, default=plain, native=bindings.pointwise_conv)
 
 
 def _over_grid(conv: Callable[..., Array]) -> Callable[[Array, Array], Array]:

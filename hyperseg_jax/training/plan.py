@@ -15,8 +15,8 @@ import optax
 from ml_collections import ConfigDict
 
 from hyperseg_jax.card import ModelCard, Preprocessing
-from hyperseg_jax.config.auto import OPEN, choose, vanishing_classes, without_data
-from hyperseg_jax.config.loader import dotted, with_values
+from hyperseg_jax.config.auto import OPEN, choose, vanishing_classes, with_chosen, without_data
+from hyperseg_jax.config.loader import dotted
 from hyperseg_jax.config.options import Recipe, TrainOptions
 from hyperseg_jax.data.checking.report import Report
 from hyperseg_jax.data.labels import LabelSet
@@ -88,7 +88,7 @@ def make_plan(
         values |= _inherit(source[0], len(dataset.labels.names))
         _log.info("The architecture is that of %s, not the config's.", values["train.init"])
     chosen = _chosen(values, report)
-    values |= chosen if restored else _followers(config, chosen) | chosen
+    values |= chosen if restored else _with_followers(config, chosen)
     recipe = Recipe.from_dict(nested(values))
     for text in paper_check.model_remarks(recipe):
         _log.info("%s", text)
@@ -144,13 +144,13 @@ def _resumed_values(
 ) -> dict[str, Any]:
     values = dotted(config.to_dict())
     chosen = {k: v for k, v in progress.config.items() if k in OPEN and values[k] == OPEN[k]}
-    return resume.resumed_config(values | _followers(config, chosen), progress, request)
+    return resume.resumed_config(values | _with_followers(config, chosen), progress, request)
 
 
-def _followers(config: ConfigDict, chosen: dict[str, Any]) -> dict[str, Any]:
-    """The values that refer to a `chosen` one, as by `get_ref`."""
-    before, after = (dotted(each.to_dict()) for each in (config, with_values(config, chosen)))
-    return {key: x for key, x in after.items() if x != before[key] and key not in chosen}
+def _with_followers(config: ConfigDict, chosen: dict[str, Any]) -> dict[str, Any]:
+    """The `chosen` values, and those that refer to one of them, as by `get_ref`."""
+    before, after = (dotted(each.to_dict()) for each in (config, with_chosen(config, chosen)))
+    return chosen | {key: x for key, x in after.items() if x != before[key]}
 
 
 def _open_data(

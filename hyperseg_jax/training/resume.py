@@ -15,9 +15,8 @@ import filelock
 import numpy as np
 
 from hyperseg_jax.config.auto import OPEN
-from hyperseg_jax.config.defaults import base_config
+from hyperseg_jax.config.defaults import BEFORE_THE_KEY, base_config
 from hyperseg_jax.config.loader import dotted, set_values
-from hyperseg_jax.data.options import FIRST_READING
 from hyperseg_jax.errors import HyperSegError
 from hyperseg_jax.formats import workdir
 from hyperseg_jax.training.checkpoints import Progress
@@ -29,8 +28,6 @@ FREE_KEYS = frozenset(
     | {"train.cache_gb", "train.remat", "train.pretrained", "train.init", "eval.batch_size"}
     | {"data.path", "data.sbd_path", "data.tfds_dir", "data.skip_bad", "data.classes"}
 )
-# How a run behaved before the key existed, where that is not its default.
-_BEFORE_THE_KEY = {"train.warm_statistics": False, "data.reading_version": FIRST_READING}
 # Each value that a preset had before `augment.rare` existed, and what stands there today. The
 # origin of such a run may not show that its config is the same one.
 _PRESET_CHANGES: dict[str, list[tuple[Any, Any]]] = {
@@ -86,7 +83,7 @@ class RunRequest:
 def stored_config(progress: Progress) -> dict[str, Any]:
     """The run's dotted config, with the keys that were added since it began."""
     config = base_config()
-    set_values(config, _BEFORE_THE_KEY | workdir.located(progress.config, progress.started_in))
+    set_values(config, BEFORE_THE_KEY | workdir.located(progress.config, progress.started_in))
     return dotted(config.to_dict())
 
 

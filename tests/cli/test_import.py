@@ -9,7 +9,8 @@ from pathlib import Path
 import pytest
 
 from hyperseg_jax.cli import flags
-from hyperseg_jax.config.loader import import_code, load_config
+from hyperseg_jax.config.loader import load_config
+from hyperseg_jax.config.user_code import import_code
 from hyperseg_jax.main import COMMANDS, _parse
 from hyperseg_jax.models import backbones
 from tests.runs import ROOT

@@ -9,7 +9,7 @@ from hyperseg_jax.data.datasets import open_dataset
 from hyperseg_jax.data.labels import LabelSet
 from hyperseg_jax.data.labels import label_set as standard_labels
 from hyperseg_jax.data.options import DataOptions
-from hyperseg_jax.export.verification import probe_images
+from hyperseg_jax.export.plan import probe_images
 from hyperseg_jax.results.painter import Painter
 from tests.data import helpers
 

@@ -13,7 +13,7 @@ from hyperseg_jax.data.sample import Sample
 from hyperseg_jax.evaluation.evaluate import evaluate
 from hyperseg_jax.evaluation.metrics import Scores, count_confusion
 from hyperseg_jax.evaluation.report import Gallery, html_report
-from hyperseg_jax.export.verification import probe_images
+from hyperseg_jax.export.plan import probe_images
 from hyperseg_jax.formats.orbax_model import write_model
 from hyperseg_jax.inference.segmenter import Strategy
 from tests import runs, small_models

@@ -11,7 +11,7 @@ import pytest
 import hyperseg_jax
 from hyperseg_jax import PRESETS, HyperSegError, Segmenter
 from hyperseg_jax.export import export_model, native_export, onnx_export
-from hyperseg_jax.export.verification import probe_images
+from hyperseg_jax.export.plan import probe_images
 from hyperseg_jax.formats.release import import_release
 from tests import reference_cases, small_models
 

@@ -10,7 +10,7 @@ from onnx import TensorProto
 
 from benchmarks import engines
 from hyperseg_jax.export.onnx_export import build_onnx
-from hyperseg_jax.export.verification import Signature, probe_images
+from hyperseg_jax.export.plan import Signature, probe_images
 from tests import small_models
 
 FLOAT, UINT8 = TensorProto.FLOAT, TensorProto.UINT8

@@ -9,8 +9,7 @@ from hyperseg_jax import fold
 from hyperseg_jax.export.onnx_decoder import decode
 from hyperseg_jax.export.onnx_export import encode
 from hyperseg_jax.export.onnx_graph import IR_VERSION, OPSET, Graph, Tensor, emit
-from hyperseg_jax.export.plan import trace_plan
-from hyperseg_jax.export.verification import probe_images
+from hyperseg_jax.export.plan import probe_images, trace_plan
 from tests import small_models
 
 IMAGES = probe_images(1, (128, 256))

@@ -4,7 +4,7 @@ import pytest
 from PIL import Image
 
 from hyperseg_jax import HyperSegError
-from hyperseg_jax.export.verification import probe_images
+from hyperseg_jax.export.plan import probe_images
 from hyperseg_jax.inference import pipeline, tiles
 from hyperseg_jax.inference.sizes import fit_image
 from tests import painted, small_models

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from hyperseg_jax import Segmenter, fold, use_kernels
-from hyperseg_jax.export.verification import probe_images
+from hyperseg_jax.export.plan import probe_images
 from hyperseg_jax.inference.network import forward, with_rounded_products
 from hyperseg_jax.ops.conv import xla_conv
 from tests import small_models

@@ -6,7 +6,7 @@ import torch.nn.functional as F
 from PIL import Image
 
 from hyperseg_jax import HyperSegError
-from hyperseg_jax.export.verification import probe_images
+from hyperseg_jax.export.plan import probe_images
 from hyperseg_jax.inference import network, segmenter, sizes, tiles
 from tests import small_models
 

@@ -2,7 +2,8 @@ import jax
 import numpy as np
 import pytest
 
-from hyperseg_jax import HyperSegError, patchwise_conv
+from hyperseg_jax import HyperSegError, PatchwiseConv, patchwise_conv
+from hyperseg_jax.ops.dispatch import only_for
 
 
 def loop_over_patches(x, weights):
@@ -47,3 +48,33 @@ def test_equals_a_loop_over_patches(seed, kernels):
 def test_wrong_shapes_name_the_rule(weights, rule):
     with pytest.raises(HyperSegError, match=rule):
         patchwise_conv(np.zeros((1, 8, 8, 4), "f"), np.zeros(weights, "f"))
+
+
+@pytest.mark.parametrize(("size", "groups"), [(1, 1), (3, 1), (3, 2), (3, 4)])
+def test_the_layer_sows_its_weights_and_has_xlas_gradients(size, groups, kernels):
+    rng, layer = np.random.default_rng(0), PatchwiseConv(4, size, groups, head_groups=3)
+    x, signal = (rng.standard_normal(s, np.float32) for s in ((2, 8, 12, 4), (2, 2, 3, 6)))
+    params = jax.jit(layer.init)(jax.random.key(0), x, signal)
+    y, sown = jax.jit(lambda p: layer.apply(p, x, signal, mutable="intermediates"))(params)
+    (weights,) = sown["intermediates"]["weights"]
+    assert weights.shape == (2, 2, 3, size, size, 4 // groups, 4)
+    assert np.std(weights, (1, 2)).min() > 0
+    np.testing.assert_allclose(y, loop_over_patches(x, np.asarray(weights)), 0, 1e-5)
+
+    def gradients(platform):
+        def loss(*arguments):
+            with only_for(platform):
+                return jax.numpy.sin(layer.apply(*arguments)).sum()
+
+        return jax.tree.leaves(jax.jit(jax.grad(loss, (0, 1, 2)))(params, x, signal))
+
+    for ours, plain in zip(gradients("cpu"), gradients("gpu"), strict=True):
+        np.testing.assert_allclose(ours, plain, 1e-4, 1e-4)
+
+
+@pytest.mark.parametrize("options", [{"groups": 3}, {"head_groups": 4}])
+def test_the_layer_refuses_groups_that_do_not_divide(options):
+    with pytest.raises(HyperSegError, match="groups.* divide"):
+        PatchwiseConv(4, **options).init(
+            jax.random.key(0), np.ones((1, 8, 8, 4), "f"), np.ones((1, 2, 2, 6), "f")
+        )

@@ -18,7 +18,7 @@ import hyperseg_jax
 from hyperseg_jax.data.datasets import open_dataset
 from hyperseg_jax.data.labels import label_set
 from hyperseg_jax.data.options import DataOptions
-from hyperseg_jax.export.verification import probe_images
+from hyperseg_jax.export.plan import probe_images
 from hyperseg_jax.formats import workdir
 from hyperseg_jax.formats.orbax_model import write_model
 from tests import painted, runs, small_models

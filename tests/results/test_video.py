@@ -12,7 +12,7 @@ from PIL import Image
 
 import hyperseg_jax
 from hyperseg_jax import HyperSegError
-from hyperseg_jax.export.verification import probe_images
+from hyperseg_jax.export.plan import probe_images
 from hyperseg_jax.inference import pipeline, tiles
 from hyperseg_jax.media import video
 from hyperseg_jax.results import video_files

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hyperseg_jax.export.verification import probe_images
+from hyperseg_jax.export.plan import probe_images
 
 
 def picture(size):

@@ -14,9 +14,8 @@ from hyperseg_jax.evaluation.evaluate import compare
 from hyperseg_jax.export import export_model, native_export, quantisation
 from hyperseg_jax.export.int8_plan import Int8Plan
 from hyperseg_jax.export.native_export import native_bytes
-from hyperseg_jax.export.plan import trace_plan
+from hyperseg_jax.export.plan import probe_images, trace_plan
 from hyperseg_jax.export.quantisation import ChannelStatistics, collect_statistics
-from hyperseg_jax.export.verification import probe_images
 from hyperseg_jax.inference.loader import NativeSegmenter
 from hyperseg_jax.ops import int8
 from tests import small_models

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from hyperseg_jax.export.verification import probe_images
+from hyperseg_jax.export.plan import probe_images
 from tests.runs import ROOT
 from tests.runtime import plans
 from tests.runtime.mutants import mutants

@@ -27,16 +27,24 @@ def train(cli):
     )
 
 
-def tensorboard_steps(folder, tag):
-    from tensorboardX.proto.event_pb2 import Event
+def tensorboard(folder):
+    from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-    ((file,), steps) = (folder / workdir.TENSORBOARD).iterdir(), []
-    data = file.read_bytes()
-    while data:
-        size = int.from_bytes(data[:8], "little")
-        event, data = Event.FromString(data[12 : 12 + size]), data[16 + size :]
-        steps += [event.step for value in event.summary.value if value.tag == tag]
-    return steps
+    return EventAccumulator(str(folder / workdir.TENSORBOARD)).Reload()
+
+
+def tensorboard_steps(folder, tag):
+    return [event.step for event in tensorboard(folder).Scalars(tag)]
+
+
+def assert_rich_tensorboard(folder):
+    events = tensorboard(folder)
+    for tag in ("val_loss", "iou/balloon"):
+        assert tensorboard_steps(folder, tag) == [20, 40, 60]
+    assert [image.step for image in events.Images("samples")] == [20, 40, 60]
+    assert events.Images("samples")[-1].encoded_image_string[:2] == b"\xff\xd8"
+    (text,) = events.Tensors("config/text_summary")
+    assert json.loads(text.tensor_proto.string_val[0])["train"]["steps"] == 60
 
 
 def test_a_run_learns_and_leaves_its_records(trained_run):
@@ -47,6 +55,8 @@ def test_a_run_learns_and_leaves_its_records(trained_run):
         == list(range(4, 61, 4))
     )
     assert tensorboard_steps(trained_run, "miou") == [20, 40, 60]
+    assert_rich_tensorboard(trained_run)
+    assert float(rows[-1]["val_loss"]) == pytest.approx(float(rows[-1]["loss"]), rel=0.5)
     assert float(rows[-1]["loss"]) < 0.6 * float(rows[0]["loss"])
     assert json.loads((trained_run / "config.json").read_text())["model"]["num_classes"] == 6
     assert (
@@ -76,6 +86,7 @@ def test_a_damaged_newest_checkpoint_is_set_aside(copy, trained_run, train):
     assert (copy / "checkpoints/damaged-60-1").is_dir()
     runs.assert_same_run(copy, trained_run)
     assert tensorboard_steps(copy, "loss") == list(range(4, 61, 4))
+    assert_rich_tensorboard(copy)
 
 
 def test_if_all_are_damaged_none_is_touched(copy, train):

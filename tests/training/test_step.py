@@ -3,6 +3,7 @@ import functools
 
 import jax
 import numpy as np
+import optax
 import pytest
 
 from hyperseg_jax.config.options import TrainOptions
@@ -107,8 +108,11 @@ def test_warm_up_backbone_rate_and_decay():
         part: {"kernel": np.ones((1, 1), "f"), "bias": np.ones(1, "f")}
         for part in ("backbone", "decoder")
     }
-    zeros = jax.tree.map(np.zeros_like, params)
-    new, _ = optimiser.adam_update(options, np.int32(0), params, params, {"mu": zeros, "nu": zeros})
+    tx, zeros = optimiser.default_tx(options), jax.tree.map(np.zeros_like, params)
+    new = optax.apply_updates(params, tx.update(params, tx.init(params), params)[0])
+    with pytest.warns(DeprecationWarning):
+        released = optimiser.adam_update(options, 0, params, params, {"mu": zeros, "nu": zeros})
+    assert released[0] == new and released[1]["mu"]["decoder"]["bias"] == 0.5
     moved = {path: 1 - x.item() for path, x in flatten(new).items()}
     want = {
         "backbone/kernel": 0.0375,

@@ -12,7 +12,7 @@ from hyperseg_jax.data.readers.annotations.yolo import looks_like_labels
 from hyperseg_jax.data.readers.folder import read_folder
 from hyperseg_jax.data.readers.folder_faults import NoPairsError
 from hyperseg_jax.data.readers.mask_pairs import BlankPair
-from hyperseg_jax.data.readers.mvtec import find_mvtec, read_mvtec
+from hyperseg_jax.data.readers.mask_sets import find_mvtec, read_mvtec
 from hyperseg_jax.data.readers.nnunet import find_nnunet, read_nnunet
 from hyperseg_jax.data.readers.scenes import read_scenes
 from hyperseg_jax.data.readers.source import Source

@@ -93,7 +93,7 @@ class Backbone:
         return self.torch_layers()
 
 
-class Outline(NamedTuple):
+class BackboneOutline(NamedTuple):
     """What the layers after a backbone need to know of it."""
 
     feature_widths: tuple[int, ...]
@@ -131,7 +131,7 @@ def find(name: str) -> Backbone:
     return known[name]
 
 
-def outline(name: str) -> Outline:
+def outline(name: str) -> BackboneOutline:
     """Of the backbone of that name."""
 
     def describe() -> Any:
@@ -139,7 +139,7 @@ def outline(name: str) -> Outline:
         return backbone.feature_widths, backbone.head_width, backbone.norm
 
     widths, head_width, norm = remembered(name, "outline", describe)
-    return Outline(tuple(widths), head_width, NormSettings(*norm))
+    return BackboneOutline(tuple(widths), head_width, NormSettings(*norm))
 
 
 def cache_with(cache: Cache) -> None:

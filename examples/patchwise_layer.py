@@ -23,7 +23,7 @@ class Network(nn.Module):
 rng = np.random.default_rng(0)
 is_red = (rng.random((8, 6, 6)) < 0.5).repeat(16, 1).repeat(16, 2)
 noise = rng.normal(0, 0.2, (8, 96, 96, 3))
-images = np.float32(noise + np.where(is_red[..., None], (0.8, 0.3, 0.2), (0.2, 0.3, 0.8)))
+images = (noise + np.where(is_red[..., None], (0.8, 0.3, 0.2), (0.2, 0.3, 0.8))).astype("f4")
 target = np.where(is_red, noise[..., 0], noise[..., 2])
 
 network, tx = Network(), optax.adam(2e-2)
@@ -46,8 +46,8 @@ print(f"loss {loss:.5f}, where giving zeros has {optax.l2_loss(target).mean():.5
 _, sown = network.apply(params, images[:1], mutable="intermediates")
 (weights,) = sown["intermediates"]["dynamic"]["weights"]  # (n, rows, cols, 3, 3, in, out)
 vectors = np.reshape(weights, (36, -1))
-left, spread, _ = np.linalg.svd(vectors - vectors.mean(0, keepdims=True), full_matrices=False)
-colours = left[:, :3] * spread[:3]  # The first three principal components, as red, green and blue.
+svd = np.linalg.svd(vectors - vectors.mean(0, keepdims=True), full_matrices=False)
+colours = svd.U[:, :3] * svd.S[:3]  # Three principal components, as red, green and blue.
 
 figure, (picture, grid) = plt.subplots(1, 2, figsize=(8, 4), layout="constrained")
 picture.imshow(images[0].clip(0, 1))

@@ -78,3 +78,10 @@ def test_a_renamed_name_warns_too():
     names = {}
     exec("from hyperseg_jax.results.wanted import *", names)
     assert names["Wanted"] is names["SaveOptions"]
+
+
+@pytest.mark.parametrize("name", RELEASED)
+def test_a_star_import_gives_the_released_names(name):
+    exec(f"from {name} import *", found := {})
+    wanted = {entry.partition("(")[0].partition(".")[0] for entry in RELEASED[name].split()}
+    assert wanted <= found.keys()

@@ -78,7 +78,7 @@ def open_training_data(
         labels: A model's classes. Data in memory takes them unless it has other `class_names`.
         bands: How that model reads images.
     """
-    names = None if class_names is None else _checked_names(class_names, options)
+    names = None if class_names is None else checked_names(class_names, options.classes)
     if val_data is not None and options.train_split == options.val_split:
         raise HyperSegError(
             f"data.train_split and data.val_split are both '{options.val_split}', so val_data "
@@ -101,7 +101,8 @@ def _is_folder(data: Any) -> bool:
     return isinstance(data, str | os.PathLike)
 
 
-def _checked_names(class_names: Any, options: DataOptions) -> tuple[str, ...]:
+def checked_names(class_names: Any, configured: str = "") -> tuple[str, ...]:
+    """A user's list of names. It must not contradict the `configured` value of `data.classes`."""
     example = 'such as ["soil", "leaf"] for masks of 0 and 1'
     is_list = isinstance(class_names, Iterable)
     if not is_list or isinstance(class_names, str | bytes | Mapping | set | frozenset):
@@ -120,7 +121,7 @@ def _checked_names(class_names: Any, options: DataOptions) -> tuple[str, ...]:
             f"class_names has {counted(len(names), 'name')}. Name every class, and the "
             f"background too, {example}."
         )
-    if options.classes not in ("", ",".join(names)):
+    if configured not in ("", ",".join(names)):
         raise HyperSegError("Both class_names and data.classes name the classes. Leave one out.")
     return tuple(map(str, names))
 

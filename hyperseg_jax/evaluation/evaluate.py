@@ -33,7 +33,6 @@ from hyperseg_jax.inference.segmenter import Segmenter, Strategy
 from hyperseg_jax.media.pictures import ImageSource, read_image
 from hyperseg_jax.terminal import ProgressBar, track
 
-__all__ = ["evaluate"]
 _log = logging.getLogger(__name__)
 # Called with an image's index, its sample, its prediction and its own confusion matrix.
 Observer = Callable[[int, Sample, np.ndarray, np.ndarray], None]

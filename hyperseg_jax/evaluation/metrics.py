@@ -8,7 +8,6 @@ import numpy as np
 
 from hyperseg_jax.errors import counted, summarise
 
-__all__ = ["Scores"]
 _DRAWS = 1000
 # Neighbouring frames are alike, so the bootstrap alone would trust far too small a lead.
 LEAST_LEAD = 0.01

@@ -18,7 +18,6 @@ from hyperseg_jax.inference.pipeline import check_batch_size
 from hyperseg_jax.inference.segmenter import Segmenter, Strategy
 from hyperseg_jax.media.drawing import overlay
 
-__all__ = ["write_report"]
 _SHOWN = 5
 _LARGEST_MATRIX = 40
 _STYLE = """

@@ -7,6 +7,7 @@ import io
 import json
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -17,10 +18,9 @@ from hyperseg_jax.export.plan import Signature, probe_images, verify
 from hyperseg_jax.files import PathLike, atomic_path, user_path, write_bytes
 from hyperseg_jax.formats import release, torch_names
 from hyperseg_jax.formats.release import cached_coordinates, write_arch
-from hyperseg_jax.inference.loader import NativeSegmenter
+from hyperseg_jax.inference.loader import NativeSegmenter, load
 from hyperseg_jax.inference.network import forward
 from hyperseg_jax.inference.segmenter import Segmenter
-from hyperseg_jax.media.pictures import ImageSource
 from hyperseg_jax.models.variables import flatten, fold
 from hyperseg_jax.ops.native.library import use_kernels
 from hyperseg_jax.ops.resize import upsample_argmax
@@ -63,21 +63,23 @@ def check_request(
 
 
 def export_model(
-    model: Segmenter,
+    model: Segmenter | PathLike,
     format: str,
     output: PathLike,
     *,
     batch_size: int = 0,
     logits: bool = False,
     precision: str = "float32",
-    pictures: Sequence[ImageSource] = (),
+    pictures: Sequence[Any] = (),
 ) -> list[str]:
     """Writes `output` only if its real consumer agrees with `model`, and names those consumers.
 
     A graph (onnx, stablehlo) takes images of the model's input size, in batches of `batch_size`
     (0: any). It gives class indices, and then the logits if `logits`. A native model may have the
-    `precision` "int8", which is calibrated on `pictures`, and checked before it is rounded.
+    `precision` "int8", which is calibrated on `pictures`, and checked before it is rounded. They
+    may be pairs of an image and its mask. `model` may be what `load` takes.
     """
+    model = model if isinstance(model, Segmenter) else load(model)
     check_request(model, format, output, batch_size=batch_size, logits=logits, precision=precision)
     signature = Signature(batch_size, logits)
     with atomic_path(output) as draft:
@@ -135,7 +137,10 @@ def export_stablehlo(model: Segmenter, path: Path, signature: Signature) -> list
 
 
 def write_torch(model: Segmenter, path: Path) -> None:
-    """Writes `arch`, `state_dict`, and our card, which the release does not read."""
+    """Writes `arch`, `state_dict`, and our card, which the release does not read.
+
+    A checkpoint of the release comes out with the same tensors, but `num_batches_tracked` is 0.
+    """
     import torch
 
     try:

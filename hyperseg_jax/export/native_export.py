@@ -16,6 +16,7 @@ import numpy as np
 
 from hyperseg_jax import __version__
 from hyperseg_jax.card import ModelCard
+from hyperseg_jax.data.sample import Sample
 from hyperseg_jax.errors import HyperSegError, counted
 from hyperseg_jax.export.int8_plan import Int8Plan
 from hyperseg_jax.export.plan import Signature, trace_plan, verify
@@ -127,14 +128,15 @@ def spread_over(count: int, most: int = CALIBRATION_PICTURES) -> list[int]:
     return np.linspace(0, count - 1, min(count, most)).round().astype(int).tolist()
 
 
-def export_int8(model: Segmenter, path: Path, pictures: Sequence[ImageSource]) -> list[str]:
+def export_int8(model: Segmenter, path: Path, pictures: Sequence[Any]) -> list[str]:
     """Writes an int8 file, and returns the name of what has checked it."""
     if not len(pictures):
         raise HyperSegError("int8 needs pictures to calibrate on. Give some with --data=DIR.")
     _log.info("Checking the model in float32.")
     card, steps = model.card, trace_plan(model)
     original = checked(model, NativeNetwork(native_bytes(card, steps)))
-    inputs = _network_inputs([pictures[i] for i in spread_over(len(pictures))], card)
+    items = (pictures[i] for i in spread_over(len(pictures)))
+    inputs = _network_inputs([x[0] if _is_pair(x) else x for x in items], card)
     _log.info("Measuring the range of each channel.")
     with ProgressBar("Measuring", len(inputs) * len(steps)) as progress:
         seen = collect_statistics(steps, inputs[:, None], progress.advance)
@@ -147,6 +149,10 @@ def export_int8(model: Segmenter, path: Path, pictures: Sequence[ImageSource]) -
     path.write_bytes(native_bytes(card, plan.steps(in_int8), "int8"))
     NativeNetwork(path)
     return ["the runtime"]
+
+
+def _is_pair(item: Any) -> bool:
+    return isinstance(item, Sample) or type(item) in (tuple, list)
 
 
 def _network_inputs(pictures: Sequence[ImageSource], card: ModelCard) -> np.ndarray:

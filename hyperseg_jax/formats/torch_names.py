@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 
 from hyperseg_jax.errors import HyperSegError
-from hyperseg_jax.models.backbones import TorchLayer, remembered
+from hyperseg_jax.models.backbones import TorchLayer
 from hyperseg_jax.models.spec import ModelSpec
 from hyperseg_jax.models.variables import check_tensors, unflatten, variable_shapes
 
@@ -23,7 +23,7 @@ def torch_names(spec: ModelSpec, family: Family) -> dict[str, str]:
         pairs.update([*_skips(), *_context(spec), *_decoder(spec, family)])
         return {path: pairs[path] for path in variable_shapes(spec)}
 
-    return dict(remembered(spec.backbone, f"{family}'s names of {spec}", name))
+    return dict(spec.remembered(f"{family}'s names of {spec}", name))
 
 
 def mapper_key(family: Family, index: int, pointwise: bool) -> str:

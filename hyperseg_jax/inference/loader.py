@@ -42,6 +42,8 @@ def load(
         scale: Run at this multiple of each image's size, or with "auto" at the size of the
             training pictures. By default, as the model says.
     """
+    if not isinstance(model, str | os.PathLike):
+        raise HyperSegError(f"model is a {type(model).__name__}. Give a model's path or name.")
     opened = _open(model, checkpoint, precision)
     opened.origin = os.fspath(model)
     return opened if scale is None else opened.with_preprocessing(fit="native", scale=scale)
@@ -52,7 +54,7 @@ def _open(model: PathLike, checkpoint: str | int, precision: Precision) -> Segme
         opened = Segmenter(*read_any(model, checkpoint), precision)
         opened.step, why = step_of(path, checkpoint)
         if why:
-            _log.info("%s: using %s", model, why)
+            _log.info("%s: using %s", os.fspath(model), why)
         return opened
     if checkpoint != "best":
         raise HyperSegError(f"{model} is not a work directory, so leave out --checkpoint.")

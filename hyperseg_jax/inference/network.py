@@ -13,7 +13,6 @@ from jaxtyping import Array
 
 from hyperseg_jax.card import ModelCard, Preprocessing
 from hyperseg_jax.errors import HyperSegError, suggest
-from hyperseg_jax.models import backbones
 from hyperseg_jax.models.spec import ModelSpec
 from hyperseg_jax.models.variables import Variables, fold
 from hyperseg_jax.ops.dispatch import only_for
@@ -82,9 +81,8 @@ class Network:
         arguments = self._weights(device), jax.device_put(batch, device)
         choice = BFLOAT16_BUILD if self._on_bfloat16_kernels else library.active_build()
         with library.use_kernels(choice or "off"):
-            spec = self._card.spec
-            own = None if backbones.is_ours(spec.backbone) else spec.encoder
-            return step(spec, own, self._card.preprocessing, output, self._products, *arguments)
+            spec, how = self._card.spec, self._card.preprocessing
+            return step(spec, spec.registered, how, output, self._products, *arguments)
 
 
 def has_bfloat16() -> bool:

@@ -33,7 +33,6 @@ from hyperseg_jax.media.pictures import ImageSource, as_rgb, check_order
 from hyperseg_jax.models.spec import ModelSpec
 from hyperseg_jax.models.variables import Variables
 
-__all__ = ["Segmenter", "Strategy"]
 _REMARKING = threading.Lock()
 
 

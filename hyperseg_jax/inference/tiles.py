@@ -21,7 +21,7 @@ TILE = (256, 512)
 ACCELERATOR_TILE = (1024, 1024)  # For labels: there a call costs more than the pixels do.
 Region = tuple[slice, slice]
 Tiles = Iterable[tuple[Region, np.ndarray]]
-OVERLAP = 0.25
+OVERLAP = 0.25  # The share of a window's side that its neighbour covers too.
 
 
 class ScoreMap(NamedTuple):

@@ -127,7 +127,9 @@ class ConvNorm(Norm):
                 padding=self.padding,
                 activation=self.activation,
             )
-        return self.finish(conv(x, self.kernel, self.stride, self.padding))
+        return self.finish(
+            conv(x.astype(self.kernel.dtype), self.kernel, self.stride, self.padding)
+        )
 
 
 class BiasedConv(nn.Module):
@@ -188,6 +190,7 @@ class MBConv(nn.Module):
                 stem_padding=stem.padding if stem else None,
             )
         finish = {name: layer.finish for name, layer in layers.items()}
+        x = x.astype(kernels["project"].dtype)  # A user's layer before it may have widened it.
         y = mbconv(x, kernels, finish, stride=spec.stride, padding=spec.padding)
         if not spec.residual:
             return y

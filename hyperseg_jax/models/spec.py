@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -180,12 +180,31 @@ class ModelSpec:
     @property
     def encoder(self) -> backbones.Backbone:
         """The backbone. For one of ours, this imports Flax."""
-        return backbones.find(self.backbone)
+        return self.registered or backbones.find(self.backbone)
+
+    @property
+    def registered(self) -> backbones.Backbone | None:
+        """The backbone if it is a user's. The spec keeps it, though its name is registered anew."""
+        if "_registered" not in vars(self) and not backbones.is_ours(self.backbone):
+            vars(self).update(_registered=backbones.find(self.backbone), _remembered={})
+        return vars(self).get("_registered")
 
     @property
     def outline(self) -> backbones.BackboneOutline:
         """The backbone's widths."""
-        return backbones.outline(self.backbone)
+
+        def describe() -> Any:
+            return self.encoder.feature_widths, self.encoder.head_width, self.encoder.norm
+
+        widths, head_width, norm = self.remembered(f"outline of {self.backbone}", describe)
+        return backbones.BackboneOutline(tuple(widths), head_width, NormSettings(*norm))
+
+    def remembered(self, key: str, compute: Callable[[], Any]) -> Any:
+        """As `backbones.remembered`. A user's code may change, so only this spec remembers it."""
+        if not self.registered:
+            return backbones.remembered(key, compute)
+        memory = vars(self)["_remembered"]
+        return memory[key] if key in memory else memory.setdefault(key, compute())
 
     @property
     def stride(self) -> int:
@@ -236,7 +255,7 @@ class ModelSpec:
     def norm_at(self, path: str) -> NormSettings | None:
         """The settings of one batch norm, such as "backbone/stem", if they are known."""
         part, _, rest = path.partition("/")
-        if part == "backbone" and not backbones.is_ours(self.backbone):
+        if part == "backbone" and self.registered:
             return self.encoder.norm_at(rest)
         return self.norm_kind(part)
 

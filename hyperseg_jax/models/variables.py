@@ -9,7 +9,6 @@ import jax
 import numpy as np
 
 from hyperseg_jax.errors import HyperSegError, summarise
-from hyperseg_jax.models import backbones
 from hyperseg_jax.models.spec import ModelSpec
 from hyperseg_jax.ops.dispatch import only_for
 
@@ -39,14 +38,18 @@ def variable_shapes(spec: ModelSpec) -> Shapes:
     """The shape of every variable, by its flattened name, as Flax tells it."""
 
     def trace() -> Shapes:
+        from flax.core import meta
+
         from hyperseg_jax.models.hyperseg import HyperSeg
 
-        images = jax.ShapeDtypeStruct((1, spec.stride, spec.stride, 3), np.float32)
+        images = jax.ShapeDtypeStruct(
+            (1, spec.stride, spec.stride, 3), jax.numpy.result_type(float)
+        )
         with only_for("any"):
             made = jax.eval_shape(lambda x: HyperSeg(spec).init(jax.random.key(0), x), images)
-        return {path: leaf.shape for path, leaf in flatten(made).items()}
+        return {path: leaf.shape for path, leaf in flatten(meta.unbox(made)).items()}
 
-    shapes = backbones.remembered(spec.backbone, f"shapes of {spec}", trace)
+    shapes = spec.remembered(f"shapes of {spec}", trace)
     return {path: tuple(shape) for path, shape in shapes.items()}
 
 
@@ -114,7 +117,7 @@ def fold(spec: ModelSpec, variables: Variables) -> dict[str, Any]:
     params, stats = variables["params"], variables["batch_stats"]
     flat = flatten({"params": {k: tree for k, tree in params.items() if k != "decoder"}})
     running = flatten({k: tree for k, tree in stats.items() if k != "decoder"})
-    unfolded = () if backbones.is_ours(spec.backbone) else spec.encoder.unfolded_layers()
+    unfolded = spec.registered.unfolded_layers() if spec.registered else ()
     for name, value in running.items():
         layer, _, kind = name.rpartition("/")
         if layer.removeprefix("backbone/") in unfolded:

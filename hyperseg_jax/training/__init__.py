@@ -40,6 +40,10 @@ class Run:
     config: dict[str, Any] = dataclasses.field(repr=False)
     model: "Segmenter" = dataclasses.field(repr=False)
 
+    def __fspath__(self) -> str:
+        """A run can stand wherever its work directory can, as in `load`."""
+        return os.fspath(self.workdir)
+
 
 def train(
     config: "ConfigSource | None" = None,
@@ -80,10 +84,17 @@ def train(
         raise HyperSegError('train needs a config, such as "custom", or the workdir of a run.')
     if on_log is not None and not callable(on_log):
         raise HyperSegError(f"on_log is {on_log!r}, but must be a function of one row.")
+    if not isinstance(workdir, str | os.PathLike | None):
+        raise HyperSegError(
+            f"workdir is a {type(workdir).__name__}, but must be a folder. Pass data as data=."
+        )
+    if not isinstance(overrides, Mapping | None):
+        raise HyperSegError('overrides must be a dictionary, such as {"train.steps": 300}.')
     with terminal.showing_messages(), process.keeping_freed_memory():
         process.start_jax()
         from hyperseg_jax.config import loader
         from hyperseg_jax.config.defaults import base_config
+        from hyperseg_jax.data.memory import checked_names
         from hyperseg_jax.inference.loader import load
         from hyperseg_jax.training.loop import run_training
         from hyperseg_jax.training.resume import PythonArguments, RunRequest
@@ -91,6 +102,9 @@ def train(
         keys = dict(overrides or {})
         if isinstance(data, str | os.PathLike):
             keys["data.path"], data = os.fspath(data), None
+            if class_names is not None and "data.classes" not in keys:  # For a resume without them.
+                class_names = checked_names(class_names)
+                keys["data.classes"] = ",".join(class_names)
         elif data is not None:
             keys["data.path"] = ""
         init = init.model if isinstance(init, Run) else init
@@ -105,6 +119,8 @@ def train(
         folder = user_path(loader.default_workdir(source) if workdir is None else workdir)
         progress = run_training(request, loader.load_config(source, keys), folder)
         history = [dict(row) for row in progress.history if "loss" in row]
-        model = load(folder, checkpoint="best" if "miou" in history[-1] else "last")
+        model = load(
+            folder := folder.absolute(), checkpoint="best" if "miou" in history[-1] else "last"
+        )
     finished = progress.step == progress.config["train.steps"]
     return Run(folder, progress.step, finished, history, dict(progress.config), model)

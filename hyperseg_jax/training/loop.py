@@ -218,7 +218,13 @@ class _Loop:
             self._reestimate()
         state = devices.to_host(self.state)
         if self._evaluates(self.progress.step):
-            self._evaluate(state)
+            self.progress.unevaluated = True
+            try:
+                self._evaluate(state)
+            except Exception:
+                if jax.process_count() == 1:  # Others would not come to the save.
+                    self.saver.save(state, self.progress)
+                raise
         self.saver.save(state, self.progress)
         self.clock = time.monotonic()
 

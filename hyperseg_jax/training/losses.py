@@ -1,6 +1,7 @@
 """Segmentation losses. A label outside `range(classes)` is ignored."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
@@ -74,7 +75,7 @@ class Loss:
         return jnp.where((labels >= 0) & (labels < classes), table.take(labels, mode="clip"), 0)
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)  # No run reuses what another has traced.
 class OwnLoss:
     """A user's function of logits and int32 labels, in which ignored pixels are -1, as a `Loss`.
 
@@ -106,6 +107,7 @@ def trace_loss(function: Any, shape: tuple[int, ...]) -> Any:
     logits = jax.ShapeDtypeStruct(shape, np.float32)
     labels = jax.ShapeDtypeStruct(shape[:3], np.int32)
     rule = f"It gets float32 logits of shape {shape} and int32 labels of shape {shape[:3]}"
+    rule += ", as validation takes one picture at a time" * (shape[0] == 1)
     if not callable(function):
         raise HyperSegError(
             f"loss is {function!r}, but must be a function of logits and labels. To choose one of "
@@ -113,10 +115,11 @@ def trace_loss(function: Any, shape: tuple[int, ...]) -> Any:
         )
     try:
         with only_for("any"):
-            program, result = jax.make_jaxpr(function, return_shape=True)(logits, labels)
+            fresh = functools.partial(function)  # JAX would remember an earlier trace.
+            program, result = jax.make_jaxpr(fresh, return_shape=True)(logits, labels)
             dtype, sides = getattr(result, "dtype", bool), getattr(result, "shape", None)
             if is_scalar := sides == () and jnp.issubdtype(dtype, jnp.floating):
-                jax.eval_shape(jax.grad(function), logits, labels)
+                jax.eval_shape(jax.grad(fresh), logits, labels)
     except Exception as error:
         raise HyperSegError(
             f"loss fails{users_line(error)}: {' '.join(str(error).split())[:300]} {rule}, and must "

@@ -16,7 +16,7 @@ from ml_collections import ConfigDict
 
 from hyperseg_jax.card import ModelCard, Preprocessing
 from hyperseg_jax.config.auto import OPEN, choose, vanishing_classes, with_chosen, without_data
-from hyperseg_jax.config.loader import dotted
+from hyperseg_jax.config.loader import dotted, preset_names
 from hyperseg_jax.config.options import Recipe, TrainOptions
 from hyperseg_jax.data.checking.report import Report
 from hyperseg_jax.data.labels import LabelSet
@@ -28,6 +28,7 @@ from hyperseg_jax.data.sample import Sample
 from hyperseg_jax.errors import HyperSegError, summarise
 from hyperseg_jax.formats.pretrained import normalisation
 from hyperseg_jax.formats.sources import read_any
+from hyperseg_jax.models import backbones
 from hyperseg_jax.models.variables import (
     Variables,
     flatten,
@@ -88,6 +89,8 @@ def make_plan(
         values |= _inherit(source[0], len(dataset.labels.names))
         _log.info("The architecture is that of %s, not the config's.", values["train.init"])
     chosen = _chosen(values, report)
+    if not restored and _has_given_weights(values | chosen, request):
+        values["train.pretrained"] = "imagenet"
     values |= chosen if restored else _with_followers(config, chosen)
     recipe = Recipe.from_dict(nested(values))
     for text in paper_check.model_remarks(recipe):
@@ -129,6 +132,18 @@ def _source_model(name: str, model: Any) -> tuple[ModelCard, Variables] | None:
     return model.card, model.variables
 
 
+def _has_given_weights(values: dict[str, Any], request: resume.RunRequest) -> bool:
+    """Whether a preset that trains from scratch meets a backbone that brings weights along."""
+    if values["train.pretrained"] != "none" or backbones.is_ours(name := values["model.backbone"]):
+        return False
+    if not backbones.find(name).given_variables():
+        return False
+    if request.origin in preset_names() and "train.pretrained" not in request.explicit:
+        return True
+    _log.warning('train.pretrained is "none", so the weights given for %s are not used.', name)
+    return False
+
+
 def _refuse_unused_keys(request: resume.RunRequest) -> None:
     for argument, names in (("loss", losses.KEYS), ("tx", optimiser.KEYS)):
         keys = sorted(request.explicit & {f"train.{name}" for name in names})
@@ -144,7 +159,8 @@ def _resumed_values(
 ) -> dict[str, Any]:
     values = dotted(config.to_dict())
     chosen = {k: v for k, v in progress.config.items() if k in OPEN and values[k] == OPEN[k]}
-    return resume.resumed_config(values | _with_followers(config, chosen), progress, request)
+    values |= {k: x for k, x in _with_followers(config, chosen).items() if k not in chosen}
+    return resume.resumed_config(values, progress, request)
 
 
 def _with_followers(config: ConfigDict, chosen: dict[str, Any]) -> dict[str, Any]:
@@ -187,6 +203,7 @@ def _traced(given: resume.PythonArguments, recipe: Recipe) -> tuple[dict[str, st
         shape = piece, *recipe.augment.crop, recipe.model.num_classes
         name = getattr(given.loss, "__name__", type(given.loss).__name__)
         recorded["loss"] = f"{name}#{resume.fingerprint(losses.trace_loss(given.loss, shape))}"
+        losses.trace_loss(given.loss, (1, *shape[1:]))
     if given.tx is not None:
         shapes = variable_shapes(recipe.model).items()
         variables = unflatten({path: jax.ShapeDtypeStruct(x, np.float32) for path, x in shapes})

@@ -133,7 +133,7 @@ def check_python_arguments(progress: Progress, given: PythonArguments, folder: P
 
 
 def fingerprint(program: Any) -> str:
-    """A digest of a jaxpr's operations and constants, which no name or address enters."""
+    """A digest of a jaxpr's operations, wiring and constants, which no name or address enters."""
     digest = hashlib.sha256()
 
     def add(part: Any) -> None:
@@ -142,10 +142,14 @@ def fingerprint(program: Any) -> str:
                 add(item)
         elif hasattr(part, "eqns"):
             add(getattr(part, "consts", ()))
-            for step in part.eqns:
+            jaxpr = getattr(part, "jaxpr", part)
+            made = [*jaxpr.constvars, *jaxpr.invars, *(x for s in jaxpr.eqns for x in s.outvars)]
+            numbers = {id(variable): number for number, variable in enumerate(made)}
+            for step in jaxpr.eqns:
                 digest.update(step.primitive.name.encode())
-                add([getattr(operand, "val", None) for operand in step.invars])
+                add([getattr(x, "val", numbers.get(id(x))) for x in step.invars])
                 add([step.params[key] for key in sorted(step.params)])
+            add([getattr(x, "val", numbers.get(id(x))) for x in jaxpr.outvars])
         elif np.isscalar(part) or hasattr(part, "__array__"):
             with contextlib.suppress(TypeError):  # A random key is no NumPy array.
                 digest.update(b"" if isinstance(part, str) else np.asarray(part).tobytes())

@@ -99,7 +99,7 @@ class TrainStep:
             x,
             train=True,
             dropout=dropout,
-            rngs={"dropout": key},
+            rngs={"dropout": key, "params": key},  # Flax serves any other stream from "params".
             mutable="batch_stats",
         )
         return logits.astype(stored), updated["batch_stats"]

@@ -30,9 +30,9 @@ def stand_still(*_):
 
 os.replace = os.rename = stand_still
 if sys.argv[1] == "predict":
-    from hyperseg_jax.inference import loading
+    from hyperseg_jax.inference import loader
     from tests.painted import Painted
-    loading.load = lambda *_, **__: Painted()
+    loader.load = lambda *_, **__: Painted()
 if sys.argv[1] == "write":
     from hyperseg_jax.files import write_text
     write_text(sys.argv[2], "theirs")

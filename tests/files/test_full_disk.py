@@ -249,12 +249,12 @@ def test_caches_cost_only_time(tmp_path, monkeypatch):
 
 ON_A_SMALL_DISK = """
 import os, pathlib, shutil, sys
-from hyperseg_jax.inference import loading
+from hyperseg_jax.inference import loader
 from hyperseg_jax.main import main
 from tests import painted
 from tests.files.short_writes import contents
 
-loading.load = lambda *_, **__: painted.Painted()
+loader.load = lambda *_, **__: painted.Painted()
 disk, words = pathlib.Path(sys.argv[1]), sys.argv[2:]
 assert main([*words, f"--output={disk}/out"]) == 0
 whole, statuses = contents(disk / "out"), set()

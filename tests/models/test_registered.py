@@ -130,6 +130,31 @@ def test_its_own_initialisers_or_given_weights():
         read_backbone(spec_of(Plain, weights={"params": given["params"]}), "imagenet")
 
 
+class Unusual(nn.Module):
+    axis_name: str = "batch"
+
+    @nn.compact
+    def __call__(self, x, mask=None, *, train=False):
+        boxed = nn.with_partitioning(nn.initializers.lecun_normal(), (None,) * 4)
+        x = nn.Conv(4, (3, 3), 2, kernel_init=boxed)(x)
+        norm = nn.BatchNorm(not train, axis_name=self.axis_name, name="twice")
+        x = nn.Dropout(0.1, deterministic=not train, rng_collection="path")(norm(x) + norm(0.1 * x))
+        return [x, *(x := hs.ConvBN(8, 3, 2)(x.astype("f")) for _ in range(4))]
+
+
+@pytest.mark.slow
+def test_a_module_in_another_style_trains():
+    model, options = model_of(Unusual), TrainOptions(precision="bfloat16")
+    batch = {"images": IMAGES, "labels": np.zeros((2, 64, 64), np.int16)}
+    step = jax.jit(TrainStep(model.card, options, Loss(), platform="cpu"))
+    state, _ = step(initial_state(model.variables, options), batch | {"step": 0, "stop": False})
+    old, new = (
+        x["batch_stats"]["backbone"]["body"]["twice"]["var"]
+        for x in (model.variables, state["variables"])
+    )
+    assert (new != old).all() and (new > 0.9 * old).all()
+
+
 def test_plain_convolutions_are_counted():
     inputs, sides = (3, *WIDTHS), (32, 16, 8, 4, 2)
     body = sum(9 * a * b * side**2 for a, b, side in zip(inputs, WIDTHS, sides, strict=False))
@@ -142,6 +167,10 @@ def test_plain_convolutions_are_counted():
         (Plain((2, 2, 2, 2, 1)), "at strides 2, 4, 8, 16, 16. It must return a list of five"),
         (Plain((2, 2, 2, 2)), "at strides 2, 4, 8, 16. It must"),
         (Plain(activation=lambda x: x.nothing), r"fails .*line \d+: .*x.nothing"),
+        (Plain(activation=lambda x: nn.WeightNorm(nn.Dense(8))(x)), "without '/'"),
+        (Plain(activation=lambda x: nn.BatchNorm(False)(x)), "change statistics only if"),
+        (Plain(activation=lambda x: nn.Dense(8)(x.swapaxes(2, 3)).swapaxes(2, 3)), "of any size"),
+        (nn.Dense(3), r"must take \(images, train\)"),
         (nn.Conv, "cannot make a flax.linen.Module.*features"),
         (dict, "it gives a dict"),
     ],
@@ -170,7 +199,9 @@ def test_a_stored_model_has_a_name_and_no_code(tmp_path):
     x = model.card.preprocessing.normalise(IMAGES)
     before = np.asarray(hs.load(tmp_path / "model").logits(x))
     np.testing.assert_array_equal(before, model.logits(x))
+    earlier = hs.load(tmp_path / "model")
     spec_of(Plain(activation=nn.tanh))  # An edit that changes no shape. The trace cache is on.
+    np.testing.assert_array_equal(earlier.logits(x), before)
     assert np.abs(hs.load(tmp_path / "model").logits(x) - before).max() > 1e-3
     spec_of(OfOurLayers)
     with pytest.raises(hs.HyperSegError, match="(?s)as it is registered now.*missing"):

@@ -17,11 +17,14 @@ import hyperseg_jax as hs
 from hyperseg_jax.config.loader import load_config
 from hyperseg_jax.config.options import TrainOptions
 from hyperseg_jax.formats import orbax_model, workdir
-from hyperseg_jax.training import checkpoints, devices, optimiser, resume
+from hyperseg_jax.models.backbones import all_backbones
+from hyperseg_jax.training import checkpoints, devices, loop, optimiser, resume
 from hyperseg_jax.training.losses import Loss, OwnLoss, trace_loss
 from hyperseg_jax.training.plan import make_plan
 from hyperseg_jax.training.resume import PythonArguments, RunRequest
 from tests import runs, small_models
+from tests.data.helpers import label, make_folder
+from tests.models.test_registered import OfOurLayers
 
 SHORT = runs.SMALL | {"train.steps": 8, "train.log_every": 2, "train.eval_every": 0}
 MASKS = [np.roll(np.arange(64 * 64).reshape(64, 64) < 1500, 9 * i, 0).astype(int) for i in range(6)]
@@ -125,6 +128,8 @@ print(run.history[0]["loss"])
         ({"loss": lambda x, y: x.sum(-1)}, r"loss returns float32 of shape \(2, 64, 64\).*scalar"),
         ({"loss": lambda x, y: (x.sum(), 1)}, "loss returns a tuple"),
         ({"loss": lambda x, y: x[y >= 0].sum()}, r"loss fails \(test_library.py.*jnp.where"),
+        ({"loss": lambda x, y: x.reshape(2, 4096, 2).sum()}, "one picture at a time"),
+        ({"overrides": ["train.steps=3"]}, "must be a dictionary"),
         ({"loss": "dice"}, "train.loss"),
         ({"tx": optax.adamw}, r"Call it, as in adamw\(1e-3\)"),
         ({"tx": optax.masked(optax.sgd(1), {"encoder": True})}, "keys backbone, context"),
@@ -142,6 +147,33 @@ def test_a_mistake_is_named_before_compiling_and_leaves_nothing(
     with pytest.raises(hs.HyperSegError, match=words):
         own_run(tmp_path / "run", **changes)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.slow
+def test_a_failed_validation_loses_no_step_and_a_folders_names_are_stored(tmp_path, monkeypatch):
+    data, folder = make_folder(tmp_path / "data", [label()] * 6), tmp_path / "run"
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr(loop, "validate", lambda *_, **__: 1 / 0)
+        hs.train("demo", folder, data=data, class_names=["a", "b", "c"], overrides=SHORT)
+    assert workdir.saved_steps(folder) == [8]
+    run = hs.train(workdir=folder)
+    assert "iou/c" in run.history[-1] and hs.load(run).class_names == ("a", "b", "c")
+    assert hs.export_model(run, "native", tmp_path / "a.hsg", precision="int8", pictures=PAIRS)
+
+
+def test_a_preset_that_trains_from_scratch_takes_given_weights(caplog):
+    module, images = OfOurLayers(), np.zeros((1, 64, 64, 3), "f")
+    shapes = jax.eval_shape(lambda: module.init(jax.random.key(0), images, False))
+    hs.register_backbone("mine", module, weights=jax.tree.map(lambda x: np.ones(x.shape), shapes))
+    config = load_config("demo", runs.SMALL | {"model.backbone": "mine"})
+    try:
+        for explicit in (set(), {"train.pretrained"}):
+            request = RunRequest("demo", frozenset(explicit), python=PythonArguments(**DATA))
+            body = make_plan(config, None, request)[1]["variables"]["params"]["backbone"]["body"]
+            assert (body["ConvBN_0"]["kernel"] == 1).all() != bool(explicit)
+            assert ("are not used" in caplog.text) == bool(explicit)
+    finally:
+        del all_backbones()["mine"]
 
 
 def test_a_default_run_takes_no_other_optimiser(trained_run, tmp_path, no_compiling):
@@ -188,6 +220,9 @@ def test_a_fingerprint_follows_the_arithmetic_alone():
 
     others = lambda *x: entropy(*x, 2), lambda *x: entropy(*x, 3), lambda *x: entropy(*x, 2.5)
     assert len({*map(of, (entropy, *others, weighted(1, 2, 3), weighted(1, 2, 4)))}) == 6
+    assert of(lambda x, y: (s := x.sum(), m := x.max(), s - m)[2]) != of(
+        lambda x, y: (s := x.sum(), m := x.max(), m - s)[2]
+    )
     assert of(entropy) == of(lambda x, y: entropy(x, y))
 
 

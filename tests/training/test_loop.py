@@ -108,7 +108,7 @@ def test_a_busy_or_foreign_work_directory_is_refused(copy, tmp_path, train):
 @pytest.mark.slow
 def test_a_stop_during_evaluation_postpones_it(tmp_path, trained_run, train, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(loop, "validate", lambda *args: None)
+        patch.setattr(loop, "validate", lambda *_, **__: None)
         assert train(tmp_path)[0] == 143 and workdir.saved_steps(tmp_path) == [10, 20]
     assert train(tmp_path)[0] == 0
     runs.assert_same_run(tmp_path, trained_run)
@@ -153,10 +153,10 @@ def test_custom_fine_tunes_for_other_classes_and_survives_a_lost_file(
         "--config.train.reestimate=3",
         "--config.train.cache_gb=0",
     )
-    save, content = loop.checkpoints.Saver.save, lost.read_bytes()
+    save, content = loop.checkpoints.Checkpointer.save, lost.read_bytes()
     with monkeypatch.context() as patch:
         patch.setattr(
-            loop.checkpoints.Saver, "save", lambda *args: (save(*args), lost.write_text("x"))
+            loop.checkpoints.Checkpointer, "save", lambda *args: (save(*args), lost.write_text("x"))
         )
         status, text = cli(*words)
     assert status == 1 and "3.png" in text.splitlines()[-1] and workdir.saved_steps(folder) == [10]

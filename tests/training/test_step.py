@@ -84,7 +84,7 @@ def test_accumulation_weighs_each_piece_by_its_labelled_pixels():
 def test_bfloat16_computes_roughly_and_stores_float32():
     loss, _, state = one_step(precision="bfloat16")
     assert 0 < abs(loss - one_step()[0]) < 0.02
-    assert {leaf.dtype.name for leaf in jax.tree.leaves(state)} == {"float32"}
+    assert {leaf.dtype.name for leaf in jax.tree.leaves(state) if leaf.ndim} == {"float32"}
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(state))
 
 

@@ -14,6 +14,8 @@ from typing import Any, NamedTuple
 from hyperseg_jax.errors import HyperSegError, suggest
 from hyperseg_jax.ops.activations import PYTORCH_NORM, NormSettings
 
+__all__ = ["BACKBONES"]
+
 STRIDES = (2, 4, 8, 16, 32)
 _BACKBONES: dict[str, "Backbone"] = {}
 # Given an identity and a function, gives the function's bytes, perhaps from an earlier process.
@@ -131,29 +133,14 @@ def find(name: str) -> Backbone:
     return known[name]
 
 
-def outline(name: str) -> BackboneOutline:
-    """Of the backbone of that name."""
-
-    def describe() -> Any:
-        backbone = find(name)
-        return backbone.feature_widths, backbone.head_width, backbone.norm
-
-    widths, head_width, norm = remembered(name, "outline", describe)
-    return BackboneOutline(tuple(widths), head_width, NormSettings(*norm))
-
-
 def cache_with(cache: Cache) -> None:
     """Lets `remembered` outlast the process. The models themselves touch no file."""
     global _cache
     _cache = cache
 
 
-def remembered(name: str, what: str, compute: Callable[[], Any]) -> Any:
-    """`compute()`, which is plain JSON data, and follows from `what` and the backbone `name`."""
-    key = f"{name}: {what}"
-    if not is_ours(name):  # A user's code may have changed since an earlier process.
-        memory = vars(_BACKBONES[name]).setdefault("_remembered", {})
-        return memory[key] if key in memory else memory.setdefault(key, compute())
+def remembered(key: str, compute: Callable[[], Any]) -> Any:
+    """`compute()`, which is plain JSON data, and follows from `key` and this package's code."""
 
     def encode() -> bytes:
         return json.dumps(compute()).encode()

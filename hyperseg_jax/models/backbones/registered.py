@@ -1,8 +1,10 @@
 """A user's own Flax module as a backbone. Its variables are those under "backbone/body"."""
 
+import collections
 import contextlib
 import dataclasses
 import functools
+import inspect
 import os
 import re
 import sys
@@ -11,6 +13,7 @@ from typing import Any
 
 import flax.linen as nn
 import jax
+import jax.numpy as jnp
 import numpy as np
 from flax.traverse_util import flatten_dict
 from jaxtyping import Array, Float
@@ -46,7 +49,7 @@ def register_backbone(
             images, and returns five NHWC feature maps, at strides 2, 4, 8, 16 and 32. If it has
             the fields `axis_name` or `dtype`, they are set.
         weights: The module's "params" and "batch_stats" to start from, or a function that gives
-            them. Without them, or with `train.pretrained="none"`, its own initialisers are used.
+            them. Without them, or if you set `train.pretrained="none"`, its initialisers are used.
         mean: What it expects to be subtracted from RGB values of 0 to 1. By default ImageNet's.
         std: What they are then divided by, likewise.
         head_width: The channels of the signal, which a 1×1 `ConvBN` makes of the last feature map.
@@ -63,7 +66,7 @@ def register_backbone(
     caller = sys._getframe(1).f_globals
     known[name] = _Registered(
         name,
-        _instance(module),
+        _with_fields(_instance(module), None, np.float32, parent=None),
         weights,
         head_width,
         ImageNetWeights(normalisation=normalisation),
@@ -82,7 +85,28 @@ def _instance(module: Any) -> nn.Module:
             f"register_backbone cannot make a flax.linen.Module of {module!r}: {cause}. Pass an "
             "instance with its fields set, or a class whose fields have defaults."
         )
+    names = list(inspect.signature(made.__call__).parameters)
+    if not _flag_name(made) and (len(names) < 2 or re.search("determ|running|eval|test", names[1])):
+        raise HyperSegError(
+            f"register_backbone: the module's __call__ takes ({', '.join(names)}), but must take "
+            "(images, train), where train is True in training."
+        )
     return made
+
+
+def _flag_name(body: nn.Module) -> str | None:
+    names = inspect.signature(body.__call__).parameters
+    return next((name for name in ("train", "training", "is_training") if name in names), None)
+
+
+def _run(body: nn.Module, x: Array, train: bool) -> Any:
+    return body(x, **{name: train}) if (name := _flag_name(body)) else body(x, train)
+
+
+def _with_fields(body: nn.Module, axis_name: str | None, dtype: Any, **place: Any) -> nn.Module:
+    values = {"axis_name": axis_name, "dtype": dtype}
+    names = values.keys() & {field.name for field in dataclasses.fields(body)}
+    return body.copy(**place, **{name: values[name] for name in names})
 
 
 def _normalisation(**given: Sequence[float] | None) -> dict[str, tuple[float, ...]]:
@@ -156,47 +180,67 @@ class _Registered(Backbone):
 
     def _initialise(self, key: Array, images: Any) -> Any:
         with only_for("any"):
-            return self.body.init({"params": key, "dropout": key}, images, False)
+            return nn.meta.unbox(self.body.init(key, images, False, method=_run))
 
     @functools.cached_property
     def _survey(self) -> tuple[tuple[int, ...], dict[str, NormSettings], set[str]]:
         """Checks the module, and finds its widths, its batch norms and those that do not fold."""
-        norms = {}
+        norms: dict[str, NormSettings] = {}
+        calls: collections.Counter[str] = collections.Counter()
 
         def note(method: Callable[..., Any], args: Any, kwargs: Any, context: Any) -> Any:
             layer, path = context.module, "/".join(("body", *context.module.path))
-            if isinstance(layer, Norm):
+            if isinstance(layer, Norm) and context.method_name == "finish":
                 norms[path] = layer.kind
-            elif isinstance(layer, nn.BatchNorm):
+                calls[path] += 1
+            elif isinstance(layer, nn.BatchNorm) and context.method_name == "__call__":
                 norms[path] = NormSettings(layer.epsilon, layer.momentum)
+                calls[path] += 1
             return method(*args, **kwargs)
 
         def run(images: Array) -> Any:
-            key = jax.random.key(0)
-            with in_mode(Mode(folded=True)), nn.intercept_methods(note):
-                folded = self._initialise(key, images)
-            with in_mode(Mode()):
-                variables = self._initialise(key, images)
-            with in_mode(Mode(train=True)), only_for("any"):
-                options: Any = {"rngs": {"dropout": key}, "mutable": "batch_stats"}
-                return self.body.apply(variables, images, True, **options)[0], folded
+            key, apply = jax.random.key(0), functools.partial(self.body.apply, method=_run)
+            self._check_variables(variables := self._initialise(key, images))
+            with only_for("any"):
+                apply(variables, images[:1, :64, :128], False)  # No shape may follow the image's.
+                with in_mode(Mode(train=True)), nn.intercept_methods(note):
+                    features, _ = apply(variables, images, True, rngs=key, mutable="batch_stats")
+            with in_mode(Mode(folded=True)):
+                return features, self._initialise(key, images)
 
         try:
             features, folded = jax.eval_shape(run, _PROBE)
+        except HyperSegError:
+            raise
         except Exception as error:
             raise HyperSegError(
-                f"The backbone '{self.name}' fails on images of shape {_PROBE.shape}"
-                f"{users_line(error)}: {' '.join(str(error).split())[:300]} It is called as "
-                "module(images, train)."
+                f"The backbone '{self.name}' fails{users_line(error)}: "
+                f"{' '.join(str(error).split())[:300]} It is called as module(images, train), on "
+                "images of any size, and may draw random numbers or change statistics only if "
+                "train is True."
             ) from error
-        if others := folded.keys() - {"params", "batch_stats"}:
-            raise HyperSegError(
-                f"The backbone '{self.name}' has variables in {sorted(others)}, but only "
-                "'params' and 'batch_stats' are stored. Keep them in one of those."
-            )
+        # How far one pass moves the statistics of a norm that runs twice is not known.
+        norms |= {path: norms[path]._replace(momentum=1.0) for path in calls if calls[path] > 1}
         stats = flatten_dict(folded.get("batch_stats", {}))
-        unfolded = {"/".join(("body", *path[:-1])) for path in stats}
-        return self._checked_widths(features), norms, unfolded
+        return self._checked_widths(features), norms, {"/".join(("body", *x[:-1])) for x in stats}
+
+    def _check_variables(self, variables: Any) -> None:
+        for path, value in flatten_dict(variables).items():
+            is_float = jnp.issubdtype(jnp.result_type(value), jnp.floating)
+            if path[0] not in ("params", "batch_stats"):
+                rule = "be in the collection 'params' or 'batch_stats'"
+            elif not all(isinstance(name, str) and "/" not in name for name in path):
+                rule = (
+                    "have names that are text without '/', unlike WeightNorm's and SpectralNorm's"
+                )
+            elif not is_float:
+                rule = "be floating-point arrays"
+            else:
+                continue
+            raise HyperSegError(
+                f"The backbone '{self.name}' has the variable {path}, which cannot be stored. "
+                f"Its variables must {rule}."
+            )
 
     def _checked_widths(self, features: Any) -> tuple[int, ...]:
         n, height, width, _ = _PROBE.shape
@@ -220,18 +264,12 @@ class _WithHead(nn.Module):
 
     @nn.compact
     def __call__(self, x: Float[Array, "n h w 3"]) -> tuple[list[Array], Array | None]:
-        mode, body = self.mode, self.backbone.body
-        fields = {"axis_name": mode.axis_name, "dtype": getattr(x, "dtype", np.float32)}
-        own = {
-            field.name: fields[field.name]
-            for field in dataclasses.fields(body)
-            if field.name in fields
-        }
-        body = body.copy(parent=self, name="body", **own)
+        mode, dtype = self.mode, getattr(x, "dtype", np.float32)
+        body = _with_fields(self.backbone.body, mode.axis_name, dtype, parent=self, name="body")
         with in_mode(mode):
             if isinstance(x, Value):
                 with _naming_what_exports_lack(self.backbone.name):
-                    features = list(body(x, False))
+                    features = list(_run(body, x, False))
             else:
                 run = nn.remat(_run, static_argnums=2) if mode.remat else _run
                 features = [y.astype(x.dtype) for y in run(body, x, mode.train)]
@@ -242,10 +280,6 @@ class _WithHead(nn.Module):
             stats = jax.lax.pmean(self.get_variable("batch_stats", "body"), mode.axis_name)
             self.put_variable("batch_stats", "body", stats)
         return features, signal
-
-
-def _run(body: nn.Module, x: Array, train: bool) -> Any:
-    return body(x, train)
 
 
 @contextlib.contextmanager

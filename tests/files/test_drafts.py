@@ -24,7 +24,9 @@ STANDING_STILL = """
 import os, sys
 from hyperseg_jax.main import main
 
-def stand_still(*_):
+def stand_still(draft, target, replace=os.replace):
+    if str(target).startswith(os.environ["HYPERSEG_CACHE"]):
+        return replace(draft, target)
     print("writing", file=sys.__stdout__, flush=True)
     sys.stdin.read()
 

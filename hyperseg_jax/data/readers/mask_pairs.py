@@ -157,7 +157,7 @@ def _fill_regions(pixels: np.ndarray) -> bool:
 
 
 def renumber_by_own_lists(source: Source, options: DataOptions) -> None:
-    """Does nothing unless the lists that lie beside the masks differ."""
+    """Maps values by name where masks have differing lists, as labelme's `label_names.txt`."""
     lists = _lists_beside_masks(source)
     if len({tuple(names.items()) for _, names in lists.values()}) < 2:
         return

@@ -34,7 +34,7 @@ _MOST_TRACES, _DIGEST_BYTES = 1024, 32
 
 
 def keep_freed_memory() -> None:
-    """Stops glibc from returning memory to the system. Call it before any thread starts.
+    """Stops glibc from returning memory to the system. It is best called before JAX starts.
 
     XLA allocates a step's working memory anew for every step. On a CPU, faulting it in again can
     take as long as the step. HYPERSEG_KEEP_MEMORY=0 leaves the allocator alone.
@@ -45,6 +45,7 @@ def keep_freed_memory() -> None:
         return  # An accelerator has its own allocator.
     global _keeping
     _keeping = True
+    _jax_ran_untuned()
     mallopt = ctypes.CDLL(None).mallopt
     mallopt(_M_ARENA_MAX, 1)  # Only the main arena can hold a block of over 64 MB.
     mallopt(_M_MMAP_MAX, 0)
@@ -67,6 +68,18 @@ def keeping_freed_memory() -> Iterator[None]:
             libc.mallopt(_M_MMAP_THRESHOLD, 32 << 20)
             libc.mallopt(_M_TRIM_THRESHOLD, 64 << 20)
             libc.malloc_trim(0)
+
+
+def is_tuned_late() -> bool:
+    """Whether freed memory is kept, but not for JAX's threads, which already had their arenas."""
+    return _keeping and _jax_ran_untuned()
+
+
+@functools.cache
+def _jax_ran_untuned() -> bool:
+    """The first answer stays: threads that start after any tuning share the main arena."""
+    bridge = sys.modules.get("jax._src.xla_bridge")
+    return bool(getattr(bridge, "backends_are_initialized", bool)())
 
 
 def keeps_freed_memory() -> bool:

@@ -1,6 +1,8 @@
 """Data parallelism: the only module that knows about `pmap` and about other processes."""
 
 import contextlib
+import functools
+import logging
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -10,8 +12,10 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
+from hyperseg_jax import process
 from hyperseg_jax.errors import HyperSegError
 
+_log = logging.getLogger(__name__)
 AXIS = "devices"
 START_TIMEOUT_SECONDS = 600
 _LONGEST_CAUSE = 2000  # Bytes.
@@ -53,7 +57,7 @@ def axis_name() -> str | None:
 
 def check_batch_size(batch_size: int, accumulate: int) -> None:
     """Refuses a global batch that the devices and the accumulation steps cannot share equally."""
-    counts = [len(jax.local_devices(process)) for process in range(jax.process_count())]
+    counts = [len(jax.local_devices(index)) for index in range(jax.process_count())]
     if len(set(counts)) > 1:
         raise HyperSegError(
             f"The processes have {counts} devices, but all need the same number. "
@@ -77,7 +81,8 @@ def parallel(step: Callable[..., Any], *, donate: bool = True) -> Any:
     Each device has the whole state and its own part of the batch, from `distribute`. The results
     must be the same on every device.
     """
-    return jax.pmap(step, AXIS, in_axes=(None, 0), out_axes=None, donate_argnums=(0,) * donate)
+    layout: Any = {"in_axes": (None, 0), "out_axes": None, "devices": _inline_devices()}
+    return jax.pmap(step, AXIS, donate_argnums=(0,) * donate, **layout)
 
 
 def replicate(state: Any) -> Any:
@@ -129,9 +134,9 @@ def failing_together(task: str) -> Iterator[None]:
             telling.start()
             telling.join(_TELLING_SECONDS)
         raise
-    for process, cause in enumerate(_gather_text("")):
+    for index, cause in enumerate(_gather_text("")):
         if cause:
-            raise HyperSegError(f"Process {process} failed while {task}: {cause}")
+            raise HyperSegError(f"Process {index} failed while {task}: {cause}")
 
 
 def _tell(cause: str) -> None:
@@ -155,4 +160,25 @@ def _gather_text(text: str) -> list[str]:
 
 
 def _local_sharding(*axes: str) -> jax.NamedSharding:
-    return jax.NamedSharding(jax.sharding.Mesh(jax.local_devices(), (AXIS,)), jax.P(*axes))
+    local = _inline_devices() or jax.local_devices()
+    return jax.NamedSharding(jax.sharding.Mesh(local, (AXIS,)), jax.P(*axes))
+
+
+def _inline_devices() -> list[Any] | None:
+    """A CPU that computes on the calling thread, if JAX's own has started too early to be tuned.
+
+    That is the usual case in a notebook.
+    """
+    is_one_cpu = jax.default_backend() == "cpu" and jax.device_count() == 1
+    return _synchronous_cpu() if is_one_cpu and process.is_tuned_late() else None
+
+
+@functools.cache
+def _synchronous_cpu() -> list[Any] | None:
+    try:
+        from jaxlib import xla_client
+
+        return list(xla_client.make_cpu_client(asynchronous=False).devices())
+    except (ImportError, AttributeError, TypeError):  # jaxlib does not promise this function.
+        _log.warning("JAX has computed before, so training is slower. Train in a new process.")
+        return None

@@ -2,6 +2,7 @@
 
 import json
 import logging
+import platform
 import shutil
 import signal
 import subprocess
@@ -120,6 +121,28 @@ print(run.history[0]["loss"])
         command = ["env", f"JAX_NUM_CPU_DEVICES={count}", sys.executable, "-c", code]
         losses.append(float(subprocess.check_output([*command, tmp_path / count], cwd=runs.ROOT)))
     assert losses[0] == pytest.approx(losses[1], abs=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="only glibc is tuned")
+def test_after_jax_has_computed_the_allocator_still_reaches_the_step(tmp_path):
+    code = """
+import sys, jax, optax, hyperseg_jax as hs
+from hyperseg_jax import process
+from hyperseg_jax.training import devices
+from tests.training.test_library import DATA, SHORT, entropy
+weights = jax.numpy.arange(1.0, 3.0).reshape(1, 1, 1, 2)
+
+def check(row):
+    assert devices.replicate(0.0).devices().isdisjoint(jax.devices())
+    assert process.keeps_freed_memory()
+
+own = {"loss": lambda x, y: entropy(x * weights, y), "on_log": check}
+run = hs.train("demo", sys.argv[1], **DATA, **own, overrides=SHORT)
+assert run.history[-1]["loss"] < run.history[0]["loss"] and not process.keeps_freed_memory()
+"""
+    command = ["env", "HYPERSEG_KEEP_MEMORY=1", sys.executable, "-c", code, tmp_path]
+    subprocess.run(command, cwd=runs.ROOT, check=True)
 
 
 @pytest.mark.parametrize(

@@ -17,14 +17,15 @@ _PICTURE, _NORMALISED = 0, 1
 
 
 class Int8Plan:
-    """Holds the int8 form of each step that has one. Steps go by the numbers of their values."""
+    """Holds each step that can be quantised, in int8. Steps go by the numbers of their values."""
 
     def __init__(self, steps: Sequence[Step], seen: Observations) -> None:
         self._steps, self._seen = dict(enumerate(steps, 1)), seen
         self._scale = functools.cache(self._choose_scale)
         makers = {"conv": self._conv, "mbconv": self._mbconv, "meta_block": self._meta_block}
         made = {n: makers[s.op](n, s) for n, s in self._steps.items() if s.op in makers}
-        self.forms = {number: step for number, step in made.items() if step}
+        self.quantised = {number: step for number, step in made.items() if step}
+        self.forms = self.quantised  # Its released name.
 
     def steps(self, in_int8: Collection[int]) -> list[Step]:
         """The plan with those steps in int8, and conversions wherever the two precisions meet."""
@@ -35,7 +36,7 @@ class Int8Plan:
             if (number, as_bytes) in places:
                 return places[number, as_bytes]
             int8 = number in in_int8
-            step = self.forms[number] if int8 else self._steps[number]
+            step = self.quantised[number] if int8 else self._steps[number]
             if as_bytes == (int8 and not step.options.get("floats")):
                 inputs = tuple(place(value, int8) for value in step.inputs)
             else:

@@ -143,8 +143,8 @@ def export_int8(model: Segmenter, path: Path, pictures: Sequence[Any]) -> list[s
     _log.info("Rounding the weights.")
     plan = Int8Plan(steps, seen)
     in_int8 = _harmless_steps(card, plan, original, inputs[spread_over(len(inputs), _PROBES)])
-    kept = len(plan.forms) - len(in_int8)
-    sensitive = f" Too sensitive for int8, and left in float32: {kept} of {len(plan.forms)} layers."
+    kept = (layers := len(plan.quantised)) - len(in_int8)
+    sensitive = f" Too sensitive for int8, and left in float32: {kept} of {layers} layers."
     _log.info("Calibrated on %d pictures.%s", len(inputs), sensitive if kept else "")
     path.write_bytes(native_bytes(card, plan.steps(in_int8), "int8"))
     NativeNetwork(path)
@@ -191,7 +191,7 @@ def _harmless_steps(
         return _mean_iou(labels, network(numbers)("labels", probes))
 
     _log.info("Checking that int8 agrees with float32.")
-    labels, numbers = original("labels", probes), list(plan.forms)
+    labels, numbers = original("labels", probes), list(plan.quantised)
     if (best := agreement(numbers)) >= _ENOUGH_AGREEMENT:
         return numbers
     few = probes[::4]

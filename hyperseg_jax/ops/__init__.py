@@ -1,1 +1,1 @@
-"""Array operations on NHWC tensors: a plain JAX definition of each, and its faster forms."""
+"""Array operations on NHWC tensors: a plain JAX definition of each, and faster implementations."""

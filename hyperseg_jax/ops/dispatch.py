@@ -18,7 +18,7 @@ _platform = contextvars.ContextVar[str | None]("platform", default=None)
 def only_for(platform: str | None) -> Iterator[None]:
     """Promises that what is traced inside will be lowered for `platform`, if one is given.
 
-    The program is the same, but the other platforms' forms are not traced, which is quicker.
+    The program is the same, but nothing is traced for other platforms, which is quicker.
     """
     token = _platform.set(platform or _platform.get())
     try:
@@ -36,10 +36,10 @@ def dispatch(
     """Applies one of several equivalent functions to `args`.
 
     Args:
-        *args: The arrays, or trees of arrays, that every form takes.
-        default: The form for GPUs and TPUs, and for CPUs if nothing better is given.
-        cpu: The plain XLA form for CPUs.
-        native: The kernel form for CPUs and float32. It takes the build's name before `args`.
+        *args: The arrays, or trees of arrays, that every implementation takes.
+        default: The one for GPUs and TPUs, and for CPUs if nothing better is given.
+        cpu: The one in plain XLA for CPUs.
+        native: The C++ kernel for CPUs and float32. It takes the build's name before `args`.
     """
     if _platform.get() not in (None, "cpu"):
         return default(*args)

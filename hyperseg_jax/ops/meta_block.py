@@ -36,7 +36,7 @@ class DynamicLayer(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class BlockShape:
-    """The form of one decoder block.
+    """The widths and options of one decoder block.
 
     Attributes:
         inputs: Channels in, any coordinates included.

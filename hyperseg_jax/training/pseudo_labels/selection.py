@@ -330,6 +330,6 @@ def _warn_of_another_scale(sizes: Sequence[tuple[int, int]], usual: tuple[int, i
     if not 0.5 <= height * width / math.prod(usual) <= 2:
         _log.warning(
             "The unlabelled pictures are about %d×%d, and the labelled ones %d×%d. All are scaled "
-            "alike, so if things summary larger in one kind, resize it first.",
+            "alike, so if things look larger in one kind, resize it first.",
             *(width, height, *usual[::-1]),
         )

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import shlex
 from collections.abc import Mapping
 from typing import Any, Literal, TypeVar
 
@@ -133,8 +134,7 @@ class ModelCard:
         """Says what to import, if the backbone is a user's that this process has not registered."""
         name, origin = self.spec.backbone, self.backbone_source
         if origin and name not in backbones.all_backbones():
-            is_file = origin.endswith(".py") or " " not in origin
-            code = origin if is_file else "FILE"
+            code = shlex.quote(origin) if origin.endswith(".py") or " " not in origin else "FILE"
             raise HyperSegError(
                 f"{source} has the backbone '{name}', which is not registered. A model holds no "
                 f"code, and this backbone came from {origin}. Import the code that calls "

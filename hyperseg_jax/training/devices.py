@@ -178,7 +178,8 @@ def _synchronous_cpu() -> list[Any] | None:
     try:
         from jaxlib import xla_client
 
-        return list(xla_client.make_cpu_client(asynchronous=False).devices())
+        client: Any = xla_client.make_cpu_client(asynchronous=False)
+        return list(client.devices())
     except (ImportError, AttributeError, TypeError):  # jaxlib does not promise this function.
         _log.warning("JAX has computed before, so training is slower. Train in a new process.")
         return None

@@ -183,7 +183,7 @@ def _open_data(
     )
     if restored:
         keeps, card = restored.progress.keeps_classes, restored.card
-        labels = card.labels if keeps else None
+        labels = card.labels if keeps or given.data is not None else None
         dataset, report = read(labels=labels, bands=card.preprocessing.bands)
     else:
         adopted = None

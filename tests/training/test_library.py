@@ -93,7 +93,7 @@ def test_an_own_run_stops_in_every_way_and_resumes_to_the_same_numbers(tmp_path,
     assert workdir.saved_steps(folder)[-1] == 4
     with pytest.raises(KeyboardInterrupt, match="saved at step 8"):
         own_run(folder, on_log=lambda row: row["step"] == 6 and signal.raise_signal(signal.SIGINT))
-    assert own_run(folder, loss=lambda *x: entropy(*x)).finished
+    assert own_run(folder, loss=lambda *x: entropy(*x), class_names=None).finished
     runs.assert_same_run(folder, tmp_path / "whole")
 
     tuned = own_run(tmp_path / "tuned", init=whole, class_names=None)

@@ -124,7 +124,7 @@ def _source(module: str, file: str | None) -> str:
     """A name to tell those who load the model. It holds none of this machine's folders."""
     if "." in module and module in sys.modules:
         return module
-    return os.path.basename(file) if file else "a notebook or a session"
+    return os.path.basename(file) if file else "a notebook or the interpreter"
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -14,6 +14,7 @@ from typing import Any
 
 from hyperseg_jax.errors import HyperSegError
 from hyperseg_jax.formats import workdir
+from hyperseg_jax.formats.workdir import UNLIKE_PAPER
 
 # These change how fast a run goes, what it logs, or where it finds files, but not what it learns.
 _NO_EFFECT = frozenset(
@@ -21,7 +22,6 @@ _NO_EFFECT = frozenset(
     | {"train.cache_gb", "train.remat", "eval.batch_size", "data.sbd_path", "data.tfds_dir"}
 )
 _FOLDER_KEYS = ("data.path", "data.classes", "teacher.unlabelled")
-_UNLIKE_PAPER = "not-the-papers-data.txt"
 # Stands among the keys for the number and the names of a run's pictures.
 PICTURES = "pictures"
 
@@ -69,7 +69,7 @@ def read_run(folder: Path) -> FinishedRun:
         raise HyperSegError("It has no checkpoint yet." if is_run else "It is no work directory.")
     checkpoint = workdir.checkpoint_path(folder, steps[-1])
     progress, card = _read_item(checkpoint, "progress"), _read_item(checkpoint, "card")
-    remark = folder / _UNLIKE_PAPER
+    remark = folder / UNLIKE_PAPER
     try:
         return FinishedRun(
             folder,

@@ -16,6 +16,7 @@ METRICS = "metrics.csv"
 CURVES = "curves.png"
 SAMPLES = "samples"
 TENSORBOARD = "tensorboard"
+UNLIKE_PAPER = "not-the-papers-data.txt"  # Says how the data differs, for `compare` to repeat.
 TAUGHT = "model-labelled"
 CONTENTS = (CHECKPOINTS, CONFIG, METRICS, CURVES, SAMPLES, TENSORBOARD, TAUGHT)
 _PATH_KEYS = (

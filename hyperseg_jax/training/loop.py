@@ -20,6 +20,7 @@ from hyperseg_jax.data.feeding.loader import Batches, training_batches
 from hyperseg_jax.errors import HyperSegError, counted
 from hyperseg_jax.evaluation.metrics import Bootstrap, Scores, percent
 from hyperseg_jax.files import PathLike, user_path, write_text
+from hyperseg_jax.formats.workdir import UNLIKE_PAPER
 from hyperseg_jax.inference.segmenter import Segmenter
 from hyperseg_jax.models.variables import count_parameters
 from hyperseg_jax.process import Interrupted, StopRequest, catching_signals
@@ -35,7 +36,6 @@ from hyperseg_jax.training.validation import validate
 _log = logging.getLogger(__name__)
 # Steps that are queued before the oldest one's metrics are read, so the devices never wait for us.
 _AHEAD = 2
-_UNLIKE_PAPER = "not-the-papers-data.txt"  # launch/paper.sh marks the row of a run that has it.
 _POLL_SECONDS = 0.002
 
 
@@ -133,7 +133,7 @@ class _Loop:
             logs = RunLogs(folder, nested(self.progress.config), self.progress.history)
             self.logs = stack.enter_context(contextlib.closing(logs))
             if plan.unlike_paper:
-                write_text(folder / _UNLIKE_PAPER, f"{plan.unlike_paper}\n")
+                write_text(folder / UNLIKE_PAPER, f"{plan.unlike_paper}\n")
         saver = checkpoints.Checkpointer(folder, plan.step.card, self.progress)
         self.saver = stack.enter_context(contextlib.closing(saver))
         sizes = self.progress.step, self.options.steps, self.options.batch_size

@@ -14,7 +14,10 @@ from hyperseg_jax.data.options import DEFAULT_CACHE_GB, Augmentation, DataOption
 from hyperseg_jax.errors import HyperSegError, suggest
 from hyperseg_jax.models.spec import ModelSpec
 
-_CHOICES = {"loss": ("cross_entropy", "bootstrapped"), "precision": ("float32", "bfloat16")}
+_CHOICES = {
+    "loss": ("cross_entropy", "bootstrapped"),
+    "precision": ("float32", "bfloat16", "float16"),
+}
 _RANGES = {
     "steps": (1, 2**31 - 1),
     "batch_size": (1, 65536),
@@ -64,7 +67,7 @@ class TrainOptions:
     dropout: bool = True
     pretrained: str = "imagenet"
     init: str = ""
-    precision: Literal["float32", "bfloat16"] = "float32"
+    precision: Literal["float32", "bfloat16", "float16"] = "float32"
     remat: bool = False
     checkpoint_every: int = 1000
     eval_every: int = 1000
@@ -72,6 +75,7 @@ class TrainOptions:
     workers: int = 0
     warm_statistics: bool = True
     cache_gb: float = DEFAULT_CACHE_GB
+    sync_batch_norm: bool = True
 
     def __post_init__(self) -> None:
         for key, choices in _CHOICES.items():

@@ -15,6 +15,7 @@ from hyperseg_jax.card import ModelCard, Preprocessing
 from hyperseg_jax.errors import HyperSegError, suggest
 from hyperseg_jax.models.spec import ModelSpec
 from hyperseg_jax.models.variables import Variables, fold
+from hyperseg_jax.ops.activations import saturated, widened
 from hyperseg_jax.ops.dispatch import only_for
 from hyperseg_jax.ops.native import bindings, library
 from hyperseg_jax.ops.native.builds import BFLOAT16_BUILD
@@ -25,33 +26,52 @@ _log = logging.getLogger(__name__)
 # "labels": class indices. "logits": at the input's size. "scores": the last block's logits.
 Output = Literal["labels", "logits", "scores"]
 Precision = Literal["float32", "tf32", "bfloat16", "float16"]
+_HALVES = ("bfloat16", "float16")
+# Left to itself, a GPU or TPU would round the operands of float32 products.
+_MATMUL_PRECISIONS = {"float32": "float32", "tf32": "tensorfloat32"}
 _PRODUCTS = ("dot_general", "conv_general_dilated")
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
 
 
-def forward(spec: ModelSpec, how: Preprocessing, output: Output, folded: Any, x: Array) -> Array:
+def forward(
+    spec: ModelSpec,
+    how: Preprocessing,
+    output: Output,
+    folded: Any,
+    x: Array,
+    precision: Precision = "float32",
+) -> Array:
     """The inference step. `x` is a batch of 8-bit images, or of floats that are normalised."""
     from hyperseg_jax.models.hyperseg import HyperSeg
 
     if x.dtype == np.uint8:
         x = how.normalise(x)
-    with jax.default_matmul_precision("float32"):  # Not the rounded products of GPUs and TPUs.
-        y = HyperSeg(spec, folded=True).apply(folded, x, upsample=output == "logits")
+    model = HyperSeg(spec, folded=True, dtype=precision if precision in _HALVES else None)
+    with jax.default_matmul_precision(_MATMUL_PRECISIONS.get(precision)):
+        y = model.apply(folded, x, upsample=output == "logits")
     assert isinstance(y, jax.Array)
-    return upsample_argmax(y, spec.output_stride) if output == "labels" else y
+    return upsample_argmax(widened(y), spec.output_stride) if output == "labels" else widened(y)
+
+
+def stored_weights(spec: ModelSpec, variables: Variables, precision: Precision) -> Any:
+    """The folded variables that `forward` takes. Kernels are rounded here, and not in each pass."""
+    folded = fold(spec, variables)
+    if precision not in _HALVES or spec.registered:  # A user's own layers may stay in float32.
+        return folded
+    return jax.tree.map(lambda x: saturated(x, precision) if x.ndim > 1 else x, folded)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2, 3, 4))
 def _jitted_forward(
-    spec: ModelSpec, own: Any, how: Preprocessing, output: Output, products: Precision, *arrays: Any
+    spec: ModelSpec, own: Any, how: Preprocessing, output: Output, kind: Precision, *arrays: Any
 ) -> Array:
     """`own` is the backbone if it is a user's. Its code may change, so no trace of it is stored."""
-    step = functools.partial(forward, spec, how, output)
-    if products != "float32":
-        step = with_rounded_products(step, products)
+    step = functools.partial(forward, spec, how, output, precision=kind)
+    if kind == "tf32" and jax.default_backend() == "cpu":  # It has no such products of its own.
+        step = with_rounded_products(step, kind)
     if own:
         return step(*arrays)
-    return call_traced(step, repr((spec, how.mean, how.std, output, products)), *arrays)
+    return call_traced(step, repr((spec, how.mean, how.std, output, kind)), *arrays)
 
 
 class Network:
@@ -61,11 +81,13 @@ class Network:
         if precision not in (choices := get_args(Precision)):
             raise HyperSegError(f"The precision is {precision!r}. {suggest(precision, choices)}")
         self._card, self._on_bfloat16_kernels = card, precision == "bfloat16" and has_bfloat16()
-        self._products = "float32" if self._on_bfloat16_kernels else precision
-        if self._products != "float32" and jax.default_backend() == "cpu":
+        self._precision = "float32" if self._on_bfloat16_kernels else precision
+        if self._precision != "float32" and jax.default_backend() == "cpu":
             _say_that_it_is_slow(precision)
         self._weights: Callable[[Any], Any] = functools.cache(
-            lambda device: jax.device_put(fold(card.spec, variables), device)
+            lambda device: jax.device_put(
+                stored_weights(card.spec, variables, self._precision), device
+            )
         )
 
     def __call__(self, output: Output, batch: np.ndarray | Array, device: Any = None) -> Array:
@@ -82,7 +104,7 @@ class Network:
         choice = BFLOAT16_BUILD if self._on_bfloat16_kernels else library.active_build()
         with library.use_kernels(choice or "off"):
             spec, how = self._card.spec, self._card.preprocessing
-            return step(spec, spec.registered, how, output, self._products, *arguments)
+            return step(spec, spec.registered, how, output, self._precision, *arguments)
 
 
 def has_bfloat16() -> bool:
@@ -147,7 +169,7 @@ def _product(step: Any, operands: list[Array], precision: Precision) -> Array:
             default=on_gpu,
             cpu=lambda *xs: on_gpu(*(jax.lax.reduce_precision(x, 8, 10) for x in xs)),
         )
-    halves, plain = [_saturated(x, precision) for x in operands], jax.lax.Precision.DEFAULT
+    halves, plain = [saturated(x, precision) for x in operands], jax.lax.Precision.DEFAULT
     widening = functools.partial(apply, jnp.float32, plain)
     if step.primitive.name == "dot_general":
         return widening(*halves)
@@ -157,12 +179,7 @@ def _product(step: Any, operands: list[Array], precision: Precision) -> Array:
         default=functools.partial(apply, precision, plain),
         cpu=lambda *xs: widening(*xs).astype(precision),
     )
-    return _saturated(stored, precision).astype(jnp.float32)
-
-
-def _saturated(x: Array, precision: Precision) -> Array:
-    """Past 65,504 a float16 is infinite, which would end as NaN in every logit."""
-    return (jnp.clip(x, -65504, 65504) if precision == "float16" else x).astype(precision)
+    return saturated(stored, precision).astype(jnp.float32)
 
 
 def call_traced(function: Callable[..., Any], identity: str, *args: Any) -> Any:

@@ -55,6 +55,7 @@ class Decoder(nn.Module):
         for mapper in self.mappers:
             shape = (1, 1, mapper.fan_in, mapper.outputs)
             kernel = self.param(mapper.name, functools.partial(_mapper_init, mapper), shape)
+            kernel = self.mode.cast(kernel)
             part = mapper_input(signal, mapper.start, mapper.width, mapper.groups, mapper.bias)
             for level, block in mapper.blocks:
                 x = block_type(block, self.mode, name=f"m_{level}")(skips[level], x, part, kernel)

@@ -1,6 +1,6 @@
 """The whole network, and its context head: a small U-Net that makes the signal."""
 
-from typing import Literal
+from typing import Any, Literal
 
 import flax.linen as nn
 import jax.numpy as jnp
@@ -23,12 +23,15 @@ class HyperSeg(nn.Module):
         folded: Take the variables that `fold` gives. For inference only.
         axis_name: The mapped axis over which training pools its batch statistics.
         remat: Save memory in training by computing each block again in the backward pass.
+        dtype: Of the activations, kernels and logits, such as `jnp.bfloat16`. Variables and batch
+            statistics keep their own, which is also the default.
     """
 
     spec: ModelSpec
     folded: bool = False
     axis_name: str | None = None
     remat: bool = False
+    dtype: Any = None
 
     @nn.compact
     def __call__(
@@ -53,7 +56,8 @@ class HyperSeg(nn.Module):
         spec.check_size(images.shape[1:3], "The input")
         if train and self.folded:
             raise HyperSegError("A folded model has no batch norms to train. Use folded=False.")
-        mode = Mode(train, train and dropout, self.folded, self.axis_name, self.remat)
+        mode = Mode(train, train and dropout, self.folded, self.axis_name, self.remat, self.dtype)
+        images = mode.cast(images)
 
         encoder = spec.encoder
         features, head = encoder.module(spec.decoder == "dynamic", mode, "backbone")(images)

@@ -8,7 +8,7 @@ import contextvars
 import dataclasses
 import functools
 from collections.abc import Iterator
-from typing import get_args
+from typing import Any, get_args
 
 import flax.linen as nn
 import jax
@@ -22,10 +22,12 @@ from hyperseg_jax.ops.activations import (
     Activation,
     NormSettings,
     add_bias,
-    batch_norm,
     per_channel,
+    saturated,
 )
-from hyperseg_jax.ops.conv import Padding, conv, folded_conv, folded_mbconv, mbconv
+from hyperseg_jax.ops.batch_norm import batch_norm
+from hyperseg_jax.ops.conv import Padding, conv, folded_conv
+from hyperseg_jax.ops.mbconv import folded_mbconv, mbconv
 
 # Uniform in ±1/√fan-in.
 kernel_init = nn.initializers.variance_scaling(1 / 3, "fan_in", "uniform")
@@ -41,6 +43,7 @@ class Mode:
         folded: The variables come from `fold`, so each batch norm is only a bias.
         axis_name: The mapped axis over which batch statistics are pooled.
         remat: Blocks are computed again in the backward pass instead of being stored.
+        dtype: Of activations and kernels, if it is not the variables' own.
     """
 
     train: bool = False
@@ -48,6 +51,11 @@ class Mode:
     folded: bool = False
     axis_name: str | None = None
     remat: bool = False
+    dtype: Any = None
+
+    def cast(self, x: Array) -> Array:
+        """An activation or a kernel as `dtype`."""
+        return x if self.dtype is None else x.astype(self.dtype)
 
 
 _MODE = contextvars.ContextVar[Mode]("mode")
@@ -86,7 +94,8 @@ class Norm(nn.Module):
         if not self.mode.train:
             gain = self.scale * jax.lax.rsqrt(self.var.value + self.kind.eps)
             centred = x - per_channel(self.mean.value, x)
-            return add_bias(self.bias, self.activation)(centred * per_channel(gain, x))
+            y = add_bias(self.bias, self.activation)(centred * per_channel(gain, x))
+            return y if self.mode.dtype is None else saturated(y, self.mode.dtype)
         axis_name = None if self.is_initializing() else self.mode.axis_name
         y, mean, variance = batch_norm(
             x,
@@ -118,18 +127,17 @@ class ConvNorm(Norm):
         self.kernel = self.param("kernel", kernel_init, shape)
 
     def __call__(self, x: Array) -> Array:
+        x, kernel = self.mode.cast(x), self.mode.cast(self.kernel)
         if self.mode.folded:
             return folded_conv(
                 x,
-                self.kernel,
+                kernel,
                 self.bias,
                 stride=self.stride,
                 padding=self.padding,
                 activation=self.activation,
             )
-        return self.finish(
-            conv(x.astype(self.kernel.dtype), self.kernel, self.stride, self.padding)
-        )
+        return self.finish(conv(x.astype(kernel.dtype), kernel, self.stride, self.padding))
 
 
 class BiasedConv(nn.Module):
@@ -177,10 +185,10 @@ class MBConv(nn.Module):
     def __call__(self, x: Float[Array, "n h w i"], stem: ConvNorm | None = None) -> Array:
         """A folded block that neither expands nor adds its input can take the `stem` before it."""
         spec, layers = self.spec, self._layers() | ({"expand": stem} if stem else {})
-        kernels = {name: layer.kernel for name, layer in layers.items()}
+        kernels = {name: self.mode.cast(layer.kernel) for name, layer in layers.items()}
         if self.mode.folded:
             return folded_mbconv(
-                x,
+                self.mode.cast(x),
                 kernels,
                 {name: layer.bias for name, layer in layers.items()},
                 stride=spec.stride,

@@ -1,14 +1,12 @@
-"""The activations, and what precedes them: batch norm in training, or a bias once it is folded."""
+"""The activations, the bias before them once a batch norm is folded, and changes of precision."""
 
-import functools
-from collections.abc import Callable
-from typing import Literal, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, NamedTuple
 
 import jax
-from jaxtyping import Array, Float
-
-from hyperseg_jax.ops.dispatch import dispatch
-from hyperseg_jax.ops.native import bindings
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, DTypeLike, Float
 
 Activation = Literal["none", "relu", "relu6", "silu"]
 # What follows a convolution: a batch norm or a bias, and then an activation.
@@ -56,38 +54,26 @@ def per_channel(vector: Float[Array, " c"], like: Array) -> Array:
 
 def add_bias(bias: Float[Array, " c"], activation: Activation) -> Finish:
     """The finish of a convolution whose batch norm has been folded."""
-    return lambda x: activate(x + per_channel(bias.astype(x.dtype), x), activation)
+
+    def finish(x: Array) -> Array:
+        wide = widened(x)
+        y = activate(wide + per_channel(bias.astype(wide.dtype), x), activation)
+        return saturated(y, x.dtype)
+
+    return finish
 
 
-def batch_norm(
-    x: Float[Array, "... c"],
-    scale: Float[Array, " c"],
-    bias: Float[Array, " c"],
-    *,
-    eps: float,
-    activation: Activation,
-    axis_name: str | None = None,
-) -> tuple[Array, Array, Array]:
-    """Normalises by the batch's own statistics, pooled over the devices of `axis_name`.
+def widened(x: Array) -> Array:
+    """`x` in at least float32. Inside one kernel, that costs no memory."""
+    return x.astype(jnp.promote_types(x.dtype, jnp.float32))
 
-    Returns:
-        The activated output, and the mean and the biased variance, which carry no gradient.
-    """
 
-    def average(x: Array) -> Array:
-        local = x.reshape(-1, x.shape[-1]).mean(0)
-        return jax.lax.pmean(local, axis_name) if axis_name else local
+def saturated(x: Any, dtype: DTypeLike) -> Any:
+    """`x` as `dtype`. Past 65,504 a float16 is infinite, which would end as NaN in every logit."""
+    return (x.clip(-65504, 65504) if jnp.dtype(dtype) == jnp.float16 else x).astype(dtype)
 
-    def plain(x: Array, scale: Array, bias: Array) -> tuple[Array, Array, Array]:
-        precise = x.astype(scale.dtype)  # The input may be bfloat16; statistics never are.
-        mean = average(precise)
-        centred = precise - per_channel(mean, x)
-        variance = average(centred * centred)
-        gain = scale * jax.lax.rsqrt(variance + eps)
-        y = activate(centred * per_channel(gain, x) + per_channel(bias, x), activation)
-        return y.astype(x.dtype), jax.lax.stop_gradient(mean), jax.lax.stop_gradient(variance)
 
-    native = functools.partial(
-        bindings.batch_norm, eps=eps, activation=activation, axis_name=axis_name
-    )
-    return dispatch(x, scale, bias, default=plain, native=native)
+def reduce_sums(terms: Sequence[Array], axes: Sequence[int]) -> tuple[Array, ...]:
+    """The sum of each of several arrays of one shape, by one reduction."""
+    zeros = tuple(np.zeros((), term.dtype) for term in terms)
+    return jax.lax.reduce(tuple(terms), zeros, lambda a, b: tuple(map(jnp.add, a, b)), axes)

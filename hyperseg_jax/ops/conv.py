@@ -1,11 +1,12 @@
-"""Convolutions: point-wise, ordinary and depth-wise, and EfficientNet's block of them.
+"""Convolutions: point-wise, ordinary and depth-wise.
 
 XLA's depth-wise convolution is slow on CPUs, where a sum of shifted slices replaces it.
 """
 
 import functools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from hyperseg_jax.errors import HyperSegError
-from hyperseg_jax.ops.activations import Activation, Finish, add_bias, per_channel
+from hyperseg_jax.ops.activations import Activation, add_bias, per_channel, reduce_sums, widened
 from hyperseg_jax.ops.dispatch import dispatch
 from hyperseg_jax.ops.native import bindings
 from hyperseg_jax.ops.tracing import operation
@@ -50,16 +51,26 @@ def conv(
 ) -> Float[Array, "n y x o"]:
     """A convolution without bias, with `c / i` groups."""
     x, kernel, stride = _as_pointwise(x, kernel, stride, padding)
-    if (len(kernel), stride, padding) == (1, 1, (0, 0)):
-        matmul = pointwise_conv if _groups(x, kernel) == 1 else grouped_pointwise_conv
-        return matmul(x, kernel[0, 0])
+    plain = functools.partial(xla_conv, stride=stride, padding=padding)
+    if _is_pointwise(kernel, stride, padding):
+        # A matrix product between cuDNN's NCHW convolutions would need a transpose on each side.
+        return dispatch(x, kernel, default=matmul_conv, gpu=plain)
 
     def native(build: str, x: Array, kernel: Array) -> Array:
         windows = bindings.unfold(build, x, len(kernel), stride, padding)
         return bindings.pointwise_conv(build, windows, kernel.reshape(-1, kernel.shape[-1]))
 
-    plain = functools.partial(xla_conv, stride=stride, padding=padding)
     return dispatch(x, kernel, default=plain, native=native if _is_native(x, kernel) else None)
+
+
+def matmul_conv(x: Float[Array, "n h w c"], kernel: Float[Array, "1 1 i o"]) -> Array:
+    """A 1×1 `conv` that is a matrix product on every platform."""
+    matmul = pointwise_conv if _groups(x, kernel) == 1 else grouped_pointwise_conv
+    return matmul(x, kernel[0, 0])
+
+
+def _is_pointwise(kernel: Array, stride: int, padding: Padding) -> bool:
+    return (len(kernel), stride, padding) == (1, 1, (0, 0))
 
 
 def _groups(x: Array, kernel: Array) -> int:
@@ -93,13 +104,18 @@ def _as_pointwise(
 
 def xla_conv(x: Array, kernel: Array, stride: int, padding: Padding) -> Array:
     """XLA's own convolution, with as many groups as the shape of the HWIO `kernel` implies."""
-    return jax.lax.conv_general_dilated(
-        x,
-        kernel,
-        (stride, stride),
-        (padding, padding),
+    plain = functools.partial(
+        jax.lax.conv_general_dilated,
+        window_strides=(stride, stride),
+        padding=(padding, padding),
         dimension_numbers=("NHWC", "HWIO", "NHWC"),
         feature_group_count=x.shape[-1] // kernel.shape[2],
+    )
+    if x.dtype != jnp.float16:
+        return plain(x, kernel)
+    # cuDNN sums in float32. A CPU has to be told to.
+    return jax.lax.platform_dependent(
+        x, kernel, default=plain, cpu=lambda x, k: plain(widened(x), widened(k)).astype(x.dtype)
     )
 
 
@@ -117,6 +133,8 @@ def folded_conv(
     x, kernel, stride = _as_pointwise(x, kernel, stride, padding)
 
     def plain(x: Array, kernel: Array, bias: Array) -> Array:
+        if _is_pointwise(kernel, stride, padding):
+            return add_bias(bias, activation)(matmul_conv(x, kernel))
         return add_bias(bias, activation)(conv(x, kernel, stride, padding))
 
     native = functools.partial(bindings.conv, stride=stride, padding=padding, activation=activation)
@@ -150,7 +168,22 @@ def depthwise_conv(
         default=lambda x, k: xla_conv(x, k, stride, padding),
         cpu=lambda x, k: shifted_depthwise(x, k, stride, padding),
         native=native if bindings.has_depthwise(len(kernel), stride, padding) else None,
+        gpu=None if stride == 1 else lambda x, k: _strided_depthwise(x, k, stride, padding),
     )
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2, 3))
+def _strided_depthwise(x: Array, kernel: Array, stride: int, padding: Padding) -> Array:
+    return xla_conv(x, kernel, stride, padding)
+
+
+@_strided_depthwise.defjvp
+def _strided_jvp(stride: int, padding: Padding, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """For cuDNN, XLA would pad `x` twice, and store the output's gradient with zeros in between."""
+    (x, kernel), (dx, dkernel) = primals, tangents
+    padded = jax.lax.optimization_barrier(jnp.pad(x, ((0, 0), padding, padding, (0, 0))))
+    y, dy = jax.jvp(lambda k: xla_conv(padded, k, stride, (0, 0)), (kernel,), (dkernel,))
+    return y, dy + shifted_depthwise.fun(dx, kernel, stride, padding)
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(2, 3))
@@ -158,10 +191,10 @@ def shifted_depthwise(
     x: Float[Array, "n h w c"], kernel: Float[Array, "k k 1 c"], stride: int, padding: Padding
 ) -> Float[Array, "n y x c"]:
     """`depthwise_conv` as one multiply-add per tap, which XLA fuses into a single loop."""
-    taps = kernel.reshape(-1, kernel.shape[-1])
-    windows = _windows(x, kernel.shape[0], stride, padding)
+    taps = widened(kernel).reshape(-1, kernel.shape[-1])
+    windows = _windows(widened(x), kernel.shape[0], stride, padding)
     products = (window * per_channel(taps[i], x) for i, window in enumerate(windows))
-    return functools.reduce(jnp.add, products)
+    return functools.reduce(jnp.add, products).astype(x.dtype)
 
 
 def _windows(x: Array, size: int, stride: int, padding: Padding) -> Iterator[Array]:
@@ -192,77 +225,19 @@ def _backward(
     ]
     dilated = jax.lax.pad(dy, jnp.zeros((), dy.dtype), [(0, 0, 0), *spread, (0, 0, 0)])
     dx = shifted_depthwise(dilated, kernel[::-1, ::-1], 1, (0, 0))
-    sums = [(window * dy).sum((0, 1, 2)) for window in _windows(x, size, stride, padding)]
-    return dx, jnp.stack(sums).reshape(kernel.shape)
+
+    def products(x: Array, dy: Array) -> list[Array]:
+        return [window * widened(dy) for window in _windows(widened(x), size, stride, padding)]
+
+    def plain(x: Array, dy: Array) -> Array:
+        return jnp.stack([each.sum((0, 1, 2)) for each in products(x, dy)])
+
+    def by_columns(x: Array, dy: Array) -> Array:
+        # One thread can sum a patch's column for all taps. Longer sums go only two to a kernel.
+        return jnp.stack(reduce_sums(reduce_sums(products(x, dy), [1]), [0, 1]))
+
+    sums = dispatch(x, dy, default=plain, gpu=by_columns)
+    return dx, sums.astype(kernel.dtype).reshape(kernel.shape)
 
 
 shifted_depthwise.defvjp(_forward, _backward)
-
-
-def mbconv(
-    x: Float[Array, "n h w i"],
-    kernels: Mapping[str, Array],
-    finish: Mapping[str, Finish],
-    *,
-    stride: int,
-    padding: Padding,
-) -> Float[Array, "n y x o"]:
-    """The block without its residual connection.
-
-    `kernels` and `finish` are keyed by layer: "depthwise" and "project", and where the block has
-    them, "expand", and "squeeze" with "excite".
-    """
-    if "expand" in kernels:
-        x = finish["expand"](conv(x, kernels["expand"]))
-    x = finish["depthwise"](depthwise_conv(x, kernels["depthwise"], stride, padding))
-    projection = kernels["project"][0, 0]
-    if "squeeze" in kernels:
-        squeezed = finish["squeeze"](x.mean((1, 2)) @ kernels["squeeze"][0, 0])
-        gate = jax.nn.sigmoid(finish["excite"](squeezed @ kernels["excite"][0, 0]))
-        # The gate can scale the features or each image's copy of the weights. The copies are
-        # costly only in a wide block with few pixels.
-        if max(x.shape[1] * x.shape[2], 128) < projection.shape[1]:
-            x = x * gate[:, None, None]
-        else:
-            projection = gate[:, :, None] * projection[None]
-    return finish["project"](pointwise_conv(x, projection))
-
-
-@operation("mbconv")
-def folded_mbconv(
-    x: Float[Array, "n h w i"],
-    kernels: Mapping[str, Array],
-    biases: Mapping[str, Array],
-    *,
-    stride: int,
-    padding: Padding,
-    activation: Activation,
-    residual: bool,
-    stem_padding: Padding | None = None,
-) -> Float[Array, "n y x o"]:
-    """The whole block for inference, with a bias in place of each batch norm.
-
-    With `stem_padding`, "expand" is the network's 3×3 stem at stride 2, and `x` has even sides. The
-    kernel then never stores the stem's output, which is among the largest tensors.
-    """
-
-    def plain(x: Array, kernels: Mapping[str, Array], biases: Mapping[str, Array]) -> Array:
-        finish = {
-            name: add_bias(bias, "none" if name in ("excite", "project") else activation)
-            for name, bias in biases.items()
-        }
-        if stem_padding:
-            x = finish["expand"](conv(x, kernels["expand"], 2, stem_padding))
-            kernels = {name: kernel for name, kernel in kernels.items() if name != "expand"}
-        y = mbconv(x, kernels, finish, stride=stride, padding=padding)
-        return x + y if residual else y
-
-    native = functools.partial(
-        bindings.mbconv,
-        stride=stride,
-        padding=padding,
-        activation=activation,
-        residual=residual,
-        stem_padding=stem_padding,
-    )
-    return dispatch(x, kernels, biases, default=plain, native=native)

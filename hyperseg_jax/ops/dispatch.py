@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from hyperseg_jax.ops.native import library
 
 _platform = contextvars.ContextVar[str | None]("platform", default=None)
+_GPUS = ("gpu", "cuda", "rocm")
 
 
 @contextlib.contextmanager
@@ -32,25 +33,26 @@ def dispatch(
     default: Callable[..., Any],
     cpu: Callable[..., Any] | None = None,
     native: Callable[..., Any] | None = None,
+    gpu: Callable[..., Any] | None = None,
 ) -> Any:
     """Applies one of several equivalent functions to `args`.
 
     Args:
         *args: The arrays, or trees of arrays, that every implementation takes.
-        default: The one for GPUs and TPUs, and for CPUs if nothing better is given.
+        default: The plain definition, for any platform that is given nothing better.
         cpu: The one in plain XLA for CPUs.
         native: The C++ kernel for CPUs and float32. It takes the build's name before `args`.
+        gpu: The one for GPUs. Unless `only_for` names the platform, TPUs get it too.
     """
-    if _platform.get() not in (None, "cpu"):
-        return default(*args)
+    platform, accelerated = _platform.get(), gpu or default
+    if platform not in (None, "cpu"):
+        return (accelerated if platform in _GPUS else default)(*args)
     if native is not None and _all_float32(args) and (build := library.active_build()):
         cpu = functools.partial(native, build)
-    if cpu is None:
-        return default(*args)
-    if _platform.get() == "cpu":
-        return cpu(*args)
+    if platform == "cpu" or not (cpu or gpu):
+        return (cpu or default)(*args)
     return jax.lax.platform_dependent(
-        *args, cpu=only_for("cpu")(cpu), default=only_for("other")(default)
+        *args, cpu=only_for("cpu")(cpu or default), default=only_for("gpu")(accelerated)
     )
 
 

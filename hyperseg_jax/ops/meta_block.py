@@ -5,6 +5,7 @@ import functools
 from collections.abc import Mapping
 from typing import Literal, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -87,11 +88,18 @@ def layer_kernels(
 
     def kernel(layer: DynamicLayer) -> Array:
         rows = weights[..., layer.start : layer.stop].reshape(*cells, layer.outputs, -1)
-        columns = dispatch(rows, default=jnp.matrix_transpose, native=bindings.transpose)
+        columns = dispatch(
+            rows, default=jnp.matrix_transpose, native=bindings.transpose, gpu=_stored_transpose
+        )
         # That is HWIO already, since a layer has either one tap or one input to each group.
         return columns.reshape(*cells, layer.kernel, layer.kernel, layer.inputs, layer.outputs)
 
     return {name: kernel(layer) for name, layer in shape.layers.items()}
+
+
+def _stored_transpose(x: Array) -> Array:
+    """Without the barrier, XLA would launch a kernel to fetch each tap of a depth-wise layer."""
+    return jax.lax.optimization_barrier(x.mT)
 
 
 def meta_block(

@@ -1,6 +1,7 @@
 """Dynamic patch-wise convolution: every cell of a grid over the image has its own weights."""
 
 import functools
+import itertools
 from collections.abc import Callable
 
 import jax
@@ -71,7 +72,49 @@ def split_patches(x: Float[Array, "n h w c"], grid: tuple[int, ...], halo: int =
         return _split_axis(_split_axis(x, 2, grid[1], halo), 1, grid[0], halo).swapaxes(2, 3)
 
     native = functools.partial(bindings.split_patches, grid=grid, halo=halo)
-    return dispatch(x, default=plain, native=native if halo <= 1 else None)
+    gather = functools.partial(_gather_patches, grid=grid, halo=halo) if halo else None
+    return dispatch(x, default=plain, native=native if halo <= 1 else None, gpu=gather)
+
+
+def _gather_patches(x: Float[Array, "n h w c"], grid: tuple[int, ...], halo: int) -> Patches:
+    """`split_patches` by one gather, and its gradient by another instead of by atomic additions."""
+    n, height, width, channels = x.shape
+    rows, cols = _patch_pixels(height, grid[0], halo), _patch_pixels(width, grid[1], halo)
+    tall, wide = rows.shape[1], cols.shape[1]
+
+    def take(source: Array, *offsets: np.ndarray) -> Array:
+        """The pixels at the sum of `offsets`, in every image."""
+        table, rank = source.reshape(-1, channels), offsets[0].ndim
+        starts = jnp.expand_dims(jnp.arange(n) * (len(table) // n), range(1, rank + 1))
+        index = sum((offset[None] for offset in offsets), starts)
+        return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+    def forward(x: Array) -> Array:
+        return take(x, rows[:, None, :, None] * width, cols[None, :, None, :])
+
+    def backward(dy: Array) -> Array:
+        total = jnp.zeros((), dy.dtype)
+        for (i, has_row), (j, has_col) in itertools.product(_copies(rows), _copies(cols)):
+            down = (i // tall * len(cols) * tall + i % tall) * wide
+            part = take(dy, down[:, None], (j // wide * tall * wide + j % wide)[None])
+            has_copy = jnp.logical_and(has_row[None, :, None, None], has_col[None, None, :, None])
+            total += jnp.where(has_copy, part, 0)
+        return total
+
+    return bindings.linear(forward, backward, x)
+
+
+def _patch_pixels(length: int, count: int, halo: int) -> np.ndarray:
+    """Along one axis, the pixels that each of `count` patches holds."""
+    reflected, side = np.pad(np.arange(length), halo, "reflect"), length // count
+    return np.lib.stride_tricks.sliding_window_view(reflected, side + 2 * halo)[::side]
+
+
+def _copies(pixels: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Where in the flattened `pixels` each has its first copy, its second, and so on, and if so."""
+    counts, places = np.bincount(pixels.ravel()), np.argsort(pixels, None, kind="stable")
+    firsts = counts.cumsum() - counts
+    return [(places[firsts + np.minimum(k, counts - 1)], k < counts) for k in range(counts.max())]
 
 
 def join_patches(patches: Patches) -> Float[Array, "n h w c"]:

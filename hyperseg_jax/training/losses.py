@@ -190,12 +190,21 @@ def pixel_cross_entropy(
         labels.astype(jnp.int32),
         default=_plain_cross_entropy,
         native=bindings.cross_entropy,
+        gpu=_fused_cross_entropy,
     )
 
 
 def _plain_cross_entropy(logits: Array, labels: Array) -> Array:
     truth = jax.nn.one_hot(labels, logits.shape[-1], dtype=logits.dtype)
     return -(truth * jax.nn.log_softmax(logits)).sum(-1)
+
+
+def _fused_cross_entropy(logits: Array, labels: Array) -> Array:
+    """Both sums come from one pass, and no one-hot labels are stored."""
+    shifted = logits - jax.lax.stop_gradient(logits.max(-1, keepdims=True))
+    is_true = jax.lax.broadcasted_iota(labels.dtype, logits.shape, labels.ndim) == labels[..., None]
+    losses = jnp.log(jnp.exp(shifted).sum(-1)) - jnp.where(is_true, shifted, 0).sum(-1)
+    return jnp.where((labels >= 0) & (labels < logits.shape[-1]), losses, 0)
 
 
 def soft_overlap(

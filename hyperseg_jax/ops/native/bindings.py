@@ -94,7 +94,8 @@ def resize_argmax(build: str, logits: Array, rows: Any, cols: Any, *, dtype: typ
     return call(build, "resize_argmax", out, (logits, *rows, *cols))
 
 
-def _linear(forward: Linear, backward: Linear, x: Array) -> Array:
+def linear(forward: Linear, backward: Linear, x: Array) -> Array:
+    """`forward(x)`, for a linear function whose transpose is `backward`."""
     function = jax.custom_vjp(lambda x: forward(x))
     function.defvjp(lambda x: (forward(x), None), lambda _, dy: (backward(dy),))
     return function(x)
@@ -108,7 +109,7 @@ def upsample_bilinear(build: str, x: Array) -> Array:
     """See `ops.resize.upsample_bilinear`."""
     n, height, width, c = x.shape
     forward = _kernel(build, "upsample", (n, 2 * height, 2 * width, c))
-    return _linear(forward, _kernel(build, "upsample_gradient", x.shape), x)
+    return linear(forward, _kernel(build, "upsample_gradient", x.shape), x)
 
 
 def split_patches(build: str, x: Array, *, grid: tuple[int, ...], halo: int) -> Array:
@@ -116,14 +117,14 @@ def split_patches(build: str, x: Array, *, grid: tuple[int, ...], halo: int) -> 
     n, height, width, c = x.shape
     shape = n, *grid, height // grid[0] + 2 * halo, width // grid[1] + 2 * halo, c
     forward = _kernel(build, "split_patches", shape, halo=halo)
-    return _linear(forward, _kernel(build, "join_patches", x.shape, halo=halo), x)
+    return linear(forward, _kernel(build, "join_patches", x.shape, halo=halo), x)
 
 
 def join_patches(build: str, patches: Array) -> Array:
     """See `ops.patchwise.join_patches`."""
     n, rows, cols, height, width, c = patches.shape
     forward = _kernel(build, "join_patches", (n, rows * height, cols * width, c), halo=0)
-    return _linear(forward, _kernel(build, "split_patches", patches.shape, halo=0), patches)
+    return linear(forward, _kernel(build, "split_patches", patches.shape, halo=0), patches)
 
 
 def transpose(build: str, x: Array) -> Array:
@@ -131,7 +132,7 @@ def transpose(build: str, x: Array) -> Array:
     *batch, rows, cols = x.shape
     flat = x.reshape(-1, rows, cols)
     forward = _kernel(build, "transpose_matrices", (len(flat), cols, rows))
-    y = _linear(forward, _kernel(build, "transpose_matrices", flat.shape), flat)
+    y = linear(forward, _kernel(build, "transpose_matrices", flat.shape), flat)
     return y.reshape(*batch, cols, rows)
 
 
@@ -150,7 +151,7 @@ def unfold(build: str, x: Array, size: int, stride: int, padding: tuple[int, int
     shape = len(x), *filtered_size(x.shape[1:3], size, stride, padding), depth
     forward = _kernel(build, "unfold", shape, size=size, stride=stride, before=padding[0])
     # It serves the stem, whose input needs no gradient in training.
-    return _linear(forward, lambda dy: jax.linear_transpose(plain, like)(dy)[0], x)
+    return linear(forward, lambda dy: jax.linear_transpose(plain, like)(dy)[0], x)
 
 
 def pointwise_conv(build: str, x: Array, kernel: Array) -> Array:
@@ -186,7 +187,7 @@ _product.defvjp(lambda build, x, w: (_product(build, x, w), (x, w)), _product_ba
 def depthwise_conv(
     build: str, x: Array, kernel: Array, stride: int, padding: tuple[int, int]
 ) -> Array:
-    """See `ops.depthwise.depthwise_conv`. `kernel` may have all the leading axes of `x` too."""
+    """See `ops.conv.depthwise_conv`. `kernel` may have all the leading axes of `x` too."""
     size, channels = kernel.shape[-3], x.shape[-1]
     images, kernels = x.reshape(-1, *x.shape[-3:]), kernel.reshape(-1, size, size, channels)
     y = _depthwise(build, stride, padding, images, kernels)

@@ -9,8 +9,9 @@ import pytest
 
 from hyperseg_jax import use_kernels
 from hyperseg_jax.ops import conv, patchwise, resize
-from hyperseg_jax.ops.activations import batch_norm
-from hyperseg_jax.ops.conv import depthwise_conv, folded_mbconv
+from hyperseg_jax.ops.batch_norm import batch_norm
+from hyperseg_jax.ops.conv import depthwise_conv
+from hyperseg_jax.ops.mbconv import folded_mbconv
 from hyperseg_jax.ops.meta_block import BlockShape, folded_meta_block
 from hyperseg_jax.ops.native import bindings, library
 from hyperseg_jax.training.losses import pixel_cross_entropy, soft_overlap

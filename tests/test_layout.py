@@ -8,9 +8,9 @@ import re
 from tests.runs import ROOT
 
 # Each may import those after it.
-ORDER = ["main", "cli", "training", "config", "evaluation", "export", "results", "inference"]
-ORDER += ["formats", "card", "data", "media", "models", "ops", "process", "terminal", "files"]
-ORDER += ["errors", "moved"]
+ORDER = ["main", "cli", "gpu", "training", "config", "evaluation", "export", "results"]
+ORDER += ["inference", "formats", "card", "data", "media", "models", "ops", "process", "terminal"]
+ORDER += ["files", "errors", "moved"]
 PACKAGE = ROOT / "hyperseg_jax"
 
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from hyperseg_jax.errors import HyperSegError
 
 JAX_SHARE = 0.75  # Of a card's memory, unless the user allows more.
+MOST_CARDS = 256
 
 
 class GpuModel(NamedTuple):
@@ -60,12 +61,13 @@ def absent_devices(name: str, count: int) -> list[Any]:
     """`count` such cards in one machine. Programs can be compiled for them, but not run."""
     from jax.experimental import topologies
 
-    _check_plugin(name)
+    check_plugin(name)
     options = {"target_config": _target_config(name), "topology": f"1x1x{count}"}
     return list(topologies.get_topology_desc("absent", "cuda", **options).devices)
 
 
-def _check_plugin(name: str) -> None:
+def check_plugin(name: str) -> None:
+    """Refuses a card that cannot be compiled for here."""
     plugins = " ".join(entry.name for entry in metadata.entry_points(group="jax_plugins"))
     needs_12 = find_card(name).capability < (7, 5)
     if ("cuda12" if needs_12 else "cuda") not in plugins:

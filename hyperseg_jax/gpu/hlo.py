@@ -10,6 +10,7 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
+KINDS = ("convolution", "matmul", "reduction", "transpose", "collective", "other")
 # These only name or regroup what is in memory already.
 _FREE = frozenset(
     {"parameter", "constant", "bitcast", "tuple", "get-tuple-element", "opt-barrier"}
@@ -28,7 +29,7 @@ class Launch:
 
     Attributes:
         name: Of its instruction.
-        kind: "convolution", "matmul", "reduction", "transpose", "collective" or "other".
+        kind: One of `KINDS`.
         scope: JAX's path of the operation that it came from, or "".
         bytes: What it reads and writes.
         times: How often it runs.
@@ -99,7 +100,7 @@ def _walk(program: _Program, computation: str, times: int) -> Iterator[Launch]:
 
 def _scope(attributes: str) -> str:
     found = re.search(r'op_name="([^"]*/[^"]*)"', attributes)
-    return found[1] if found else ""
+    return found[1] if found and not found[1].endswith("/shard_map") else ""
 
 
 def _bytes(shape: str) -> int:

@@ -125,7 +125,7 @@ def model_cost(spec: ModelSpec, size: tuple[int, int]) -> dict[str, Cost]:
     for layer, values, fan_in in _convolutions(spec, size):
         work[_part(spec, layer)] += values * fan_in
     if spec.decoder == "dynamic":
-        work["mappers"] = parameters["mappers"] * (spec.patch_grid**2 or math.prod(size) // 32**2)
+        work["mappers"] = parameters["mappers"] * _patches(spec, size)
     order = [
         "backbone",
         "skips",
@@ -135,6 +135,17 @@ def model_cost(spec: ModelSpec, size: tuple[int, int]) -> dict[str, Cost]:
     ]
     parts = {name: Cost(parameters[name], work[name]) for name in order if parameters[name]}
     return parts | {"total": Cost(parameters.total(), work.total())}
+
+
+def tensor_values(spec: ModelSpec, size: tuple[int, int]) -> tuple[int, int]:
+    """For one image, the values that all convolutions give, and the weights that are generated."""
+    generated = sum(mapper.outputs for mapper in spec.mappers) * _patches(spec, size)
+    outputs = sum(values for _, values, _ in _convolutions(spec, size))
+    return outputs, generated * (spec.decoder == "dynamic")
+
+
+def _patches(spec: ModelSpec, size: tuple[int, int]) -> int:
+    return spec.patch_grid**2 or math.prod(size) // 32**2
 
 
 def _part(spec: ModelSpec, path: Any) -> str:

@@ -7,6 +7,7 @@ import contextlib
 import copy
 import dataclasses
 import logging
+import math
 import shutil
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -52,6 +53,7 @@ class Progress:
         from_python: What `train` was given beside the config, by its argument's name. A loss and
             an optimiser have a fingerprint of their arithmetic.
         traced_with: The libraries and shapes under which those fingerprints hold.
+        without_loss: How many steps since the last row were skipped with no finite loss.
     """
 
     config: dict[str, Any]
@@ -70,6 +72,7 @@ class Progress:
     keeps_classes: bool = False
     from_python: dict[str, str] = dataclasses.field(default_factory=dict)
     traced_with: str = ""
+    without_loss: int = 0
 
     @property
     def kept_steps(self) -> set[int]:
@@ -80,18 +83,21 @@ class Progress:
     def add_step(self, loss: float, seconds: float) -> None:
         """Counts a finished step."""
         self.step += 1
-        self.loss_sum += loss
+        if math.isfinite(loss):
+            self.loss_sum += loss
+        else:
+            self.without_loss += 1
         self.seconds += seconds
 
     def add_row(self, learning_rate: float | None) -> None:
         """Closes the row of the current step. A user's optimiser may not tell its rate."""
         steps = self.step - int(self.history[-1]["step"] if self.history else 0)
         speed = steps * self.config["train.batch_size"] / max(self.seconds, 1e-9)
-        row = {"step": self.step, "loss": self.loss_sum / steps, "images_per_second": speed}
-        self.history.append(
-            row if learning_rate is None else row | {"learning_rate": learning_rate}
-        )
-        self.loss_sum = self.seconds = 0.0
+        loss = self.loss_sum / scored if (scored := steps - self.without_loss) else None
+        row = {"step": self.step, "loss": loss, "images_per_second": speed}
+        row |= {"learning_rate": learning_rate}
+        self.history.append({key: x for key, x in row.items() if x is not None})
+        self.loss_sum, self.seconds, self.without_loss = 0.0, 0.0, 0
 
     def add_scores(self, miou: float, pixel_accuracy: float, draws: Sequence[float] = ()) -> None:
         """Adds an evaluation to the row of the current step, and chooses the best step."""

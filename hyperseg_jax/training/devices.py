@@ -55,33 +55,34 @@ def axis_name() -> str | None:
     return AXIS if jax.device_count() > 1 else None
 
 
-def check_batch_size(batch_size: int, accumulate: int) -> None:
+def check_batch_size(batch_size: int, accumulate: int, count: int | None = None) -> None:
     """Refuses a global batch that the devices and the accumulation steps cannot share equally."""
+    count = count or jax.device_count()
     counts = [len(jax.local_devices(index)) for index in range(jax.process_count())]
     if len(set(counts)) > 1:
         raise HyperSegError(
             f"The processes have {counts} devices, but all need the same number. "
             "Hide the surplus with CUDA_VISIBLE_DEVICES."
         )
-    unit = jax.device_count() * accumulate
+    unit = count * accumulate
     if batch_size % unit:
         nearest = [
             size for size in (batch_size // unit * unit, -(-batch_size // unit) * unit) if size
         ]
         raise HyperSegError(
-            f"train.batch_size is {batch_size}, which {jax.device_count()} devices with "
+            f"train.batch_size is {batch_size}, which {count} devices with "
             f"train.accumulate={accumulate} cannot share equally. "
             f"Use {' or '.join(map(str, nearest))}."
         )
 
 
-def parallel(step: Callable[..., Any], *, donate: bool = True) -> Any:
-    """Maps `step(state, batch)` over all devices.
+def parallel(step: Callable[..., Any], *, donate: bool = True, others: Any = None) -> Any:
+    """Maps `step(state, batch)` over all devices, or over a list of `others`.
 
     Each device has the whole state and its own part of the batch, from `distribute`. The results
     must be the same on every device.
     """
-    layout: Any = {"in_axes": (None, 0), "out_axes": None, "devices": _inline_devices()}
+    layout: Any = {"in_axes": (None, 0), "out_axes": None, "devices": others or _inline_devices()}
     return jax.pmap(step, AXIS, donate_argnums=(0,) * donate, **layout)
 
 

@@ -25,7 +25,7 @@ from hyperseg_jax.inference.segmenter import Segmenter
 from hyperseg_jax.models.variables import count_parameters
 from hyperseg_jax.process import Interrupted, StopRequest, catching_signals
 from hyperseg_jax.terminal import TrainingProgress
-from hyperseg_jax.training import checkpoints, devices, resume
+from hyperseg_jax.training import checkpoints, devices, loss_scale, resume
 from hyperseg_jax.training.checkpoints import Progress
 from hyperseg_jax.training.logs import RunLogs
 from hyperseg_jax.training.plan import Plan, make_plan, nested
@@ -201,7 +201,9 @@ class _Loop:
     def _record(self, metrics: dict[str, jax.Array], idle_seconds: float) -> None:
         values, progress = devices.to_host(metrics), self.progress
         loss, now = float(values["loss"]), time.monotonic()
-        if not math.isfinite(loss):
+        if values.get("skipped"):
+            self._note_overflow(float(values["loss_scale"]))
+        elif not math.isfinite(loss):
             raise checkpoints.diverged("The loss is", progress.step + 1, self.folder)
         progress.add_step(loss, now - self.clock)
         self.clock, self.stopping = now, self.stopping or bool(values["stop"])
@@ -212,6 +214,14 @@ class _Loop:
             self.saver.check()
             if self.logs:
                 self.logs.write_rows(progress.history)
+
+    def _note_overflow(self, scale: float) -> None:
+        step = self.progress.step + 1
+        if scale <= loss_scale.SMALLEST:
+            raise checkpoints.diverged("At any loss scale, the gradients are", step, self.folder)
+        self.display.say(
+            f"step {step}: skipped, since it overflowed float16. The loss scale is now {scale / 2:g}."
+        )
 
     def _checkpoint(self) -> None:
         if self.progress.step == self.options.steps and self.options.reestimate:

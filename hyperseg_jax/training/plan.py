@@ -336,9 +336,17 @@ def make_loss(options: TrainOptions, class_pixels: Sequence[int]) -> Loss:
 
 def training_bytes(recipe: Recipe, card: ModelCard) -> int:
     """Per device: the state, the batch and the working memory. The step is compiled but not run."""
-    options, count = recipe.train, jax.device_count()
-    devices.check_batch_size(options.batch_size, options.accumulate)
+    return peak_bytes(lower_step(recipe, card).compile())
+
+
+def lower_step(recipe: Recipe, card: ModelCard, others: Sequence[Any] | None = None) -> Any:
+    """The training step, ready to compile for this process's devices or for `others`."""
+    options, count = recipe.train, len(others or jax.devices())
+    devices.check_batch_size(options.batch_size, options.accumulate, count)
     step = make_step(recipe, card, [1] * card.spec.num_classes)
+    if others:
+        axis_name = devices.AXIS if count > 1 else None
+        step = dataclasses.replace(step, axis_name=axis_name, platform=others[0].platform)
     crops = count, options.batch_size // count, *recipe.augment.crop
     batch = {
         "images": jax.ShapeDtypeStruct((*crops, 3), np.uint8),
@@ -347,7 +355,12 @@ def training_bytes(recipe: Recipe, card: ModelCard) -> int:
         "stop": jax.ShapeDtypeStruct((count,), bool),
     }
     state = initial_state(initial_variables(card.spec, 0), options)
-    memory = devices.parallel(step.__call__).lower(state, batch).compile().memory_analysis()
+    return devices.parallel(step.__call__, others=others).lower(state, batch)
+
+
+def peak_bytes(compiled: Any) -> int:
+    """The most that a compiled program holds on a device, its arguments and results included."""
+    memory = compiled.memory_analysis()
     shared = memory.alias_size_in_bytes  # The new state takes the place of the old.
     return int(
         memory.argument_size_in_bytes

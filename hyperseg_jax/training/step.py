@@ -65,10 +65,15 @@ class TrainStep:
     tx: optax.GradientTransformation | None = None  # None: `optimiser.default_tx`.
 
     def __call__(self, state: State, batch: Batch) -> tuple[State, dict[str, Array]]:
+        scale = state.get("loss_scale", {}).get("scale")
+        with only_for(self.platform):
+            results = self._gradients(state["variables"], batch, scale)
+        with jax.named_scope("optimiser"):
+            return self._update(state, batch, *results)
+
+    def _update(self, state: State, batch: Batch, loss: Array, gradients: Any, stats: Any) -> Any:
         options, old, scaling = self.options, state["variables"], state.get("loss_scale")
         step = batch["step"] - scaling["skipped"] if scaling else batch["step"]
-        with only_for(self.platform):
-            loss, gradients, stats = self._gradients(old, batch, scaling and scaling["scale"])
         stats = self._shared(stats)
         if options.warm_statistics:
             spec, updates = self.card.spec, options.accumulate
@@ -141,7 +146,8 @@ class TrainStep:
 
         def share(params: Any, stats: Any, images: Array, labels: Array, key: Array) -> Any:
             logits, stats = self._forward(params, stats, images, key, dropout=self.options.dropout)
-            return self.loss.share(logits, labels, mass, parts=parts, axis_name=axis), stats
+            with jax.named_scope("loss"):
+                return self.loss.share(logits, labels, mass, parts=parts, axis_name=axis), stats
 
         def objective(params: Any, *rest: Any) -> tuple[Array, Any, Any]:
             loss, backward, stats = jax.vjp(lambda p: share(p, *rest), params, has_aux=True)

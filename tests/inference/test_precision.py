@@ -8,7 +8,7 @@ import pytest
 
 from hyperseg_jax import Segmenter, fold, use_kernels
 from hyperseg_jax.export.plan import probe_images
-from hyperseg_jax.inference.network import forward, with_rounded_products
+from hyperseg_jax.inference.network import forward, stored_weights, with_rounded_products
 from hyperseg_jax.ops.conv import xla_conv
 from tests import small_models
 
@@ -31,7 +31,7 @@ def test_the_gpus_program_is_near_on_the_cpu(precision, bound):
 @pytest.mark.parametrize(
     ("precision", "operand"), [("tf32", "f32"), ("bfloat16", "bf16"), ("float16", "f16")]
 )
-def test_it_lowers_for_cuda_with_only_the_operands_rounded(precision, operand):
+def test_with_rounded_products_rounds_only_the_operands_for_cuda(precision, operand):
     model = small_models.segmenter()
     step = functools.partial(forward, model.spec, model.card.preprocessing, "labels")
     arguments = fold(model.spec, model.variables), probe_images(2, (64, 128))
@@ -49,6 +49,21 @@ def test_it_lowers_for_cuda_with_only_the_operands_rounded(precision, operand):
     assert {kind for name in ("add", "reduce") for line in types(name) for kind in line} == {"f32"}
     assert "HIGHEST" not in text and "custom_call" not in text and "reduce_precision" not in text
     assert ("HIGH" in text) == (precision == "tf32")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("precision", "half"), [("bfloat16", "bf16"), ("float16", "f16")])
+def test_activations_and_kernels_have_16_bits_on_a_gpu(precision, half):
+    model = small_models.segmenter()
+    how, stored = model.card.preprocessing, stored_weights(model.spec, model.variables, precision)
+    step = jax.jit(functools.partial(forward, model.spec, how, "labels", precision=precision))
+    traced = step.trace(stored, probe_images(1, (64, 128)))
+    text = traced.lower(lowering_platforms=("cuda",)).as_text()
+    products = re.findall(r"stablehlo\.(?:dot_general|convolution)\b.* : (.*)", text)
+    wide = [types for types in products if re.findall(r"x(b?f\d+)>", types) != [half] * 3]
+    assert len(products) > 2 * len(wide)
+    assert all(re.search(r"-> tensor<1x\d+xf32>", types) for types in wide)  # Only the gates.
+    assert {x.dtype.name for x in jax.tree.leaves(stored) if x.ndim > 1} == {precision}
 
 
 @pytest.mark.parametrize("precision", ["bfloat16", "float16"])

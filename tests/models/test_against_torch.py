@@ -7,6 +7,7 @@ import torch
 
 from hyperseg_jax import HyperSeg, fold, use_kernels
 from hyperseg_jax.config.options import TrainOptions
+from hyperseg_jax.ops.dispatch import only_for
 from hyperseg_jax.training.losses import Loss
 from hyperseg_jax.training.step import TrainStep, initial_state
 from tests import small_models, torch_spec
@@ -106,3 +107,35 @@ def test_several_optimiser_steps(name, loss, dtype):
             [(twin.state_dict()[key].numpy() - first[key]).ravel() for key in keys]
         )
         assert np.linalg.norm(ours - theirs) < 0.1 * np.linalg.norm(theirs), kind
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["plain", "wide_hidden_halo"])
+def test_the_gpus_programs_on_the_cpu(name):
+    spec = small_models.variant(name)
+    size = max(64, spec.stride), 2 * max(64, spec.stride)
+    model = small_models.segmenter(spec, size)
+    twin = small_models.torch_twin(spec, model.variables)
+    images = (weights.images(3, *size, 0) * 50 + 128).clip(0, 255).astype(np.uint8)
+    x, labels = model.card.preprocessing.normalise(images), weights.labels(3, *size, 5, 0)
+
+    with only_for("gpu"), torch.no_grad():
+        got = jax.jit(HyperSeg(spec, folded=True).apply)(fold(spec, model.variables), x)
+        want = twin.eval()(nchw(x)).permute(0, 2, 3, 1).numpy()
+    np.testing.assert_allclose(got, want, 0, 1e-4 * np.abs(want).max())
+
+    options = TrainOptions(dropout=False, warm_statistics=False, beta1=0.0)
+    step = jax.jit(TrainStep(model.card, options, Loss(), platform="gpu").__call__)
+    batch = {"images": images, "labels": labels, "step": np.int32(0), "stop": False}
+    state, metrics = step(initial_state(model.variables, options), batch)
+    loss = torch_spec.cross_entropy(twin.train()(nchw(x), dropout=False), torch.tensor(labels))
+    loss.backward()
+    assert float(metrics["loss"]) == pytest.approx(loss.item(), abs=1e-5)
+    ours = small_models.torch_state(spec, state["variables"] | {"params": state["moments"]["mu"]})
+    largest = max(p.grad.abs().max() for p in twin.parameters())
+    for key, parameter in twin.named_parameters():
+        gap = np.linalg.norm(ours[key] - parameter.grad.numpy())
+        assert gap < 1e-2 * parameter.grad.norm() + 1e-5 * largest, key
+    for key, statistic in twin.named_buffers():
+        if "running" in key:
+            np.testing.assert_allclose(ours[key], statistic, 1e-4, 1e-5, err_msg=key)

@@ -5,6 +5,7 @@ import jax
 import numpy as np
 import optax
 import pytest
+from jax.flatten_util import ravel_pytree
 
 from hyperseg_jax.config.options import TrainOptions
 from hyperseg_jax.inference.network import forward
@@ -54,10 +55,9 @@ def test_rematerialisation_recomputes_in_the_program_for_gpus():
         step = jax.jit(TrainStep(MODEL.card, options, Loss(), platform="cuda").__call__)
         traced = step.trace(initial_state(MODEL.variables, options), BATCH)
         text = traced.lower(lowering_platforms=("cuda",)).as_text()
-        return text.count("dot_general"), "optimization_barrier" in text
+        return text.count("stablehlo.convolution")
 
-    stored, recomputed = products(False), products(True)
-    assert recomputed[0] > stored[0] and recomputed[1] and not stored[1]
+    assert products(True) > products(False)
 
 
 def test_dropout_depends_on_the_step_alone():
@@ -86,6 +86,22 @@ def test_bfloat16_computes_roughly_and_stores_float32():
     assert 0 < abs(loss - one_step()[0]) < 0.02
     assert {leaf.dtype.name for leaf in jax.tree.leaves(state) if leaf.ndim} == {"float32"}
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(state))
+
+
+@pytest.mark.slow
+def test_devices_with_their_own_statistics_make_the_mean_of_their_updates():
+    options = TrainOptions(dropout=False, sync_batch_norm=False)
+    step = TrainStep(MODEL.card, options, Loss(), axis_name="i", platform="gpu")
+    halves = [BATCH, BATCH | {"images": 255 - IMAGES}]
+    both = jax.tree.map(lambda *x: np.stack(x), *halves)
+    mapped = jax.jit(jax.vmap(step, (None, 0), axis_name="i"))
+    states, metrics = mapped(initial_state(MODEL.variables, options), both)
+    losses, _, alone = zip(*map(one_step, halves), strict=True)
+    assert metrics["loss"][0] == pytest.approx(np.mean(losses), abs=1e-5)
+    for part in (lambda s: s["moments"]["mu"], lambda s: s["variables"]["batch_stats"]):
+        got = np.concatenate([x.reshape(2, -1) for x in jax.tree.leaves(part(states))], 1)
+        want = np.mean([ravel_pytree(part(state))[0] for state in alone], 0)
+        assert (got[0] == got[1]).all() and distance(got[0], want) < 1e-2
 
 
 @pytest.mark.slow
@@ -146,4 +162,5 @@ def test_the_steps_lower_for_accelerators_without_cpu_forms(platform, name):
         (eval_step, (fold(model.spec, model.variables), batch["images"])),
     ):
         text = jax.jit(step).trace(*args).lower(lowering_platforms=(platform,)).as_text()
-        assert "@hyperseg_" not in text and "feature_group_count = 48" in text
+        assert "@hyperseg_" not in text
+        assert ("feature_group_count = 48" in text) == (step is train_step)

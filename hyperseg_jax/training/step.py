@@ -79,6 +79,9 @@ class TrainStep:
             spec, updates = self.card.spec, options.accumulate
             stats = warm_up_statistics(spec, step, old["batch_stats"], stats, updates)
         loss, gradients, stop = self._total((loss, gradients, batch["stop"].astype(loss.dtype)))
+        results = loss, gradients, stats
+        if scaling:
+            gradients = jax.tree.map(lambda g: g / scaling["scale"], gradients)
         tx = self.tx or optimiser.default_tx(options)
         params, new = optimiser.apply_update(tx, old["params"], gradients, state, step, loss)
         rate = optimiser.injected_rate(new) if self.tx else optimiser.learning_rate(options, step)
@@ -88,7 +91,7 @@ class TrainStep:
         metrics = {"loss": loss, "stop": stop.astype(jnp.int32)}
         metrics |= {} if rate is None else {"learning_rate": rate}
         if scaling:
-            new, skipped = loss_scale.unless_overflowed(state, new, (loss, gradients, stats))
+            new, skipped = loss_scale.unless_overflowed(state, new, results)
             metrics |= {"skipped": skipped, "loss_scale": scaling["scale"]}
         return new, metrics
 
@@ -134,7 +137,7 @@ class TrainStep:
     def _gradients(self, variables: Variables, batch: Batch, scale: Any) -> tuple[Array, Any, Any]:
         """This device's share of the loss and its gradients, and the new running statistics.
 
-        With a `scale`, the backward pass is that of the loss times it.
+        With a `scale`, the gradients are those of the loss times it.
         """
         pieces, axis = self.options.accumulate, self.axis_name
         mass = self._total(self.loss.mass(batch["labels"], self.card.spec.num_classes))
@@ -151,9 +154,7 @@ class TrainStep:
 
         def objective(params: Any, *rest: Any) -> tuple[Array, Any, Any]:
             loss, backward, stats = jax.vjp(lambda p: share(p, *rest), params, has_aux=True)
-            if scale is None:
-                return loss, *backward(jnp.ones_like(loss)), stats
-            return loss, jax.tree.map(lambda g: g / scale, *backward(scale)), stats
+            return loss, *backward(jnp.ones_like(loss) if scale is None else scale), stats
 
         params, stats = variables["params"], variables["batch_stats"]
         if pieces == 1:

@@ -7,15 +7,6 @@
 
 namespace hyperseg::HYPERSEG_ISA {
 
-constexpr int kTileQuads = kLanes == 16 ? 2 : 1;
-#if defined(__aarch64__)
-constexpr int kTileVectors = 4;
-#else
-constexpr int kTileVectors = kLanes == 16 ? 3 : 2;
-#endif
-// Whether paired weights are any faster.
-constexpr bool kPairsMatter = kLanes == 8;
-
 struct Quads {
   const uint8_t* data;
   Index stride, count;

@@ -3,6 +3,10 @@
 // copy of one for a CPU that cannot run it.
 #pragma once
 
+#if __BYTE_ORDER__ != __ORDER_LITTLE_ENDIAN__
+#error "The runtime needs a little-endian CPU. On this one, export with --format=onnx instead."
+#endif
+
 #include <algorithm>
 #include <cstddef>
 #include <cstdint>
@@ -10,7 +14,9 @@
 #define ALWAYS_INLINE inline __attribute__((always_inline))
 #define INLINE_LAMBDA __attribute__((always_inline))
 #define NEVER_INLINE __attribute__((noinline))
+#if !defined(UNROLL)  // Without it, a build with sanitizers takes far less time.
 #define UNROLL _Pragma("GCC unroll 32")
+#endif
 
 namespace hyperseg {
 

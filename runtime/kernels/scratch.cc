@@ -17,6 +17,12 @@ constexpr bool kExact = true;  // A block of the exact size each time lets overr
 constexpr bool kExact = false;
 #endif
 
+// On a 32-bit CPU, a size may not fit.
+size_t checked_size(Index bytes) {
+  if (static_cast<uint64_t>(bytes) > PTRDIFF_MAX) throw std::bad_alloc();
+  return static_cast<size_t>(bytes);
+}
+
 void* allocate(size_t bytes) { return ::operator new (bytes, std::align_val_t{kAlignment}); }
 void release(void* data) { ::operator delete (data, std::align_val_t{kAlignment}); }
 
@@ -50,7 +56,8 @@ AlignedBuffer& AlignedBuffer::operator=(AlignedBuffer&& other) noexcept {
 
 AlignedBuffer::~AlignedBuffer() { release(data_); }
 
-void* AlignedBuffer::reserve(size_t bytes) {
+void* AlignedBuffer::reserve(Index wanted) {
+  const size_t bytes = checked_size(wanted);
   if (!data_ || bytes_ < bytes || (kExact && bytes_ != bytes)) {
     release(std::exchange(data_, nullptr));
     data_ = allocate(bytes), bytes_ = bytes;
@@ -59,7 +66,8 @@ void* AlignedBuffer::reserve(size_t bytes) {
   return data_;
 }
 
-StackMemory::StackMemory(size_t bytes) {
+StackMemory::StackMemory(Index wanted) {
+  const size_t bytes = checked_size(wanted);
   Stack& own = stack;
   const size_t rounded = (bytes / kAlignment + 1) * kAlignment;
   if (kExact || rounded > Stack::kBytes - own.used) {

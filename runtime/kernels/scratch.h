@@ -25,7 +25,7 @@ class AlignedBuffer {
   AlignedBuffer& operator=(AlignedBuffer&& other) noexcept;
   ~AlignedBuffer();
 
-  void* reserve(size_t bytes);  // What it held is lost if it grows.
+  void* reserve(Index bytes);  // What it held is lost if it grows.
   template <typename T>
   T* ensure(Index count) {
     return static_cast<T*>(reserve(count * sizeof(T)));
@@ -39,7 +39,7 @@ class AlignedBuffer {
 // Memory of about the cache's size, from a stack that each thread allocates once.
 class StackMemory {
  public:
-  explicit StackMemory(size_t bytes);
+  explicit StackMemory(Index bytes);
   StackMemory(const StackMemory&) = delete;
   ~StackMemory();
 

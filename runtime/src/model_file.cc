@@ -7,8 +7,6 @@
 #include <filesystem>
 #include <fstream>
 
-static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__, "tensors are used as they are stored");
-
 namespace hyperseg {
 namespace {
 

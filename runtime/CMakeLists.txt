@@ -2,6 +2,8 @@ cmake_minimum_required(VERSION 3.18)
 set(CMAKE_OSX_DEPLOYMENT_TARGET 11.0 CACHE STRING "For aligned new and std::filesystem")
 project(hyperseg VERSION 0.1.0 LANGUAGES CXX)
 
+include(CheckCXXSourceCompiles)
+include(CheckCXXSymbolExists)
 include(CMakePackageConfigHelpers)
 include(GNUInstallDirs)
 
@@ -25,6 +27,17 @@ set(CMAKE_INTERPROCEDURAL_OPTIMIZATION OFF)  # It would mix the instruction sets
 set(HYPERSEG_KERNEL_OPTIMISATION -O3 CACHE STRING "For the kernels, whatever the build type")
 find_package(Threads REQUIRED)
 
+if(CMAKE_SIZEOF_VOID_P EQUAL 4)
+  add_compile_options(-Wno-psabi)  # GCC's notes on how its older versions passed arguments.
+  check_cxx_symbol_exists(__i386__ "" HYPERSEG_IS_i386)
+  if(HYPERSEG_IS_i386)
+    add_compile_options(-msse2 -mfpmath=sse)  # The x87 rounds floats differently.
+  endif()
+endif()
+check_cxx_source_compiles("#include <atomic>
+  std::atomic<char> narrow; std::atomic<long long> wide; int main() { return ++narrow + ++wide; }"
+  HYPERSEG_HAS_INLINE_ATOMICS)
+
 # Compiles sources with GCC's flags into objects that both libraries take.
 function(add_part name)
   cmake_parse_arguments(PART "" "" "SOURCES;FLAGS" ${ARGN})
@@ -39,35 +52,14 @@ function(add_part name)
   set(objects ${objects} $<TARGET_OBJECTS:${name}> PARENT_SCOPE)
 endfunction()
 
-set(float32_flags -ffp-contract=fast)
-set(int8_flags -ffp-contract=off -fno-strict-aliasing -fwrapv)
-if(CMAKE_CXX_COMPILER_ID STREQUAL GNU)  # Otherwise it keeps two copies of each sum, and spills them.
-  list(APPEND int8_flags -fno-tree-coalesce-vars)
-endif()
-macro(add_kernels precision isa)
-  add_part(hyperseg_${precision}_${isa} SOURCES kernels/${precision}/dispatch_table.cc
-           FLAGS -DHYPERSEG_ISA=${isa} ${HYPERSEG_KERNEL_OPTIMISATION} ${${precision}_flags} ${ARGN})
-endmacro()
-
 file(GLOB sources CONFIGURE_DEPENDS src/*.cc)
 list(FILTER sources EXCLUDE REGEX "c_interface.cc$")
-add_part(hyperseg_core SOURCES ${sources} kernels/scratch.cc FLAGS -ffp-contract=off)
-
-# In rising order, so that of any function that two builds share a linker keeps the plainer one.
-include(CheckCXXSymbolExists)
-check_cxx_symbol_exists(__x86_64__ "" HYPERSEG_X86)
-add_kernels(float32 baseline)
-add_kernels(int8 baseline)
-if(HYPERSEG_X86)
-  set(avx2 -mavx2 -mfma)
-  set(avx512 ${avx2} -mavx512f -mavx512dq -mavx512bw -mavx512vl)
-  add_kernels(float32 avx2 ${avx2})
-  add_kernels(int8 avx2 ${avx2})
-  add_kernels(float32 avx512 ${avx512})
-  add_kernels(int8 avx512_vnni ${avx512} -mavx512vnni)
-else()
-  add_kernels(int8 neon_dot -march=armv8.2-a+dotprod)
-endif()
+add_part(hyperseg_system SOURCES kernels/cpu_features.cc kernels/scratch.cc)
+add_part(hyperseg_core SOURCES ${sources} FLAGS -ffp-contract=off)
+# As one file, they compile in half the time.
+set_target_properties(hyperseg_core PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0)
+target_include_directories(hyperseg_core PRIVATE ${PROJECT_BINARY_DIR})
+include(cmake/instruction_sets.cmake)
 
 add_library(hyperseg_shared SHARED src/c_interface.cc ${objects})
 add_library(hyperseg_static STATIC src/c_interface.cc ${objects})
@@ -78,6 +70,9 @@ foreach(kind shared static)
   target_include_directories(hyperseg_${kind} PRIVATE . PUBLIC
     $<BUILD_INTERFACE:${PROJECT_SOURCE_DIR}/include> $<INSTALL_INTERFACE:${CMAKE_INSTALL_INCLUDEDIR}>)
   target_link_libraries(hyperseg_${kind} PRIVATE Threads::Threads)
+  if(NOT HYPERSEG_HAS_INLINE_ATOMICS)
+    target_link_libraries(hyperseg_${kind} PRIVATE atomic)
+  endif()
   if(CMAKE_CXX_COMPILER_ID STREQUAL GNU AND CMAKE_CXX_COMPILER_VERSION VERSION_LESS 9.1)
     target_link_libraries(hyperseg_${kind} PRIVATE stdc++fs)  # std::filesystem was apart until then.
   endif()

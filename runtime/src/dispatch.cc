@@ -2,77 +2,73 @@
 
 #include <cstdlib>
 #include <string_view>
+#include <vector>
 
 #include "error.h"
-
-#if defined(__x86_64__)
-#include <cpuid.h>
-#elif defined(__aarch64__) && defined(__linux__)
-#include <sys/auxv.h>
-#endif
-
-#define DECLARE_BUILD(name)                    \
-  namespace name {                             \
-  extern const Float32Kernels kFloat32Kernels; \
-  extern const Int8Kernels kInt8Kernels;       \
-  }
+#include "kernels/cpu_features.h"
 
 namespace hyperseg {
+namespace {
 
-DECLARE_BUILD(baseline)
-DECLARE_BUILD(avx2)
-DECLARE_BUILD(avx512)
-DECLARE_BUILD(avx512_vnni)
-DECLARE_BUILD(neon_dot)
+struct InstructionSet {
+  DispatchTarget own;  // Null for a precision that it has no kernels of.
+  std::vector<std::string_view> features;
+};
+
+}  // namespace
+
+// CMake lists the rows of instruction_sets.txt that it builds.
+#define INSTRUCTION_SET(name, float32, int8, ...) \
+  namespace name {                                \
+  extern const Float32Kernels kFloat32Kernels;    \
+  extern const Int8Kernels kInt8Kernels;          \
+  }
+#include "built_sets.inc"
+#undef INSTRUCTION_SET
 
 namespace {
 
-// Each needs more of the CPU than the one before.
-const DispatchTarget kTargets[] = {
-    {"baseline", &baseline::kFloat32Kernels, &baseline::kInt8Kernels},
-#if defined(__x86_64__)
-    {"avx2", &avx2::kFloat32Kernels, &avx2::kInt8Kernels},
-    {"avx512", &avx512::kFloat32Kernels, &avx2::kInt8Kernels},
-    {"avx512_vnni", &avx512::kFloat32Kernels, &avx512_vnni::kInt8Kernels},
-#elif defined(__aarch64__)
-    {"neon_dot", &baseline::kFloat32Kernels, &neon_dot::kInt8Kernels},
-#endif
-};
+// The sets that need only features for which `has` is true, in the table's order.
+template <typename Has>
+std::vector<InstructionSet> sets_within(const Has& has) {
+#define INSTRUCTION_SET(name, float32, int8, ...) {{#name, float32, int8}, {__VA_ARGS__}},
+  std::vector<InstructionSet> sets{
+#include "built_sets.inc"
+  };
+  const auto lacks = [&](const InstructionSet& set) {
+    return !std::all_of(set.features.begin(), set.features.end(), has);
+  };
+  sets.erase(std::remove_if(sets.begin(), sets.end(), lacks), sets.end());
+  return sets;
+}
 
-// How many of them this CPU runs.
-int supported_target_count() {
-#if defined(__x86_64__)
-  const auto has = [](unsigned bits, unsigned wanted) { return (bits & wanted) == wanted; };
-  unsigned a, b, c, d, saved;
-  if (!__get_cpuid(1, &a, &b, &c, &d) || !has(c, bit_OSXSAVE | bit_AVX | bit_FMA)) return 1;
-  __asm__("xgetbv" : "=a"(saved), "=d"(d) : "c"(0));  // The registers that the system saves.
-  if (!has(saved, 0x6) || !__get_cpuid_count(7, 0, &a, &b, &c, &d) || !has(b, bit_AVX2)) return 1;
-  if (!has(saved, 0xe0) || !has(b, bit_AVX512F | bit_AVX512DQ | bit_AVX512BW | bit_AVX512VL))
-    return 2;
-  return has(c, bit_AVX512VNNI) ? 4 : 3;
-#elif defined(__aarch64__) && defined(__linux__)
-  return getauxval(AT_HWCAP) & HWCAP_ASIMDDP ? 2 : 1;
-#elif defined(__aarch64__) && defined(__APPLE__) && defined(__ARM_FEATURE_DOTPROD)
-  return 2;
-#else
-  return 1;
-#endif
+DispatchTarget best_of(const std::vector<InstructionSet>& sets) {
+  DispatchTarget best{};
+  for (const InstructionSet& set : sets) {
+    best.name = set.own.name;
+    if (set.own.float32) best.float32 = set.own.float32;
+    if (set.own.int8) best.int8 = set.own.int8;
+  }
+  return best;
 }
 
 }  // namespace
 
-const DispatchTarget& select_dispatch_target() {
-  const int count = supported_target_count();
+DispatchTarget select_dispatch_target() {
+  const std::vector<InstructionSet> runnable = sets_within(cpu_has);
   const char* variable = std::getenv("HYPERSEG_KERNELS");
   const std::string_view wanted = variable ? variable : "";
   // The last two are hyperseg-jax's, which shares the variable. Here there is nothing but kernels.
   for (const std::string_view best : {"", "auto", "1", "off", "0"}) {
-    if (wanted == best) return kTargets[count - 1];
+    if (wanted == best) return best_of(runnable);
   }
   std::string choices = "auto";
-  for (int i = 0; i < count; ++i) {
-    if (wanted == kTargets[i].name) return kTargets[i];
-    choices += std::string(", ") + kTargets[i].name;
+  for (const InstructionSet& set : runnable) {
+    const auto in_set = [&](std::string_view feature) {
+      return std::count(set.features.begin(), set.features.end(), feature) > 0;
+    };
+    if (wanted == set.own.name) return best_of(sets_within(in_set));
+    choices += std::string(", ") + set.own.name;
   }
   throw Error(HYPERSEG_BAD_ARGUMENT, "HYPERSEG_KERNELS is " + in_quotes(variable) +
                                          ". Unset it, or choose from: " + choices + ".");

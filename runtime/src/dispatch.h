@@ -12,7 +12,8 @@ struct DispatchTarget {
   const Int8Kernels* int8;
 };
 
-// The best that this CPU runs, or the one that HYPERSEG_KERNELS names.
-const DispatchTarget& select_dispatch_target();
+// The best kernels of each precision that this CPU runs. If HYPERSEG_KERNELS names an instruction
+// set, they use no features but that set's.
+DispatchTarget select_dispatch_target();
 
 }  // namespace hyperseg

@@ -20,7 +20,7 @@ class Model {
               StopCheck stop) const;
 
   const ModelFile file;
-  const DispatchTarget& kernels;
+  const DispatchTarget kernels;
   const Plan plan;
   Preprocessing preprocessing;
   const ThreadPool pool;

@@ -15,6 +15,7 @@ from pathlib import Path
 import jaxlib
 from setuptools import Extension, find_packages, setup
 from setuptools.command.build_ext import build_ext
+from setuptools.command.build_py import build_py
 from setuptools.errors import CompileError
 
 NATIVE = Path("hyperseg_jax/ops/native")
@@ -25,6 +26,15 @@ FOLDERS = {
     "hyperseg_jax.runtime": "runtime/python/hyperseg_runtime",
 }
 RUNTIME = Extension("hyperseg_jax.runtime.libhyperseg", [], optional=True, py_limited_api=True)
+
+
+class BuildWithTable(build_py):
+    """Puts the table of instruction sets beside builds.py, since a wheel has no runtime folder."""
+
+    def run(self) -> None:
+        super().run()
+        if not self.editable_mode:
+            shutil.copy("runtime/instruction_sets.txt", Path(self.build_lib, NATIVE))
 
 
 class BuildKernels(build_ext):
@@ -63,7 +73,8 @@ class BuildKernels(build_ext):
         return []  # They are opened with ctypes, not imported.
 
 
-def kernels(build: str, flags: list[str]) -> Extension:
+def kernels(build: str) -> Extension:
+    flags = BUILDS["BUILD_FLAGS"][build]
     headers = str(Path(jaxlib.__file__).parent / "include")
     return Extension(
         f"hyperseg_jax.ops.native._{build}",
@@ -82,14 +93,13 @@ if sys.platform == "darwin":
         os.environ.get("MACOSX_DEPLOYMENT_TARGET")
         or sysconfig.get_config_var("MACOSX_DEPLOYMENT_TARGET")
     )
-is_x86 = platform.machine().lower() in ("x86_64", "amd64")
-wanted = [(build, flags) for build, flags in BUILDS["BUILD_FLAGS"].items() if is_x86 or not flags]
+wanted = [name for name in BUILDS["sets_for"](platform.machine()) if name in BUILDS["BUILD_FLAGS"]]
 # The kernels do not link to Python, so one wheel serves every version that has a stable ABI.
 tags = {} if sysconfig.get_config_var("Py_GIL_DISABLED") else {"py_limited_api": "cp311"}
 setup(
     packages=[*find_packages(include=["hyperseg_jax*"]), *FOLDERS],
     package_dir={"hyperseg_jax": "hyperseg_jax", **FOLDERS},
-    ext_modules=[RUNTIME, *(kernels(*build) for build in wanted if os.name != "nt")],
-    cmdclass={"build_ext": BuildKernels},
+    ext_modules=[RUNTIME, *(kernels(build) for build in wanted if os.name != "nt")],
+    cmdclass={"build_ext": BuildKernels, "build_py": BuildWithTable},
     options={"bdist_wheel": tags},
 )

@@ -12,10 +12,8 @@ from hyperseg_jax import HyperSegError
 from hyperseg_jax.export.native_export import native_bytes
 from hyperseg_jax.export.plan import trace_plan
 from hyperseg_jax.inference import loader
+from hyperseg_jax.ops.native.builds import BFLOAT16_BUILD, sets_for
 from tests import small_models
-
-IS_X86 = platform.machine().lower() in ("x86_64", "amd64")
-X86 = "avx2", "avx512", "avx512_vnni"
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -53,7 +51,7 @@ def instruction_sets(runtime):
     return re.search(r"choose from: auto, (.*)\.", str(refusal.value))[1].split(", ")
 
 
-@pytest.fixture(params=["baseline", *(X86 if IS_X86 else ["neon_dot"])])
+@pytest.fixture(params=[name for name in sets_for(platform.machine()) if name != BFLOAT16_BUILD])
 def load_in_each_set(request, runtime, instruction_sets):
     """`load`, for each instruction set in turn. One that this CPU lacks is reported as a skip."""
     if request.param not in instruction_sets:

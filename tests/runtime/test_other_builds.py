@@ -13,28 +13,35 @@ import pytest
 from PIL import Image
 
 from hyperseg_jax.export.plan import probe_images
+from hyperseg_jax.ops.native.builds import INSTRUCTION_SETS
 from tests.runs import ROOT
 from tests.runtime import plans
-from tests.runtime.mutants import mutants
 from tests.runtime.tools import need, run
 
 pytestmark = [pytest.mark.slow, pytest.mark.skipif(sys.platform != "linux", reason="needs Linux")]
-SOURCE, STORED = ROOT / "runtime", Path(__file__).with_name("version_1")
-MUTANTS = int(os.environ.get("HYPERSEG_TEST_MUTANTS", 150))  # Of each file.
+SOURCE, HERE = ROOT / "runtime", Path(__file__).parent
+STORED, DRIVER, FUZZER = HERE / "version_1", HERE / "driver.cc", HERE / "fuzzer.cc"
+MUTANTS = int(os.environ.get("HYPERSEG_TEST_MUTANTS", 150))  # For each of the fuzzer's seeds.
+FUZZING = "-verbosity=0 -reload=0 -mutate_depth=2 -max_len=8000000"
 VARIANTS = "plain", "wide_hidden_halo", "ordinary", "grid_2", "residual_block"
 
 
-def build(folder, compiler, *flags, optimise="-O1", driver_flags=()):
-    """The library, which must give no warning, and the driver."""
+def build(folder, compiler, *flags, optimise="-O1", sets=INSTRUCTION_SETS):
+    """The library, which must give no warning. Gives a function that links a program to it."""
     need("cmake", compiler)
-    options = f"-DCMAKE_CXX_COMPILER={compiler}", f"-DHYPERSEG_KERNEL_OPTIMISATION={optimise}"
+    options = [f"-DCMAKE_CXX_COMPILER={compiler}", f"-DHYPERSEG_KERNEL_OPTIMISATION={optimise}"]
     options += f"-DCMAKE_CXX_FLAGS=-Werror -O1 {' '.join(flags)}", "-DCMAKE_BUILD_TYPE=None"
+    options += [f"-DHYPERSEG_BUILDS_{name}=OFF" for name in INSTRUCTION_SETS if name not in sets]
     run("cmake", "-S", SOURCE, "-B", folder, *options)
-    run("cmake", "--build", folder, "--parallel", os.cpu_count())
-    sources = Path(__file__).with_name("driver.cc"), folder / "libhyperseg.a"
-    flags = "-std=c++17", "-pthread", f"-I{SOURCE}/include", *flags, *driver_flags
-    run(compiler, *flags, *sources, "-o", folder / "driver")
-    return folder / "driver"
+    run("cmake", "--build", folder, "--target", "hyperseg_static", "--parallel", os.cpu_count())
+
+    def link(source, *more):
+        program = folder / source.stem
+        common = "-std=c++17", "-pthread", f"-I{SOURCE}", f"-I{SOURCE}/include", *flags
+        run(compiler, *common, source, *more, folder / "libhyperseg.a", "-o", program)
+        return program
+
+    return link
 
 
 def drive(command, jobs, folder, kernels="auto", threads=2, callers=0):
@@ -61,6 +68,10 @@ def assert_parity(command, jobs, folder, kernels, **options):
             np.testing.assert_allclose(got, expected.ravel(), 0, tolerance)
 
 
+def int8_of(jobs):
+    return [job for job in jobs if b"int8_mbconv" in job[0]]
+
+
 @pytest.fixture
 def jobs(exported):
     found = [plans.made(case, seed) for case, seed in plans.CASES]
@@ -72,8 +83,12 @@ def jobs(exported):
     return [*found, (content, odd, model.predict(odd))]
 
 
-def test_cmake_installs_it_for_c_and_it_runs_on_old_cpus(jobs, exported, runtime, tmp_path):
-    driver = build(tmp_path / "build", "c++", optimise="-O3", driver_flags=["-DCOUNT_ALLOCATIONS"])
+def test_cmake_installs_it_for_c_and_it_runs_on_other_cpus(
+    jobs, exported, runtime, instruction_sets, tmp_path
+):
+    link = build(tmp_path / "build", "c++", optimise="-O3")
+    driver = link(DRIVER, "-DCOUNT_ALLOCATIONS")
+    run("cmake", "--build", tmp_path / "build")
     run("cmake", "--install", tmp_path / "build", "--prefix", tmp_path / "prefix")
     options = f"-DCMAKE_PREFIX_PATH={tmp_path}/prefix", "-DCMAKE_C_FLAGS=-Wall -Wextra -Werror"
     run("cmake", "-S", SOURCE / "examples", "-B", tmp_path / "examples", *options)
@@ -96,6 +111,9 @@ def test_cmake_installs_it_for_c_and_it_runs_on_old_cpus(jobs, exported, runtime
         need("qemu-x86_64")
         for cpu, kernels in (("Nehalem", "baseline"), ("Haswell", "avx2")):
             assert_parity(["qemu-x86_64", "-cpu", cpu, driver], jobs[::7], tmp_path, kernels)
+    if "avx2" in instruction_sets:
+        emulated = link(HERE / "avx_vnni_emulator.cc", DRIVER)
+        assert_parity([emulated], int8_of(jobs)[::5], tmp_path, "avx_vnni")
 
 
 def test_the_sdist_gives_a_small_wheel_that_runs_the_video_example(tmp_path):
@@ -119,37 +137,57 @@ def test_the_sdist_gives_a_small_wheel_that_runs_the_video_example(tmp_path):
 
 
 def test_fuzzing_under_the_address_and_undefined_sanitizers(jobs, instruction_sets, tmp_path):
-    flags = "-fsanitize=address,undefined", "-fno-sanitize-recover=all"
-    driver = build(tmp_path / "build", "g++", *flags, "--param=asan-stack=0", optimise="-Og")
-    names = instruction_sets
-    for name in names:
+    flags = "-fsanitize=address,undefined,fuzzer-no-link", "-fno-sanitize-recover=all", "-DUNROLL="
+    kernels = "-O1;-fno-sanitize-coverage=trace-cmp"
+    link = build(tmp_path / "build", "clang++", *flags, optimise=kernels, sets=instruction_sets)
+    driver = link(DRIVER)
+    # The fuzzer's own code is not instrumented, so that only the runtime's coverage guides it.
+    run("clang++", "-std=c++17", "-O1", f"-I{SOURCE}/include", "-c", FUZZER, cwd=tmp_path)
+    fuzzer = link(tmp_path / "fuzzer.o", "-fsanitize=fuzzer")
+    (corpus := tmp_path / "corpus").mkdir()
+    seeds = [job[0] for job in jobs[::9]] + [p.read_bytes() for p in HERE.glob("version_*/*.hsg")]
+    for i, content in enumerate(seeds):
+        (corpus / str(i)).write_bytes(content)
+    for seed, name in enumerate(instruction_sets, 1):
         assert {row[0] for row in drive([driver], jobs, tmp_path, name)} == {"0"}
-    picture = probe_images(1, (64, 64))[0]
-    seeds = [job[:2] for job in jobs[::9]]
-    seeds += [(path.read_bytes(), picture) for path in sorted(STORED.glob("*.hsg"))]
-    statuses = []
-    for seed, (content, picture) in enumerate(seeds):
-        damaged = [(mutant, picture) for mutant in mutants(content, MUTANTS, seed)]
-        statuses += [row[0] for row in drive([driver], damaged, tmp_path, names[seed % len(names)])]
-    assert set(statuses) <= set("0345") and statuses.count("0") > len(statuses) / 10
+        runs, env = MUTANTS * len(seeds) // len(instruction_sets), {"HYPERSEG_KERNELS": name}
+        options = f"-seed={seed}", f"-runs={runs}", *FUZZING.split(), corpus
+        inputs, predicted = run(fuzzer, *options, cwd=tmp_path, env=os.environ | env).split()
+        assert int(inputs) >= runs and int(predicted) > runs / 10
 
 
-def test_threads_under_the_thread_sanitizer(jobs, tmp_path):
-    driver = build(tmp_path / "build", "g++", "-fsanitize=thread", optimise="-Og")
-    command = ["setarch", "-R", driver]  # GCC's sanitizer needs addresses that are not randomised.
+def test_threads_under_the_thread_sanitizer(jobs, instruction_sets, tmp_path):
+    link = build(tmp_path / "b", "g++", "-fsanitize=thread", optimise="-Og", sets=instruction_sets)
+    command = ["setarch", "-R", link(DRIVER)]  # GCC's sanitizer needs addresses that are fixed.
     assert {row[0] for row in drive(command, jobs[1::4], tmp_path, threads=3, callers=3)} == {"0"}
 
 
 def test_aarch64_under_qemu(jobs, tmp_path):
     need("qemu-aarch64")
-    driver = build(
-        tmp_path / "b", "aarch64-linux-gnu-g++", optimise="-O2", driver_flags=["-static"]
-    )
-    for cpu, kernels in (("cortex-a53", "baseline"), ("cortex-a76", "neon_dot")):
-        assert_parity(["qemu-aarch64", "-cpu", cpu, driver], jobs, tmp_path, kernels)
+    link = build(tmp_path / "build", "aarch64-linux-gnu-g++", optimise="-O2")
+    driver = link(DRIVER, "-static")
+    assert_parity(["qemu-aarch64", "-cpu", "cortex-a53", driver], jobs, tmp_path, "baseline")
+    for cpu, kernels in (("cortex-a76", "neon_dot"), ("max", "neon_i8mm")):  # The same in float32.
+        assert_parity(["qemu-aarch64", "-cpu", cpu, driver], int8_of(jobs), tmp_path, kernels)
+
+
+def test_the_portable_kernels_on_32_bit_arm_under_qemu(jobs, tmp_path):
+    need("qemu-arm")
+    link = build(tmp_path / "build", "arm-linux-gnueabihf-g++", "-DUNROLL=", optimise="-Og")
+    command = ["qemu-arm", link(DRIVER, "-static")]
+    assert_parity(command, [*int8_of(jobs), jobs[-1]], tmp_path, "baseline")
+
+    # The first one's half-resized picture has just over 2**32 bytes. The second's arena is too big.
+    tensors, plan = plans.take_apart((STORED / "float32.hsg").read_bytes())
+    files = [
+        plans.put_together(tensors, plan | {"input": plan["input"] | {"size": s, "fit": "resize"}})
+        for s in ([32, 1440], [4096, 8192])
+    ]
+    tall = np.zeros((1_000_000, 1, 3), np.uint8)
+    assert [row[0] for row in drive(command, [(f, tall) for f in files], tmp_path)] == ["6", "5"]
 
 
 def test_clang(jobs, tmp_path):
-    driver = build(tmp_path / "build", "clang++")
+    driver = build(tmp_path / "build", "clang++")(DRIVER)
     best = drive([driver], jobs[:1], tmp_path)[0][1]
     assert_parity([driver], jobs, tmp_path, best)

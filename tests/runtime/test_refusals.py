@@ -4,6 +4,7 @@ import os
 import struct
 import subprocess
 import sys
+import zlib
 from pathlib import Path
 
 import numpy as np
@@ -12,10 +13,15 @@ from PIL import Image
 
 import hyperseg_jax
 from tests.runs import ROOT
-from tests.runtime.mutants import with_checksum
 from tests.runtime.plans import put_together, take_apart
 
 STORED = Path(__file__).with_name("version_1")
+
+
+def with_checksum(content):
+    at = content.find(b'"crc32":"') + 9
+    before, after = content[:at], content[at + 8 :]
+    return before + b"%08x" % zlib.crc32(after, zlib.crc32(before)) + after
 
 
 @pytest.fixture

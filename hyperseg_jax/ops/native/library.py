@@ -16,7 +16,12 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from hyperseg_jax.errors import HyperSegError, suggest
-from hyperseg_jax.ops.native.builds import BFLOAT16_BUILD, BUILD_FLAGS
+from hyperseg_jax.ops.native.builds import (
+    BFLOAT16_BUILD,
+    BUILD_FLAGS,
+    INSTRUCTION_SETS,
+    build_within,
+)
 
 FOLDER = Path(__file__).parent
 _REBUILD = "repeat your pip install with --force-reinstall --no-deps --no-cache-dir -v"
@@ -24,8 +29,6 @@ _COMPILERS = {
     "darwin": "run xcode-select --install",
     "win32": "install Visual Studio's Clang tools",
 }
-# The runtime shares HYPERSEG_KERNELS. These builds of its own differ only in int8.
-_RUNTIME_NAMES = {"avx512_vnni": "avx512", "neon_dot": "baseline"}
 _log = logging.getLogger(__name__)
 _lock = threading.RLock()
 # Part of jit's cache key, so a function is traced again under another choice.
@@ -50,7 +53,8 @@ def use_kernels(choice: str) -> Iterator[None]:
 def active_build() -> str | None:
     """The build to use now, or None for plain XLA."""
     choice = _choice.value or os.environ.get("HYPERSEG_KERNELS") or "auto"
-    choice = _RUNTIME_NAMES.get(choice, choice)
+    if choice in INSTRUCTION_SETS:  # The runtime shares HYPERSEG_KERNELS, and has sets for int8.
+        choice = build_within(choice)
     if choice in ("off", "0"):
         return None
     if choice in ("auto", "1"):
@@ -86,7 +90,7 @@ def target(build: str, kernel: str) -> str:
 @functools.cache
 def _available_builds() -> tuple[str, ...]:
     try:
-        runnable = list(BUILD_FLAGS)[: _open("baseline").hyperseg_runnable_builds()]
+        runnable = [b for b in BUILD_FLAGS if all(map(_cpu_has, INSTRUCTION_SETS[b].features))]
         _try_registering()
     except (OSError, RuntimeError) as error:
         if jax.default_backend() == "cpu":
@@ -104,6 +108,10 @@ def _available_builds() -> tuple[str, ...]:
     return tuple(build for build in runnable if _file(build))
 
 
+def _cpu_has(feature: str) -> bool:
+    return bool(_symbol("baseline", "cpu_has")(feature.encode()))
+
+
 def _file(build: str) -> Path | None:
     return next(FOLDER.glob(f"_{build}.*so"), None)
 
@@ -115,15 +123,19 @@ def _open(build: str) -> ctypes.CDLL:
     return ctypes.CDLL(str(file))
 
 
+def _symbol(build: str, name: str) -> Any:
+    if (function := getattr(_open(build), f"hyperseg_{name}", None)) is None:
+        raise HyperSegError(
+            f"{_file(build)} was built from older sources and has no '{name}'. "
+            f"Set HYPERSEG_KERNELS=off, or {_REBUILD}."
+        )
+    return function
+
+
 @functools.cache
 def _register(build: str, kernel: str) -> str:
     name = f"hyperseg_{build}_{kernel}"
-    if (handler := getattr(_open(build), f"hyperseg_{kernel}", None)) is None:
-        raise HyperSegError(
-            f"{_file(build)} was built from older sources and has no kernel '{kernel}'. "
-            f"Set HYPERSEG_KERNELS=off, or {_REBUILD}."
-        )
-    jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(handler), platform="cpu")
+    jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(_symbol(build, kernel)), platform="cpu")
     return name
 
 

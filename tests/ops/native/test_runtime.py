@@ -92,7 +92,7 @@ def test_vmap_and_other_types(builds):
 
 FROM_THE_FUTURE = """
 #include "xla/ffi/api/c_api.h"
-extern "C" int hyperseg_runnable_builds() { return 1; }
+extern "C" int hyperseg_cpu_has(const char*) { return 0; }
 extern "C" XLA_FFI_Error* hyperseg_batch_moments(XLA_FFI_CallFrame* frame) {
   auto* asked = reinterpret_cast<XLA_FFI_Metadata_Extension*>(frame->extension_start);
   asked->metadata->api_version = {XLA_FFI_Api_Version_STRUCT_SIZE, nullptr, 99, 0};

@@ -10,10 +10,15 @@ from typing import Any
 import numpy as np
 
 Predict = Callable[[np.ndarray], np.ndarray]
+OUR_FILES = "float32.hsg", "int8.hsg"
+# What OpenVINO's oneDNN calls our instruction sets.
+ONEDNN_NAMES = {"avx2": "AVX2", "avx512_vnni": "AVX512_CORE_VNNI"}
 
 
-def export_all(model: Any, pictures: Sequence[np.ndarray], folder: Path) -> None:
-    """Writes each engine's file that `folder` lacks. `pictures` have the model's input size."""
+def export_all(
+    model: Any, pictures: Sequence[np.ndarray], folder: Path, files: Sequence[str] = ()
+) -> None:
+    """Writes `files`, or each engine's, if `folder` lacks them. `pictures` fit the model."""
     import onnx
 
     from hyperseg_jax.export.int8_plan import Int8Plan
@@ -36,14 +41,17 @@ def export_all(model: Any, pictures: Sequence[np.ndarray], folder: Path) -> None
         "int8.onnx": functools.partial(_quantise_with_onnxruntime, graph, batches),
     }
     folder.mkdir(parents=True, exist_ok=True)
-    for name, write in writers.items():
+    for name in files or writers:
         if not (folder / name).exists():
-            write(folder / name)
+            writers[name](folder / name)
 
 
-def _without_usage_statistics() -> None:
-    """OpenVINO and NNCF send them, unless this package cannot be imported."""
+def import_openvino() -> Any:
+    """It and NNCF send usage statistics, unless their package for that cannot be imported."""
     sys.modules.setdefault("openvino_telemetry", None)  # type: ignore[arg-type]
+    import openvino
+
+    return openvino
 
 
 def _static_convolutions(graph: Path) -> tuple[list[str], list[str]]:
@@ -63,9 +71,8 @@ def quantise_with_nncf(
 
     `narrow` gives the weights 7 bits, since OpenVINO's sums saturate on a CPU without VNNI.
     """
-    _without_usage_statistics()
+    openvino = import_openvino()
     import nncf
-    import openvino
 
     names = _static_convolutions(graph)[1] if encoder_only else []
     fix = nncf.AdvancedQuantizationParameters(overflow_fix=nncf.OverflowFix.ENABLE)
@@ -109,13 +116,27 @@ def onnxruntime(path: Path, threads: int) -> Predict:
     return lambda image: run(image[None])[0][0]
 
 
-def openvino(path: Path, threads: int, precision: str = "f32") -> Predict:
-    _without_usage_statistics()
-    import openvino
+def hold_to(isa: str) -> None:
+    """Holds us and OpenVINO to one of `ONEDNN_NAMES`, also in processes that start later."""
+    os.environ.update(HYPERSEG_KERNELS=isa, ONEDNN_MAX_CPU_ISA=ONEDNN_NAMES[isa])
 
+
+def openvino_request(model: Any, threads: int, precision: str = "f32") -> Any:
+    """Set for latency. If it was held to an instruction set, its convolutions must show that."""
     options = {"INFERENCE_PRECISION_HINT": precision, "INFERENCE_NUM_THREADS": threads}
     options["PERFORMANCE_HINT"] = "LATENCY"
-    request = openvino.Core().compile_model(path, "CPU", options).create_infer_request()
+    compiled = import_openvino().Core().compile_model(model, "CPU", options)
+    if limit := os.environ.get("ONEDNN_MAX_CPU_ISA"):
+        nodes = [node.get_rt_info() for node in compiled.get_runtime_model().get_ops()]
+        used = {x["primitiveType"].astype(str) for x in nodes if x["layerType"] == "Convolution"}
+        names = " ".join(sorted(used))
+        if "amx" in names or ("avx512" in names) != ("AVX512" in limit):
+            raise SystemExit(f"OpenVINO was held to {limit}, but its convolutions are: {names}.")
+    return compiled.create_infer_request()
+
+
+def openvino(path: Path, threads: int, precision: str = "f32") -> Predict:
+    request = openvino_request(path, threads, precision)
     return lambda image: request.infer([image[None]], share_inputs=True)[0][0]
 
 
@@ -137,6 +158,6 @@ ENGINES: dict[str, tuple[Callable[[Path, int], Predict], str]] = {
 def start(name: str, folder: Path, threads: int, avx2: bool = False) -> Predict:
     """Opens one of `ENGINES`. ONNX Runtime has no switch for `avx2`, and keeps its best."""
     if avx2:
-        os.environ.update(HYPERSEG_KERNELS="avx2", ONEDNN_MAX_CPU_ISA="AVX2")
+        hold_to("avx2")
     engine, file = ENGINES[name]
     return engine(folder / file, threads)

@@ -89,10 +89,11 @@ def print_table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
     print(flush=True)
 
 
-def describe_machine() -> str:
+def describe_machine(*peers: str) -> str:
     from importlib.metadata import version
 
     lines = Path("/proc/cpuinfo").read_text().splitlines()
     name = next((x.partition(": ")[2] for x in lines if "model name" in x), platform.machine())
-    packages = ", ".join(f"{p} {version(p)}" for p in ("jax", "torch", "onnxruntime", "openvino"))
+    peers = peers or ("jax", "torch", "onnxruntime", "openvino")
+    packages = ", ".join(f"{peer} {version(peer)}" for peer in peers)
     return f"{name}, {THREADS} threads; {packages}\n"

@@ -1,6 +1,7 @@
 """The models and pictures that the benchmarks run on."""
 
 import dataclasses
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -38,13 +39,13 @@ def deployed_model(subject: str) -> Any:
     return model.with_preprocessing(size=DEPLOYED[subject], fit="resize")
 
 
-def exports(subject: str, root: Path) -> Path:
-    """The folder of every engine's file for one of `DEPLOYED`."""
+def exports(subject: str, root: Path, files: Sequence[str] = ()) -> Path:
+    """The folder of `files`, or of every engine's, for one of `DEPLOYED`."""
     from benchmarks import engines
 
-    folder = root / subject
-    if not all((folder / file).exists() for _, file in engines.ENGINES.values()):
-        engines.export_all(deployed_model(subject), [picture(DEPLOYED[subject])], folder)
+    folder, needed = root / subject, files or [file for _, file in engines.ENGINES.values()]
+    if not all((folder / file).exists() for file in needed):
+        engines.export_all(deployed_model(subject), [picture(DEPLOYED[subject])], folder, files)
     return folder
 
 

@@ -187,13 +187,19 @@ def round_matrix(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Int8 weights, each output's unit, and what rounding takes from its sum on average.
 
-    Within each `run` of rows, an even and the next weight add up to at most 128. That costs a
-    fraction of a bit, and lets AVX2 add their products in 16 bits.
+    Each `run` of rows starts a new k-group, and the weights are kept as small as `short_sums` in
+    the runtime's int8/layers.h asks. That costs a fraction of a bit, and lets AVX2 add their
+    products in 16 bits.
     """
     peak = np.abs(matrix).max(0, initial=0)
     if run > 1:
-        runs = matrix.reshape(-1, run, matrix.shape[1])
-        peak = np.maximum(peak, np.abs(runs[:, :-1:2] + runs[:, 1::2]).max((0, 1)))
+        outputs = matrix.shape[1]
+        rows = np.pad(matrix.reshape(-1, run, outputs), ((0, 0), (0, -run % 4), (0, 0)))
+        rows = np.pad(rows.reshape(-1, outputs), ((0, -rows.size // outputs % 16), (0, 0)))
+        pairs = rows.reshape(-1, 4, 2, 2, outputs)
+        peak = np.maximum(peak, np.abs(pairs.sum(3)).max((0, 1, 2)))
+        # Rounding may add half a unit to each of the eight.
+        peak = np.maximum(peak, np.abs(pairs).sum((1, 3)).max((0, 1)) * (127 / 251))
     unit = np.maximum(peak / 127, least)
     rounded = np.rint(matrix / unit[None])
     return rounded.astype(np.int8), unit, ((matrix - rounded * unit[None]) * means).sum(0)

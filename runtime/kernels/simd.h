@@ -148,9 +148,10 @@ inline void transpose(const float* in, Index in_stride, int rows, Index cols, fl
 }
 
 // Asks for memory that will soon be read. `p + ahead` need not be inside a buffer.
-ALWAYS_INLINE void prefetch(const float* p, Index ahead) {
+template <typename T>
+ALWAYS_INLINE void prefetch(const T* p, Index ahead) {
   __builtin_prefetch(
-      reinterpret_cast<const void*>(reinterpret_cast<uintptr_t>(p) + ahead * sizeof(float)));
+      reinterpret_cast<const void*>(reinterpret_cast<uintptr_t>(p) + ahead * sizeof(T)));
 }
 
 // Copies `count` floats, and fills the last vector of `out` with zeros.

@@ -1,7 +1,5 @@
 #include "packing.h"
 
-#include <cstdlib>
-
 namespace hyperseg {
 namespace {
 
@@ -40,26 +38,31 @@ Int8Layer WeightPacker::layer(const std::string& name, Index size, Index inputs,
         to[4 * c] = kernel[first + c];
     }
   }
-  int largest = 0;
-  for (Index i = 0; i < bytes; i += 2)
-    largest = std::max(largest, std::abs(weights[i] + weights[i + 1]));
-  return {weights, k_groups, outputs, largest <= 128, requant(name, outputs, bias)};
+  Int8Layer layer{weights, k_groups, outputs, requant(name, outputs, bias)};
+  return layer.measure_weights(), layer;
 }
 
 Int8Depthwise WeightPacker::depthwise(const std::string& name, ConvWindow window, Index channels) {
   const Index size = window.size;
   const int8_t* kernel = step_.weight<int8_t>(name + ".kernel", {size, size, 1, channels});
   const uint8_t* zero_points = step_.weight<uint8_t>(name + ".zeros", {channels});
-  int8_t* taps = array<int8_t>(round_up(channels, kChannelBlock) * 4 * 8 * size);
+  const Index pixels = step_.kernels.int8->lane_pixels, lanes = tap_lanes(size, pixels);
+  const Index k_groups = size * pixels * lanes;
+  int8_t* taps = array<int8_t>(round_up(channels, kChannelBlock) * 4 * k_groups);
   int32_t *bias = per_channel<int32_t>(name + ".bias", channels),
           *padding = array<int32_t>(channels);
   for (Index c = 0; c < channels; ++c)
     padding[c] = static_cast<int32_t>(zero_points[c] * 0x01010101u);
   for (Index tap = 0; tap < size * size; ++tap, kernel += channels) {
     for (Index c = 0; c < channels; ++c) fold_zero_point(zero_points[c], kernel[c], bias[c]);
-    for (Index shift = 0; shift < 4; ++shift) {
-      const Index x = shift + tap % size, k = tap / size * 8 + 2 * shift + x / 4;
-      for (Index c = 0; c < channels; ++c) taps[packed_offset(c, 8 * size, k, x % 4)] = kernel[c];
+    for (Index shift = 0; shift < pixels; ++shift) {
+      const Index x = shift + tap % size, k = (tap / size * pixels + shift) * lanes + x / pixels;
+      const Index byte = x % pixels * 4 / pixels;
+      for (Index c = 0; c < channels; ++c) {
+        int8_t* to = taps + packed_offset(c, k_groups, k, byte);
+        to[0] = kernel[c];
+        if (pixels == 2) to[1] = kernel[c] < 0 ? -1 : 0;
+      }
     }
   }
   return {taps, window, requant(name, channels, bias), padding};

@@ -8,6 +8,7 @@ namespace hyperseg {
 
 struct Int8Kernels {
   int operand_offset;  // Their dot products see every activation less this.
+  int lane_pixels;     // See `tap_lanes`.
   void (*quantise)(const Executor&, const float* x, const float* gain, const float* zero_point,
                    const Int8Image& out);
   void (*dequantise)(const Executor&, const Int8Image& x, const float* scale,

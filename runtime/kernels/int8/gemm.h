@@ -5,14 +5,13 @@
 #include "../executor.h"
 #include "simd_int8.h"
 
+#if defined(HYPERSEG_SHORT_PRODUCTS)
+#include "gemm_passes.h"
+#endif
+
 namespace hyperseg::HYPERSEG_ISA {
 
-struct Quads {
-  const uint8_t* data;
-  Index stride, count;
-};
-
-// A GEMM's epilogue takes the accumulators of quad q, for the vector of channels from c on.
+// A GEMM's epilogue takes the accumulators of the quads from q on, for the vector of channels from c on.
 
 // Writes an `Int8Image`, from channel 0 on. With `gains`, it first adds a multiple of the same
 // place in `x`.
@@ -22,50 +21,82 @@ struct ImageEpilogue {
   const uint8_t* x = nullptr;
   const int32_t* gains = nullptr;
 
-  template <typename Requantise>
-  ALWAYS_INLINE void operator()(Index q, Index c, IntVec (&sums)[4],
+  template <int kQuads, typename Requantise>
+  ALWAYS_INLINE void operator()(Index q, Index c, IntVec (&sums)[kQuads][4],
                                 const Requantise& requantise) const {
     if (gains) {
-      const ByteVec pixels = transpose_4x4(load_ints(x + q * stride + 4 * c));
-      UNROLL for (int p = 0; p < 4; ++p) sums[p] += byte_of(pixels, p) * load_ints(gains + c);
+      UNROLL for (int i = 0; i < kQuads; ++i) {
+        const ByteVec pixels = transpose_4x4(load_ints(x + (q + i) * stride + 4 * c));
+        UNROLL for (int p = 0; p < 4; ++p) sums[i][p] += byte_of(pixels, p) * load_ints(gains + c);
+      }
     }
-    store_ints(data + q * stride + 4 * c, requantise(sums));
+    requantise(sums, [&](int i, ByteVec y)
+                         INLINE_LAMBDA { store_ints(data + (q + i) * stride + 4 * c, y); });
   }
 };
 
-// Writes a depthwise convolution's input: [vectors][quads], with a quad of one channel in each
-// lane.
+// Writes a depthwise convolution's input: [vectors][quads].
 struct DepthwiseEpilogue {
   uint8_t* data;
   Index first, stride;  // The first channel, and the bytes from one vector of them to the next.
 
-  template <typename Requantise>
-  ALWAYS_INLINE void operator()(Index q, Index c, IntVec (&sums)[4],
+  template <int kQuads, typename Requantise>
+  ALWAYS_INLINE void operator()(Index q, Index c, IntVec (&sums)[kQuads][4],
                                 const Requantise& requantise) const {
-    store_ints(data + (c - first) * (stride / kLanes) + q * kVectorBytes,
-               transpose_4x4(requantise(sums)));
+    uint8_t* to = data + (c - first) * (stride / kLanes) + q * kVectorBytes;
+    requantise(sums, [&](int i, ByteVec y)
+                         INLINE_LAMBDA { store_ints(to + i * kVectorBytes, for_depthwise(y)); });
   }
 };
 
-// Writes [pixels][channels] floats.
+// Writes [pixels][channels] floats, where the channels are whole vectors.
 struct FloatEpilogue {
   float* data;
   Index channels;
   const float* scale;
 
-  template <typename Requantise>
-  ALWAYS_INLINE void operator()(Index q, Index c, IntVec (&sums)[4], const Requantise&) const {
-    UNROLL for (int p = 0; p < 4; ++p) {
-      store(data + (4 * q + p) * channels + c, to_floats(sums[p]) * load(scale + c),
-            active_lanes(channels - c));
-    }
+  template <int kQuads, typename Requantise>
+  ALWAYS_INLINE void operator()(Index q, Index c, IntVec (&sums)[kQuads][4],
+                                const Requantise&) const {
+    const Vec factor = load(scale + c);
+    UNROLL for (int p = 0; p < 4 * kQuads; ++p)
+        store(data + (4 * q + p) * channels + c, to_floats(sums[p / 4][p % 4]) * factor);
   }
 };
 
-// Where the weights of the vector of outputs from c on start, with `k_groups` for each output.
-ALWAYS_INLINE Index weights_at(Index c, Index k_groups) {
-  return (c & -kChannelBlock) * 4 * k_groups + (c & (kChannelBlock - 1)) * 4;
+#if defined(HYPERSEG_SHORT_PRODUCTS)
+
+// Gives the epilogue one vector of channels from the sums that `PanelSums` has left in memory.
+template <bool kSilu, typename Epilogue>
+NEVER_INLINE void finish_sums(const IntVec* sums, Index stride, Range quads,
+                              const RequantParams& requant, Index c, const Epilogue epilogue) {
+  const Requantiser<kSilu> requantise(requant, c);
+  const auto finish = [&](Index q, auto& tile) INLINE_LAMBDA {
+    UNROLL for (size_t i = 0; i < sizeof tile / sizeof *tile; ++i, sums += stride) {
+      UNROLL for (int p = 0; p < 4; ++p) tile[i][p] = sums[p];
+    }
+    epilogue(q, c, tile, requantise);
+  };
+  IntVec two[2][4], one[1][4];
+  for (Index q = quads.begin; q + 1 < quads.end; q += 2) finish(q, two);
+  if (quads.size() % 2) finish(quads.end - 1, one);
 }
+
+template <int kVectors, bool kSilu, typename Epilogue>
+ALWAYS_INLINE void gemm_tiles(const Quads& x, const Int8Layer& layer, Index c,
+                              const Epilogue& epilogue) {
+  constexpr Index kBlockQuads = 32;
+  const PanelSums<kVectors> accumulate(layer, c);
+  IntVec sums[kBlockQuads * kVectors * 4];
+  for (Index first = 0; first < x.count; first += kBlockQuads) {
+    const Range quads{first, std::min(first + kBlockQuads, x.count)};
+    accumulate({x.data + first * x.stride, x.stride, quads.size()}, sums);
+    for (int v = 0; v < kVectors; ++v)
+      finish_sums<kSilu>(sums + 4 * v, 4 * kVectors, quads, layer.requant, c + v * kLanes, epilogue);
+  }
+}
+
+#else
 
 template <int kQuads, int kVectors, bool kPaired, bool kSilu, typename Epilogue>
 NEVER_INLINE void gemm_microkernel(const Quads x, Range quads, const Int8Layer& layer, Index c,
@@ -92,42 +123,44 @@ NEVER_INLINE void gemm_microkernel(const Quads x, Range quads, const Int8Layer& 
             dot<kPaired>(sums[v][r / 4][r % 4], pixel, w[v]);
       }
     } while ((k += 16) < 16 * k_groups);
-    UNROLL for (int v = 0; v < kVectors; ++v) {
-      const Requantiser<kSilu> requantise(requant, c + v * kLanes);
-      UNROLL for (int i = 0; i < kQuads; ++i)
-          epilogue(q + i, c + v * kLanes, sums[v][i], requantise);
-    }
+    UNROLL for (int v = 0; v < kVectors; ++v)
+        epilogue(q, c + v * kLanes, sums[v], Requantiser<kSilu>(requant, c + v * kLanes));
   }
 }
 
-template <bool kPaired, bool kSilu, int kVectors = kTileVectors, typename Epilogue>
+template <int kVectors, bool kSilu, typename Epilogue>
+ALWAYS_INLINE void gemm_tiles(const Quads& x, const Int8Layer& layer, Index c,
+                              const Epilogue& epilogue) {
+  const auto run = [&](auto paired) INLINE_LAMBDA {
+    constexpr bool kPaired = decltype(paired)::value;
+    const Index whole = x.count / kTileQuads * kTileQuads;
+    gemm_microkernel<kTileQuads, kVectors, kPaired, kSilu>(x, {0, whole}, layer, c, epilogue);
+    if (whole < x.count)
+      gemm_microkernel<1, kVectors, kPaired, kSilu>(x, {whole, x.count}, layer, c, epilogue);
+  };
+  layer.paired ? run(std::bool_constant<kPairsMatter>()) : run(std::false_type());
+}
+
+#endif
+
+template <bool kSilu, int kVectors = kTileVectors, typename Epilogue>
 ALWAYS_INLINE void gemm_panel(Index vectors, const Quads& x, const Int8Layer& layer, Index c,
                               const Epilogue& epilogue) {
   if constexpr (kVectors > 1) {
-    if (vectors < kVectors)
-      return gemm_panel<kPaired, kSilu, kVectors - 1>(vectors, x, layer, c, epilogue);
+    if (vectors < kVectors) return gemm_panel<kSilu, kVectors - 1>(vectors, x, layer, c, epilogue);
   }
-  const Index whole = x.count / kTileQuads * kTileQuads;
-  gemm_microkernel<kTileQuads, kVectors, kPaired, kSilu>(x, {0, whole}, layer, c, epilogue);
-  if (whole < x.count)
-    gemm_microkernel<1, kVectors, kPaired, kSilu>(x, {whole, x.count}, layer, c, epilogue);
+  gemm_tiles<kVectors, kSilu>(x, layer, c, epilogue);
 }
 
 // Computes the outputs `channels`, which start at a whole vector.
 template <typename Epilogue>
 void gemm(const Quads& x, const Int8Layer& layer, Range channels, const Epilogue& epilogue) {
   constexpr bool kMayActivate = !std::is_same_v<Epilogue, FloatEpilogue>;
-  const bool paired = kPairsMatter && layer.paired;
   for (Index c = channels.begin; c < channels.end;) {
     const Index left = ceil_div(channels.end - c, kLanes);
     const Index vectors = ceil_div(left, ceil_div(left, kTileVectors));
-    if (layer.requant.gain) {
-      paired ? gemm_panel<kPairsMatter, kMayActivate>(vectors, x, layer, c, epilogue)
-             : gemm_panel<false, kMayActivate>(vectors, x, layer, c, epilogue);
-    } else {
-      paired ? gemm_panel<kPairsMatter, false>(vectors, x, layer, c, epilogue)
-             : gemm_panel<false, false>(vectors, x, layer, c, epilogue);
-    }
+    layer.requant.gain ? gemm_panel<kMayActivate>(vectors, x, layer, c, epilogue)
+                       : gemm_panel<false>(vectors, x, layer, c, epilogue);
     c += vectors * kLanes;
   }
 }

@@ -39,18 +39,67 @@ struct RequantParams {
   const int32_t *gain = nullptr, *offset = nullptr;
 };
 
+// A GEMM's input: `count` quads, `stride` bytes apart.
+struct Quads {
+  const uint8_t* data;
+  Index stride, count;
+};
+
+// Where the weights of output c start, with `k_groups` for each output.
+ALWAYS_INLINE Index weights_at(Index c, Index k_groups) {
+  return (c & -kChannelBlock) * 4 * k_groups + (c & (kChannelBlock - 1)) * 4;
+}
+
+constexpr int kPassGroups = 4;
+
 // A GEMM's packed weights and its requantisation.
 struct Int8Layer {
   const int8_t* weights;    // [outputs / 16][k_groups][16][4]. Null if it is left out.
   Index k_groups, outputs;  // A k-group is four inputs: one lane of a dot product.
-  bool paired;              // No two weights of an even and the next input can sum past 128.
   RequantParams requant;
+  // Small weights let a CPU without a dot product of bytes add in 16 bits. A pair is the weights of
+  // an even and the next input.
+  bool paired = false;  // No pair sums past 128.
+  // Besides, in each run of kPassGroups k-groups, the magnitudes in the first pairs add up to at
+  // most 255, and so do those in the second pairs.
+  bool short_sums = false;
+
+  ALWAYS_INLINE void measure_weights() {
+    constexpr int kPairs = 2 * kChannelBlock;
+    int16_t largest_pair[kPairs] = {}, largest_run[kPairs] = {};
+    const int8_t* group = weights;
+    for (Index c = 0; c < outputs; c += kChannelBlock) {
+      int16_t run[kPairs];
+      for (Index k = 0; k < k_groups; ++k, group += 2 * kPairs) {
+        const int16_t kept = k % kPassGroups ? -1 : 0;
+        if (k == 0) std::fill_n(run, kPairs, 0);
+        _Pragma("GCC unroll 1") for (int i = 0; i < kPairs; ++i) {
+          const auto size = [](int16_t x) INLINE_LAMBDA { return std::max<int16_t>(x, -x); };
+          int16_t both;
+          __builtin_memcpy(&both, group + 2 * i, 2);
+          const int16_t a = static_cast<int16_t>(both * 256) >> 8, b = both >> 8;
+          run[i] = (run[i] & kept) + size(a) + size(b);
+          largest_pair[i] = std::max(largest_pair[i], size(a + b));
+          largest_run[i] = std::max(largest_run[i], run[i]);
+        }
+      }
+    }
+    int16_t pair = 0, run = 0;
+    for (int i = 0; i < kPairs; ++i)
+      pair = std::max(pair, largest_pair[i]), run = std::max(run, largest_run[i]);
+    paired = pair <= 128, short_sums = paired && run <= 255;
+  }
 };
 
+// A depthwise convolution multiplies the `lane_pixels` neighbouring pixels in a lane at a time: four
+// as bytes, or two as shorts. A row of its taps is packed once for each pixel of a lane that it may
+// start at, and then takes up to this many lanes.
+ALWAYS_INLINE constexpr Index tap_lanes(Index size, Index lane_pixels) {
+  return ceil_div(lane_pixels - 1 + size, lane_pixels);
+}
+
 struct Int8Depthwise {
-  // [channels / 16][size][4 shifts][2][16][4]: a row of taps that starts `shift` pixels into a
-  // quad, over that quad and the next.
-  const int8_t* taps;
+  const int8_t* taps;  // [channels / 16][size][lane_pixels][tap_lanes][16][4 bytes]
   ConvWindow window;
   RequantParams requant;
   const int32_t* padding;  // Each channel's zero point, in all four bytes.

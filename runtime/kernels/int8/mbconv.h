@@ -72,10 +72,14 @@ class Int8LineBuffer {
     return storage_ + slot * row_bytes_ + (c - channels_.begin) * 4 * quads_ + quad * kVectorBytes;
   }
 
+  ByteVec padding(Index c) const {
+    return for_depthwise(transpose_4x4(load_ints(block_.depthwise.padding + c)));
+  }
+
   void pad(Index slot, Range quads) const {
     for (Index c = channels_.begin; c < channels_.end; c += kLanes) {
       for (Index q = quads.begin; q < quads.end; ++q)
-        store_ints(at(slot, c, q), load_ints(block_.depthwise.padding + c));
+        store_ints(at(slot, c, q), padding(c));
     }
   }
 
@@ -93,14 +97,14 @@ class Int8LineBuffer {
         const uint8_t* in = x_.quad(y, 0) + 4 * c;
         uint8_t* to = at(slot, c, lead_);
         for (Index q = 0, count = real_, stride = x_.stride(); q < count; ++q)
-          store_ints(to + q * kVectorBytes, transpose_4x4(load_ints(in + q * stride)));
+          store_ints(to + q * kVectorBytes, for_depthwise(load_ints(in + q * stride)));
       }
     }
-    const int32_t kept = (1 << 8 * (size_.width % 4)) - 1;  // Of the last quad, unless it is whole.
-    for (Index c = channels_.begin; kept && c < channels_.end; c += kLanes) {
+    if (size_.width % 4 == 0) return;
+    const ByteVec kept = for_depthwise((lane_indices() & 3) < static_cast<int>(size_.width % 4));
+    for (Index c = channels_.begin; c < channels_.end; c += kLanes) {
       uint8_t* last = at(slot, c, lead_ + real_ - 1);
-      store_ints(last,
-                 (load_ints(last) & kept) | (load_ints(block_.depthwise.padding + c) & ~kept));
+      store_ints(last, (load_ints(last) & kept) | (padding(c) & ~kept));
     }
   }
 
@@ -155,7 +159,7 @@ inline void mbconv_by_channels(const Executor& executor, const Int8MBConv& block
     for (Index y = band.begin; y < band.end; ++y) {
       depthwise_row(ring.advance(y), block.depthwise, channels,
                     {dw_out.quad(y, 0), dw_out.stride(), out.size.width,
-                     has_se ? totals + task % bands * width : nullptr});
+                     has_se ? totals + task % bands * width : nullptr, out.quads() * dw_out.stride()});
     }
   });
   if (has_se) {

@@ -43,8 +43,8 @@ class PatchLayer {
   // `zero_points` is [k_groups][4], or null for all 0.
   PatchLayer(const uint8_t* rows, Index k_groups, Index outputs, const uint8_t* zero_points,
              RequantParams requant)
-      : weights_(round_up(outputs, kChannelBlock) * 4 * k_groups), bias_(padded(outputs)) {
-    for (Index c = 0; c < outputs; c += kLanes) {
+      : weights_(round_up(outputs, kChannelBlock) * 4 * k_groups), bias_(round_up(outputs, kChannelBlock)) {
+    for (Index c = 0; c < round_up(outputs, kChannelBlock); c += kLanes) {
       int8_t* own = weights_ + weights_at(c, k_groups);
       transpose(reinterpret_cast<const float*>(rows) + c * k_groups, k_groups,
                 active_lanes(outputs - c), k_groups, reinterpret_cast<float*>(own), kChannelBlock);
@@ -56,7 +56,8 @@ class PatchLayer {
       }
       store_ints(bias_ + c, load_ints(requant.bias + c) - correction);
     }
-    layer = {weights_, k_groups, outputs, false, {bias_, requant.scale}};
+    layer = {weights_, k_groups, outputs, {bias_, requant.scale}};
+    if (kPairsMatter) layer.measure_weights();
   }
   Int8Layer layer;
 
@@ -71,11 +72,34 @@ inline void shift_taps(const Int8Layer& rows, int8_t* taps) {
     for (Index ky = 0; ky < 3; ++ky) {
       const UintVec row =
           (UintVec)load_ints(rows.weights + weights_at(c, 3) + ky * 4 * kChannelBlock);
-      int8_t* to = taps + weights_at(c, 24) + ky * kTapRowBytes;
-      UNROLL for (int shift = 0; shift < 4; ++shift, to += 8 * kChannelBlock) {
-        store_ints(to, (ByteVec)(row << 8 * shift));
-        if (shift > 1) store_ints(to + 4 * kChannelBlock, (ByteVec)(row >> (32 - 8 * shift)));
+      int8_t* to = taps + weights_at(c, 3 * tap_row(3)) + ky * tap_row(3) * 4 * kChannelBlock;
+      const auto put = [&](int k_group, UintVec lanes) INLINE_LAMBDA {
+        store_ints(to + k_group * 4 * kChannelBlock, (ByteVec)lanes);
+      };
+      if constexpr (kLanePixels == 2) {
+        const auto tap = [&](int i) INLINE_LAMBDA {
+          return (UintVec)((IntVec)(row << (24 - 8 * i)) >> 24) & 0xffff;
+        };
+        put(0, tap(0) | tap(1) << 16), put(1, tap(2));
+        put(2, tap(0) << 16), put(3, tap(1) | tap(2) << 16);
+      } else {
+        UNROLL for (int shift = 0; shift < 4; ++shift) {
+          put(2 * shift, row << 8 * shift);
+          if (shift > 1) put(2 * shift + 1, row >> (32 - 8 * shift));
+        }
       }
+    }
+  }
+}
+
+// Copies pixels of `channels`, which are padded to whole vectors in `in` but not in `out`.
+inline void remove_padding(const float* in, Index pixels, Index channels, float* out) {
+  const Index chunk = padded(channels);
+  for (const float* end = out + pixels * channels; out < end; in += chunk, out += channels) {
+    if (end - out < chunk) {
+      std::memcpy(out, in, channels * sizeof(float));
+    } else {
+      for (Index c = 0; c < chunk; c += kLanes) store(out + c, load(in + c));
     }
   }
 }
@@ -88,7 +112,7 @@ inline void run_patch(const Int8MetaBlock& block, const uint8_t* weights, const 
   const PatchLayer dw(weights += hidden * 4 * block.k_groups, 3, hidden, nullptr, block.dw);
   const PatchLayer pw2(weights + hidden * 12, ceil_div(hidden, 4), block.outputs, nullptr,
                        block.pw2);
-  const ScratchOf<int8_t> taps(width * 4 * 24);
+  const ScratchOf<int8_t> taps(width * 4 * 3 * tap_row(3));
   shift_taps(dw.layer, taps);
   const Int8Depthwise params{taps, {3, 1, 0}, dw.layer.requant, nullptr};
 
@@ -101,7 +125,9 @@ inline void run_patch(const Int8MetaBlock& block, const uint8_t* weights, const 
   const Index step = 16 * block.k_groups, row_bytes = span * kVectorBytes,
               plane = kSlots * row_bytes;
   const ScratchOf<uint8_t> concat(kBand * span * step + kVectorBytes);
-  const ScratchOf<uint8_t> expanded(ceil_div(hidden, kLanes) * plane), dw_out(quads * 4 * width);
+  const ScratchOf<uint8_t> expanded(ceil_div(hidden, kLanes) * plane), dw_out(kBand * quads * 4 * width);
+  const Index chunk = padded(out.channels), pixel_bytes = block.floats ? 4 * chunk : out.stride() / 4;
+  const ScratchOf<uint8_t> result(kBand * 4 * quads * pixel_bytes);
   const auto hidden_row = [&](Index r) { return expanded + r % kSlots * row_bytes; };
   for (Index first = 0; first < rows.size() + 2; first += kBand) {
     const Index last = std::min(first + kBand, rows.size() + 2);
@@ -112,19 +138,24 @@ inline void run_patch(const Int8MetaBlock& block, const uint8_t* weights, const 
     }
     gemm({concat, step, (last - first) * span}, pw1.layer, {0, hidden},
          DepthwiseEpilogue{hidden_row(first), 0, plane});
-    for (Index r = std::max<Index>(first - 2, 0); r < last - 2; ++r) {
+    const Range ready{std::max<Index>(first - 2, 0), last - 2};
+    for (Index r = ready.begin; r < ready.end; ++r) {
       depthwise_row_fixed<3, 1, 0, false>(
           {{hidden_row(r), hidden_row(r + 1), hidden_row(r + 2)}, plane}, params, {0, hidden},
-          {dw_out, 4 * width, 4 * quads, nullptr});
-      const Quads row{dw_out, 4 * width, quads};
-      const Index y = rows.begin + r;
+          {dw_out + (r - ready.begin) * quads * 4 * width, 4 * width, 4 * quads, nullptr});
+    }
+    const Quads band{dw_out, 4 * width, ready.size() * quads};
+    float* floats = reinterpret_cast<float*>(result + 0);
+    block.floats
+        ? gemm(band, pw2.layer, {0, out.channels}, FloatEpilogue{floats, chunk, block.pw2.scale})
+        : gemm(band, pw2.layer, {0, out.channels}, ImageEpilogue{result, out.stride()});
+    for (Index i = 0, y = rows.begin + ready.begin; i < ready.size(); ++i, ++y) {
       if (block.floats) {
-        float* to = reinterpret_cast<float*>(out.data) +
-                    (y * out.size.width + columns.begin) * out.channels;
-        gemm(row, pw2.layer, {0, out.channels}, FloatEpilogue{to, out.channels, block.pw2.scale});
+        const Index at = (y * out.size.width + columns.begin) * out.channels;
+        remove_padding(floats + i * 4 * quads * chunk, 4 * quads, out.channels,
+                       reinterpret_cast<float*>(out.data) + at);
       } else {
-        gemm(row, pw2.layer, {0, out.channels},
-             ImageEpilogue{out.quad(y, first_quad), out.stride()});
+        std::memcpy(out.quad(y, first_quad), result + i * quads * out.stride(), quads * out.stride());
       }
     }
   }

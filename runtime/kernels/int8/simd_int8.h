@@ -7,6 +7,7 @@
 //   activations are `dot_operand`s, which are `kOperandOffset` less.
 // - `kTileQuads` and `kTileVectors`, the GEMM's tile, and `kPairsMatter`: whether `dot<true>`,
 //   which takes only paired weights, is any faster.
+// - If its products are 16 bits wide, `HYPERSEG_SHORT_PRODUCTS`, with what avx2.h has for them.
 // - The conversions, packs and shuffles that this file uses.
 #pragma once
 
@@ -28,16 +29,37 @@ ALWAYS_INLINE ShortVec for_two_pixels(const int32_t* values) {
 // Pixel p of a quad after `transpose_4x4`, with a channel in each lane.
 ALWAYS_INLINE IntVec byte_of(ByteVec x, int p) { return (IntVec)((UintVec)x >> 8 * p) & 255; }
 
+// A depthwise convolution reads quads with four pixels in a lane, unless it picks pairs out of
+// them. This turns a quad of an image into one of those.
+#if defined(HYPERSEG_SHORT_PRODUCTS)
+constexpr int kLanePixels = 2;
+ALWAYS_INLINE ByteVec for_depthwise(ByteVec quad) { return quad; }
+#else
+constexpr int kLanePixels = 4;
+ALWAYS_INLINE ByteVec for_depthwise(ByteVec quad) { return transpose_4x4(quad); }
+#endif
+
 // SiLU in 256ths, as relu(x) - |x| * sigmoid(-|x|). The sigmoid is the square of a cubic,
-// fitted so that the result is within 0.005 before rounding.
-ALWAYS_INLINE ShortVec silu(ShortVec x) {
-  const ShortVec zero{}, size = x < 0 ? -x : x, left = 2047 - size;
-  const ShortVec u = (left > 0 ? left : zero) * 16;
-  const ShortVec root = mul_q15(u, mul_q15(u, mul_q15(u, zero + 22184) - 2516) + 4544);
-  return (x > 0 ? x : zero) - mul_q15(size, mul_q15(root, root));
+// fitted so that the result is within 0.005 before rounding. Each step waits for the one before,
+// for longer than a CPU looks ahead, so several vectors take their steps together.
+template <int kCount>
+ALWAYS_INLINE void silu(ShortVec (&x)[kCount]) {
+  const ShortVec zero{};
+  ShortVec size[kCount], u[kCount], y[kCount];
+  UNROLL for (int i = 0; i < kCount; ++i) {
+    size[i] = x[i] < 0 ? -x[i] : x[i];
+    const ShortVec left = 2047 - size[i];
+    u[i] = (left > 0 ? left : zero) * 16;
+  }
+  UNROLL for (int i = 0; i < kCount; ++i) y[i] = mul_q15(u[i], zero + 22184);
+  UNROLL for (int i = 0; i < kCount; ++i) y[i] = mul_q15(u[i], y[i] - 2516);
+  UNROLL for (int i = 0; i < kCount; ++i) y[i] = mul_q15(u[i], y[i] + 4544);
+  UNROLL for (int i = 0; i < kCount; ++i) y[i] = mul_q15(y[i], y[i]);
+  UNROLL for (int i = 0; i < kCount; ++i) y[i] = mul_q15(y[i], size[i]);
+  UNROLL for (int i = 0; i < kCount; ++i) x[i] = (x[i] > 0 ? x[i] : zero) - y[i];
 }
 
-// Requantises the int32 accumulators of a quad, for one vector of channels, to uint8.
+// Requantises the int32 accumulators of quads, for one vector of channels, to uint8.
 template <bool kSilu>
 class Requantiser {
  public:
@@ -46,16 +68,27 @@ class Requantiser {
     if (kSilu)
       gain_ = for_two_pixels(requant.gain + c), offset_ = for_two_pixels(requant.offset + c);
   }
-  ALWAYS_INLINE ByteVec operator()(const IntVec (&sums)[4]) const {
-    return pack_u8(half(sums[0], sums[1]), half(sums[2], sums[3]));
+
+  // Calls `use(i, bytes)` for each quad.
+  template <int kQuads, typename Use>
+  ALWAYS_INLINE void operator()(const IntVec (&sums)[kQuads][4], const Use& use) const {
+    constexpr int kTogether = kQuads % 2 ? 1 : 2;
+    UNROLL for (int first = 0; first < kQuads; first += kTogether) {
+      ShortVec x[2 * kTogether];
+      UNROLL for (int i = 0; i < 2 * kTogether; ++i) {
+        const IntVec* two = sums[first + i / 2] + i % 2 * 2;
+        x[i] = pack_i16(round_to_int(to_floats(two[0]) * scale_),
+                        round_to_int(to_floats(two[1]) * scale_));
+      }
+      if constexpr (kSilu) {
+        silu(x);
+        UNROLL for (int i = 0; i < 2 * kTogether; ++i) x[i] = mul_q15(x[i], gain_) + offset_;
+      }
+      UNROLL for (int i = 0; i < kTogether; ++i) use(first + i, pack_u8(x[2 * i], x[2 * i + 1]));
+    }
   }
 
  private:
-  ALWAYS_INLINE ShortVec half(IntVec a, IntVec b) const {
-    const ShortVec x =
-        pack_i16(round_to_int(to_floats(a) * scale_), round_to_int(to_floats(b) * scale_));
-    return kSilu ? mul_q15(silu(x), gain_) + offset_ : x;
-  }
   Vec scale_;
   ShortVec gain_{}, offset_{};
 };

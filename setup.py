@@ -1,6 +1,5 @@
-"""Builds the CPU kernels for XLA, once per instruction set, and the C++ runtime.
-
-The package works without either.
+"""Builds the CPU kernels for XLA, once per instruction set, the C++ runtime, and the augmentation
+kernel. The package works without any of them.
 """
 
 import os
@@ -19,6 +18,18 @@ from setuptools.command.build_py import build_py
 from setuptools.errors import CompileError
 
 NATIVE = Path("hyperseg_jax/ops/native")
+AUGMENTATION = Extension(
+    "hyperseg_jax.data.feeding._kernel",
+    ["hyperseg_jax/data/feeding/kernel.cc"],
+    extra_compile_args=[
+        *("-std=c++17", "-O3", "-fvisibility=hidden", "-g0", "-mavx2", "-fopenmp-simd"),
+        # It must round as Pillow does, whatever CFLAGS holds. Loops with floor() need the last.
+        *("-fno-fast-math", "-ffp-contract=off", "-fno-trapping-math"),
+    ],
+    language="c++",
+    optional=True,
+    py_limited_api=True,
+)
 BUILDS = runpy.run_path(str(NATIVE / "builds.py"))
 # The runtime's Python package is shipped inside this one too, so that `export` can check a file.
 FOLDERS = {
@@ -47,6 +58,8 @@ class BuildKernels(build_ext):
     def build_extension(self, extension: Extension) -> None:
         if extension.name == RUNTIME.name:
             return self._build_runtime(Path(self.get_ext_fullpath(extension.name)))
+        if extension.name == AUGMENTATION.name:
+            return super().build_extension(extension)
         stub = Path(self.build_temp, f"{extension.name.rpartition('.')[2]}.cc")
         stub.parent.mkdir(parents=True, exist_ok=True)
         stub.write_text('#include "library.cc"\n')
@@ -94,12 +107,13 @@ if sys.platform == "darwin":
         or sysconfig.get_config_var("MACOSX_DEPLOYMENT_TARGET")
     )
 wanted = [name for name in BUILDS["sets_for"](platform.machine()) if name in BUILDS["BUILD_FLAGS"]]
+extensions = [*map(kernels, wanted), *[AUGMENTATION] * ("avx2" in wanted)]
 # The kernels do not link to Python, so one wheel serves every version that has a stable ABI.
 tags = {} if sysconfig.get_config_var("Py_GIL_DISABLED") else {"py_limited_api": "cp311"}
 setup(
     packages=[*find_packages(include=["hyperseg_jax*"]), *FOLDERS],
     package_dir={"hyperseg_jax": "hyperseg_jax", **FOLDERS},
-    ext_modules=[RUNTIME, *(kernels(build) for build in wanted if os.name != "nt")],
+    ext_modules=[RUNTIME, *(extensions if os.name != "nt" else [])],
     cmdclass={"build_ext": BuildKernels, "build_py": BuildWithTable},
     options={"bdist_wheel": tags},
 )

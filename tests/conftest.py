@@ -29,6 +29,10 @@ def pytest_configure():
         from hyperseg_jax.ops.native import library
 
         library.FOLDER = Path(folder)
+    if folder := os.environ.get("HYPERSEG_TEST_AUGMENTATION"):  # Another compiler's build.
+        from hyperseg_jax.data.feeding import kernel
+
+        kernel._FOLDER = Path(folder)
 
 
 def pytest_unconfigure():

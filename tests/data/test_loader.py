@@ -86,8 +86,10 @@ def test_bad_arguments(options, message):
         ({"scale": (0.25, 0.9), "jitter": 0.5, "rotate": 30, "random_crop": False}, 161447042),
     ],
 )
-def test_the_batches_are_those_that_release_0_1_0_gave(options, checksum):
+@pytest.mark.parametrize("choice", ["auto", "off"])
+def test_the_batches_are_those_that_release_0_1_0_gave(options, checksum, choice, monkeypatch):
     """Otherwise a stored run would not finish as it would have."""
+    monkeypatch.setenv("HYPERSEG_KERNELS", choice)
     y, x = np.indices((300, 340))
     images = [np.uint8(np.dstack([x * (i + 1) + y, y * 3, x * y // 7]) % 256) for i in range(5)]
     samples = [Sample(images[i], np.int16((x // 9 + y // 7 + i) % 5), str(i)) for i in range(5)]

@@ -3,9 +3,12 @@
 The window is chosen first, and only the part of the picture that it shows is resampled. Only that
 part is jittered too, so contrast is scaled about its mean and padding stays black. The authors'
 release jitters the whole picture (VOC) or the padded crop (Cityscapes).
+
+The Pillow steps here define the crops. Where it is built, `kernel.py` renders the same ones faster.
 """
 
 import functools
+import logging
 import math
 import threading
 from collections.abc import Callable, Sequence
@@ -14,14 +17,20 @@ from typing import NamedTuple
 import numpy as np
 from PIL import Image, ImageEnhance, ImageStat
 
+from hyperseg_jax.data.feeding import kernel
+from hyperseg_jax.data.feeding.kernel import CropPlan
 from hyperseg_jax.data.options import Augmentation
 from hyperseg_jax.data.sample import IGNORE, Sample
 
 Size = tuple[int, int]
+_Box = tuple[float, float, float, float]
+_JitterSteps = Sequence[tuple[int, float]]
 _BICUBIC_REACH = 2
+_LONGEST_IN_FIXED_POINT = 27_000  # Beyond it, Pillow may rotate a label unlike the kernel.
 _LEVELS = Image.frombytes("L", (256, 1), bytes(range(256)))
 _FEWEST_PIXELS_FOR_TABLES = 1 << 15  # The hue's tables take 128 MB, and about a second to fill.
-_filling = threading.Lock()
+_filling, _probing = threading.Lock(), threading.Lock()
+_log = logging.getLogger(__name__)
 Spot = tuple[float, float]
 """A place in a picture, as shares of its height and width."""
 _TRIES = 8
@@ -57,6 +66,47 @@ def augment_into(
     spot: Spot | None = None,
 ) -> None:
     """`augment`, into arrays of the crop's size."""
+    part, plan = _draw_plan(sample, options, rng, spot)
+    fits = kernel.takes(sample, crop_image, crop_label, options.crop)
+    is_too_long = plan.matrix and max(plan.scaled) > _LONGEST_IN_FIXED_POINT
+    render = _render_in_kernel if fits and not is_too_long and uses_kernel() else _render_in_pillow
+    render(part, sample.label, crop_image, crop_label, plan)
+
+
+def uses_kernel() -> bool:
+    """Whether the kernel is built, runs on this CPU, is wanted, and agrees with this Pillow."""
+    with _probing:
+        return kernel.is_available() and _kernel_matches_pillow()
+
+
+@functools.cache
+def _kernel_matches_pillow() -> bool:
+    """Tries every step on noise. A Pillow that was compiled with FMA, for one, rounds otherwise."""
+    rng = np.random.default_rng(0)
+    image = rng.integers(256, size=(60, 80, 3), dtype=np.uint8)
+    sample = Sample(image, image[..., 0].astype(np.int16), "")
+    steps = (1, 0.8), (2, 1.2), (3, 77), (0, 1.1)  # Products with round factors show an FMA.
+    for scale in (0.7, 1.3):
+        options = Augmentation((48, 64), base_scale=scale, rotate=30)
+        part, plan = _draw_plan(sample, options, rng, None)
+        crops = [(np.empty((48, 64, 3), np.uint8), np.empty((48, 64), np.int16)) for _ in range(2)]
+        for render, crop in zip((_render_in_kernel, _render_in_pillow), crops, strict=True):
+            render(part, sample.label, *crop, plan._replace(jitter=steps))
+        if not all(map(np.array_equal, *crops)):
+            _log.warning(
+                "The augmentation kernel is not in use, so crops take several times as long: this "
+                "build of Pillow %s gives other pixels than it does. Pillow's wheels from 11.3 to "
+                "13.0 give the same. HYPERSEG_KERNELS=off hides this message.",
+                Image.__version__,
+            )
+            return False
+    return True
+
+
+def _draw_plan(
+    sample: Sample, options: Augmentation, rng: np.random.Generator, spot: Spot | None
+) -> tuple[np.ndarray, CropPlan]:
+    """The part of the image that a crop is made from, and how. Stored runs fix the draws' order."""
     size = _scaled_size(sample, options, rng)
     top, height, down = _place(size[0], options.crop[0], options.random_crop, rng)
     left, width, across = _place(size[1], options.crop[1], options.random_crop, rng)
@@ -68,19 +118,45 @@ def augment_into(
     angle = math.radians(rng.uniform(-options.rotate, options.rotate))
 
     region = _region_behind(window, size, angle) if angle else window
-    image = _resize_image(sample.image, size, region)
-    label = _resize_label(sample.label, size, region)
-    if options.jitter:
-        image = jitter(image, options.jitter, rng)
-    if angle:
-        image, label = _rotate(image, label, size, angle, region, window)
-    if options.flip and rng.random() < 0.5:
-        image, label = image.transpose(Image.Transpose.FLIP_LEFT_RIGHT), label[:, ::-1]
+    matrix = _rotation_matrix(size, angle, region, window) if angle else ()
+    steps = _draw_jitter(options.jitter, rng) if options.jitter else []
+    flips = options.flip and rng.random() < 0.5
+    part, box = _source_part(sample.image, size, region)
+    return part, CropPlan(box, size, region, (down, across, height, width), matrix, steps, flips)
 
-    if (height, width) != options.crop:
-        crop_image[:], crop_label[:] = 0, IGNORE
-    crop_image[down : down + height, across : across + width] = np.asarray(image)
-    crop_label[down : down + height, across : across + width] = label
+
+def _render_in_kernel(
+    part: np.ndarray,
+    label: np.ndarray,
+    out_image: np.ndarray,
+    out_label: np.ndarray,
+    plan: CropPlan,
+) -> None:
+    region = CropWindow(*plan.region)
+    if _may_resize_vertically_first(part, region):
+        part = np.asarray(_resize_image(part, plan.box, region))
+        plan = plan._replace(box=_whole_box(region))
+    kernel.render(part, label, out_image, out_label, plan)
+
+
+def _render_in_pillow(
+    part: np.ndarray,
+    label: np.ndarray,
+    out_image: np.ndarray,
+    out_label: np.ndarray,
+    plan: CropPlan,
+) -> None:
+    region, (down, across, height, width) = CropWindow(*plan.region), plan.placed
+    image = _apply_jitter(_resize_image(part, plan.box, region), plan.jitter)
+    label = _resize_label(label, plan.scaled, region)
+    if plan.matrix:
+        image, label = _rotate(image, label, plan.matrix, (height, width))
+    if plan.flips:
+        image, label = image.transpose(Image.Transpose.FLIP_LEFT_RIGHT), label[:, ::-1]
+    if (height, width) != out_label.shape:
+        out_image[:], out_label[:] = 0, IGNORE
+    out_image[down : down + height, across : across + width] = np.asarray(image)
+    out_label[down : down + height, across : across + width] = label
 
 
 def _scaled_size(sample: Sample, options: Augmentation, rng: np.random.Generator) -> Size:
@@ -99,15 +175,32 @@ def _place(side: int, crop: int, anywhere: bool, rng: np.random.Generator) -> tu
     return 0, side, shift if anywhere else 0
 
 
-def _resize_image(image: np.ndarray, size: Size, region: CropWindow) -> Image.Image:
-    """`region` of the image as it would be after a bicubic resize to `size`."""
+def _source_part(image: np.ndarray, size: Size, region: CropWindow) -> tuple[np.ndarray, _Box]:
+    """The pixels that `region` is made from after a resize to `size`, and its box among them."""
     top, left, height, width = region
     if size == image.shape[:2]:
-        return Image.fromarray(image[top : top + height, left : left + width])
+        return image[top : top + height, left : left + width], _whole_box(region)
     rows, y0, y1 = _source_span(top, height, image.shape[0], size[0])
     columns, x0, x1 = _source_span(left, width, image.shape[1], size[1])
-    part = Image.fromarray(image[rows, columns])
-    return part.resize((width, height), Image.Resampling.BICUBIC, box=(x0, y0, x1, y1))
+    return image[rows, columns], (x0, y0, x1, y1)
+
+
+def _whole_box(region: CropWindow) -> _Box:
+    return 0, 0, region.width, region.height
+
+
+def _resize_image(part: np.ndarray, box: _Box, region: CropWindow) -> Image.Image:
+    image, size = Image.fromarray(part), (region.width, region.height)
+    if image.size == size and box == _whole_box(region):
+        return image
+    return image.resize(size, Image.Resampling.BICUBIC, box)
+
+
+def _may_resize_vertically_first(part: np.ndarray, region: CropWindow) -> bool:
+    """Pillow 12.2 and 13 do so with tall images, which rounds otherwise than the kernel's order."""
+    height, width = part.shape[:2]
+    lost_rows, lost_columns = height - region.height, width - region.width
+    return lost_rows > 0 and (lost_rows > 2 * lost_columns or height > 100 * width)
 
 
 def _source_span(start: int, length: int, old: int, new: int) -> tuple[slice, float, float]:
@@ -137,33 +230,36 @@ def _unrotate(x: float, y: float, size: Size, angle: float) -> tuple[float, floa
 
 def _region_behind(window: CropWindow, size: Size, angle: float) -> CropWindow:
     """The part of the picture that the rotation can bring into `window`; never empty."""
-    corners = np.array(
-        [
-            _unrotate(window.left + x, window.top + y, size, angle)[::-1]
-            for x in (0, window.width)
-            for y in (0, window.height)
-        ]
-    )
-    start = np.clip(np.floor(corners.min(axis=0)) - _BICUBIC_REACH, 0, np.subtract(size, 1))
-    stop = np.clip(np.ceil(corners.max(axis=0)) + _BICUBIC_REACH, start + 1, size)
-    return CropWindow(*map(int, start), *map(int, stop - start))
+    corners = [
+        _unrotate(window.left + x, window.top + y, size, angle)
+        for x in (0, window.width)
+        for y in (0, window.height)
+    ]
+    xs, ys = zip(*corners, strict=True)
+    (top, height), (left, width) = _span_over(ys, size[0]), _span_over(xs, size[1])
+    return CropWindow(top, left, height, width)
+
+
+def _span_over(places: Sequence[float], side: int) -> tuple[int, int]:
+    start = min(max(math.floor(min(places)) - _BICUBIC_REACH, 0), side - 1)
+    return start, min(max(math.ceil(max(places)) + _BICUBIC_REACH, start + 1), side) - start
+
+
+def _rotation_matrix(
+    size: Size, angle: float, region: CropWindow, window: CropWindow
+) -> tuple[float, ...]:
+    """From `window` of the rotated picture to `region` of the picture before the rotation."""
+    x, y = _unrotate(window.left, window.top, size, angle)
+    cos, sin = math.cos(angle), math.sin(angle)
+    return cos, -sin, x - region.left, sin, cos, y - region.top
 
 
 def _rotate(
-    image: Image.Image,
-    label: np.ndarray,
-    size: Size,
-    angle: float,
-    region: CropWindow,
-    window: CropWindow,
+    image: Image.Image, label: np.ndarray, matrix: tuple[float, ...], size: Size
 ) -> tuple[Image.Image, np.ndarray]:
-    """`window` of the rotated picture, from `region` of the picture before the rotation."""
-    x, y = _unrotate(window.left, window.top, size, angle)
-    cos, sin = math.cos(angle), math.sin(angle)
-    mapping = ((window.width, window.height), Image.Transform.AFFINE)
-    matrix = (cos, -sin, x - region.left, sin, cos, y - region.top)
-    turned = Image.fromarray(label.astype(np.int32)).transform(*mapping, matrix, fillcolor=IGNORE)
-    return image.transform(*mapping, matrix, Image.Resampling.BILINEAR), np.asarray(turned)
+    mapping = ((size[1], size[0]), Image.Transform.AFFINE, matrix)
+    turned = Image.fromarray(label.astype(np.int32)).transform(*mapping, fillcolor=IGNORE)
+    return image.transform(*mapping, Image.Resampling.BILINEAR), np.asarray(turned)
 
 
 def jitter(image: Image.Image, strength: float, rng: np.random.Generator) -> Image.Image:
@@ -172,11 +268,23 @@ def jitter(image: Image.Image, strength: float, rng: np.random.Generator) -> Ima
     The result is, bit for bit, that of Pillow's `ImageEnhance` and HSV conversions, which stored
     runs were trained on. Most of it is looked up in tables that Pillow itself has filled.
     """
-    for step in rng.permutation(4):
-        if step < len(_SCALINGS):
-            image = _SCALINGS[step](image, rng.uniform(1 - strength, 1 + strength))
-        else:
-            image = shift_hue(image, round(255 * (rng.uniform(-1, 1) * min(strength, 0.5))) % 256)
+    return _apply_jitter(image, _draw_jitter(strength, rng))
+
+
+def _draw_jitter(strength: float, rng: np.random.Generator) -> _JitterSteps:
+    """Each step's index in `_SCALINGS` and its factor, or the next index and the hue's shift."""
+    return [
+        (step, rng.uniform(1 - strength, 1 + strength))
+        if step < len(_SCALINGS)
+        else (step, round(255 * (rng.uniform(-1, 1) * min(strength, 0.5))) % 256)
+        for step in rng.permutation(4).tolist()
+    ]
+
+
+def _apply_jitter(image: Image.Image, steps: _JitterSteps) -> Image.Image:
+    for step, amount in steps:
+        is_hue = step == len(_SCALINGS)
+        image = shift_hue(image, int(amount)) if is_hue else _SCALINGS[step](image, amount)
     return image
 
 

@@ -68,7 +68,7 @@ def training_batches(
 
     Batch k depends on `seed` and k alone, and the first is number `start_step`. `batch_size` is
     global: `shard=(index, count)` gives one process its contiguous part of each batch. The
-    `workers` (0: one per core) are threads, since Pillow and NumPy release the interpreter's lock.
+    `workers` (0: one per core) are threads, since rendering releases the interpreter's lock.
     A dataset's split is decoded into a `SampleCache` of `cache_gb`. `augmentation.rare` needs the
     `class_pixels` of the samples.
     """
@@ -76,9 +76,7 @@ def training_batches(
     if augmentation.rare and not any(class_pixels):
         raise HyperSegError("augment.rare needs class_pixels: each class's count in the samples.")
     share, threads = batch_size // shard[1], workers or default_workers()
-    # Grain adds the epoch to its seed, so neighbouring seeds would share their orders.
-    shuffle_seed = int(np.random.SeedSequence(seed).generate_state(1)[0])
-    order = grain.MapDataset.range(len(samples)).shuffle(shuffle_seed).repeat()
+    order = _sample_order(len(samples), seed)
     decoded = SampleCache(samples, cache_gb if isinstance(samples, Stored) else 0)
     pool = futures.ThreadPoolExecutor(threads, "loader")
 
@@ -103,6 +101,13 @@ def training_batches(
     finally:
         pool.shutdown(cancel_futures=True)
         decoded.close()
+
+
+def _sample_order(count: int, seed: int) -> grain.MapDataset:
+    """The sample's index at each position of the stream."""
+    # Grain adds the epoch to its seed, so neighbouring seeds would share their orders.
+    shuffle_seed = int(np.random.SeedSequence(seed).generate_state(1)[0])
+    return grain.MapDataset.range(count).shuffle(shuffle_seed).repeat()
 
 
 def default_workers() -> int:

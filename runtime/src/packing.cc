@@ -38,6 +38,7 @@ Int8Layer WeightPacker::layer(const std::string& name, Index size, Index inputs,
         to[4 * c] = kernel[first + c];
     }
   }
+  step_.kernels.int8->arrange_weights(weights, bias, k_groups, outputs);
   Int8Layer layer{weights, k_groups, outputs, requant(name, outputs, bias)};
   return layer.measure_weights(), layer;
 }
@@ -61,7 +62,7 @@ Int8Depthwise WeightPacker::depthwise(const std::string& name, ConvWindow window
       for (Index c = 0; c < channels; ++c) {
         int8_t* to = taps + packed_offset(c, k_groups, k, byte);
         to[0] = kernel[c];
-        if (pixels == 2) to[1] = kernel[c] < 0 ? -1 : 0;
+        if (pixels < 4) to[1] = kernel[c] < 0 ? -1 : 0;
       }
     }
   }

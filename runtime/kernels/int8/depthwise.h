@@ -42,6 +42,15 @@ ALWAYS_INLINE void add_tap_row(const uint8_t* in, const int8_t* taps, IntVec (&s
       keep_order(sums[p / 4][p % 4] += dot_shorts(pair, (ShortVec)taps_of(p, part)));
     }
   }
+#elif defined(HYPERSEG_SINGLE_TAPS)
+  UNROLL for (int i = kLead; i <= kLast; ++i) {
+    const ShortVec pair = pixel_pair(load_ints(in + i / 4 * kVectorBytes), i / 2 % 2);
+    UNROLL for (int tap = 0; tap < kSize; ++tap) {
+      const int from = i - kLead - tap, p = from / kStride;
+      if (from < 0 || from % kStride || p >= 4 * kQuads) continue;
+      sums[p / 4][p % 4] = add_tap(sums[p / 4][p % 4], pair, i % 2, taps_of(p, tap));
+    }
+  }
 #else
   ByteVec x[kLast + 1];
   UNROLL for (int i = 0; i <= kLast; ++i) x[i] = dot_operand(load_ints(in + i * kVectorBytes));
@@ -97,7 +106,7 @@ NEVER_INLINE void depthwise_microkernel(const Int8DepthwiseRows& in, const Int8D
 template <int kSize, int kStride, int kLead, bool kSilu>
 ALWAYS_INLINE void depthwise_row_fixed(const Int8DepthwiseRows& in, const Int8Depthwise& params,
                                        Range channels, const Int8DepthwiseOutput& out) {
-  constexpr int kQuads = kLanes == 16 ? 4 : kLanePixels == 2 ? 2 : 1;
+  constexpr int kQuads = kRegisters == 32 ? 4 : kLanePixels == 2 ? 2 : 1;
   const Index quads = ceil_div(out.width, 4), whole = quads / kQuads * kQuads;
   if (whole)
     depthwise_microkernel<kSize, kStride, kLead, kQuads, kSilu>(in, params, channels, {0, whole},

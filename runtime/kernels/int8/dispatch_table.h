@@ -9,6 +9,8 @@ namespace hyperseg {
 struct Int8Kernels {
   int operand_offset;  // Their dot products see every activation less this.
   int lane_pixels;     // See `tap_lanes`.
+  // Turns an `Int8Layer`'s weights and bias into what their GEMM reads.
+  void (*arrange_weights)(int8_t* weights, int32_t* bias, Index k_groups, Index outputs);
   void (*quantise)(const Executor&, const float* x, const float* gain, const float* zero_point,
                    const Int8Image& out);
   void (*dequantise)(const Executor&, const Int8Image& x, const float* scale,

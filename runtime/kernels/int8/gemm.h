@@ -96,6 +96,26 @@ ALWAYS_INLINE void gemm_tiles(const Quads& x, const Int8Layer& layer, Index c,
   }
 }
 
+#elif defined(HYPERSEG_QUAD_PRODUCTS)
+
+template <int kVectors, bool kSilu, typename Epilogue>
+NEVER_INLINE void gemm_tiles(const Quads x, const Int8Layer& layer, Index c,
+                             const Epilogue epilogue) {
+  const RequantParams requant = layer.requant;
+  const Index k_groups = layer.k_groups;
+  const int8_t* weights = layer.weights + weights_at(c, k_groups);
+  for (Index q = 0; q < x.count; ++q) {
+    IntVec sums[kVectors][4];
+    UNROLL for (int i = 0; i < 4 * kVectors; ++i) sums[i / 4][i % 4] =
+        load_ints(requant.bias + c + i / 4 * kLanes);
+    add_quad_products(sums, x.data + q * x.stride, weights, k_groups);
+    UNROLL for (int v = 0; v < kVectors; ++v) {
+      IntVec quad[1][4] = {{sums[v][0], sums[v][1], sums[v][2], sums[v][3]}};
+      epilogue(q, c + v * kLanes, quad, Requantiser<kSilu>(requant, c + v * kLanes));
+    }
+  }
+}
+
 #else
 
 template <int kQuads, int kVectors, bool kPaired, bool kSilu, typename Epilogue>
@@ -143,6 +163,20 @@ ALWAYS_INLINE void gemm_tiles(const Quads& x, const Int8Layer& layer, Index c,
 
 #endif
 
+#if defined(HYPERSEG_QUAD_PRODUCTS)
+constexpr bool kTilesAreBlocks = true;  // Then a tile's weights lie side by side.
+inline void arrange_weights(int8_t* weights, int32_t* bias, Index k_groups, Index outputs) {
+  for (Index c = 0; c < outputs; c += kLanes) {
+    IntVec own = load_ints(bias + c);
+    arrange_vector(weights + weights_at(c, k_groups), k_groups, own);
+    store_ints(bias + c, own);
+  }
+}
+#else
+constexpr bool kTilesAreBlocks = false;
+inline void arrange_weights(int8_t*, int32_t*, Index, Index) {}
+#endif
+
 template <bool kSilu, int kVectors = kTileVectors, typename Epilogue>
 ALWAYS_INLINE void gemm_panel(Index vectors, const Quads& x, const Int8Layer& layer, Index c,
                               const Epilogue& epilogue) {
@@ -158,7 +192,9 @@ void gemm(const Quads& x, const Int8Layer& layer, Range channels, const Epilogue
   constexpr bool kMayActivate = !std::is_same_v<Epilogue, FloatEpilogue>;
   for (Index c = channels.begin; c < channels.end;) {
     const Index left = ceil_div(channels.end - c, kLanes);
-    const Index vectors = ceil_div(left, ceil_div(left, kTileVectors));
+    const Index vectors = kTilesAreBlocks
+                              ? std::min<Index>(left, kTileVectors)
+                              : ceil_div(left, ceil_div(left, kTileVectors));
     layer.requant.gain ? gemm_panel<kMayActivate>(vectors, x, layer, c, epilogue)
                        : gemm_panel<false>(vectors, x, layer, c, epilogue);
     c += vectors * kLanes;

@@ -59,6 +59,9 @@ class PatchLayer {
     layer = {weights_, k_groups, outputs, {bias_, requant.scale}};
     if (kPairsMatter) layer.measure_weights();
   }
+  void arrange_for_gemm() const {
+    arrange_weights(weights_, bias_, layer.k_groups, layer.outputs);
+  }
   Int8Layer layer;
 
  private:
@@ -76,10 +79,12 @@ inline void shift_taps(const Int8Layer& rows, int8_t* taps) {
       const auto put = [&](int k_group, UintVec lanes) INLINE_LAMBDA {
         store_ints(to + k_group * 4 * kChannelBlock, (ByteVec)lanes);
       };
-      if constexpr (kLanePixels == 2) {
-        const auto tap = [&](int i) INLINE_LAMBDA {
-          return (UintVec)((IntVec)(row << (24 - 8 * i)) >> 24) & 0xffff;
-        };
+      const auto tap = [&](int i) INLINE_LAMBDA {
+        return (UintVec)((IntVec)(row << (24 - 8 * i)) >> 24) & 0xffff;
+      };
+      if constexpr (kLanePixels == 1) {
+        put(0, tap(0)), put(1, tap(1)), put(2, tap(2));
+      } else if constexpr (kLanePixels == 2) {
         put(0, tap(0) | tap(1) << 16), put(1, tap(2));
         put(2, tap(0) << 16), put(3, tap(1) | tap(2) << 16);
       } else {
@@ -112,6 +117,7 @@ inline void run_patch(const Int8MetaBlock& block, const uint8_t* weights, const 
   const PatchLayer dw(weights += hidden * 4 * block.k_groups, 3, hidden, nullptr, block.dw);
   const PatchLayer pw2(weights + hidden * 12, ceil_div(hidden, 4), block.outputs, nullptr,
                        block.pw2);
+  pw1.arrange_for_gemm(), pw2.arrange_for_gemm();
   const ScratchOf<int8_t> taps(width * 4 * 3 * tap_row(3));
   shift_taps(dw.layer, taps);
   const Int8Depthwise params{taps, {3, 1, 0}, dw.layer.requant, nullptr};

@@ -8,6 +8,10 @@
 // - `kTileQuads` and `kTileVectors`, the GEMM's tile, and `kPairsMatter`: whether `dot<true>`,
 //   which takes only paired weights, is any faster.
 // - If its products are 16 bits wide, `HYPERSEG_SHORT_PRODUCTS`, with what avx2.h has for them.
+// - If it multiplies a whole quad at a time, `HYPERSEG_QUAD_PRODUCTS`, with `add_quad_products`,
+//   the GEMM's inner loop, and `arrange_vector`, which puts weights into the order that it reads.
+// - If a depthwise convolution should apply one tap at a time, `HYPERSEG_SINGLE_TAPS`, with what
+//   neon.h has for that.
 // - The conversions, packs and shuffles that this file uses.
 #pragma once
 
@@ -33,11 +37,14 @@ ALWAYS_INLINE IntVec byte_of(ByteVec x, int p) { return (IntVec)((UintVec)x >> 8
 // them. This turns a quad of an image into one of those.
 #if defined(HYPERSEG_SHORT_PRODUCTS)
 constexpr int kLanePixels = 2;
-ALWAYS_INLINE ByteVec for_depthwise(ByteVec quad) { return quad; }
+#elif defined(HYPERSEG_SINGLE_TAPS)
+constexpr int kLanePixels = 1;
 #else
 constexpr int kLanePixels = 4;
-ALWAYS_INLINE ByteVec for_depthwise(ByteVec quad) { return transpose_4x4(quad); }
 #endif
+ALWAYS_INLINE ByteVec for_depthwise(ByteVec quad) {
+  return kLanePixels == 4 ? transpose_4x4(quad) : quad;
+}
 
 // SiLU in 256ths, as relu(x) - |x| * sigmoid(-|x|). The sigmoid is the square of a cubic,
 // fitted so that the result is within 0.005 before rounding. Each step waits for the one before,

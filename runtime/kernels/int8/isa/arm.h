@@ -3,14 +3,16 @@
 
 #include <arm_neon.h>
 
+#include "../layers.h"
 #include "../vectors.h"
+
+#define HYPERSEG_QUAD_PRODUCTS
 
 namespace hyperseg::HYPERSEG_ISA {
 
-// NEON multiplies signed bytes only. Whoever folds the input zero points into a bias makes up for
-// it.
-constexpr int kOperandOffset = 128;
-ALWAYS_INLINE ByteVec dot_operand(ByteVec x) { return (ByteVec)((UintVec)x ^ 0x80808080); }
+constexpr int kTileQuads = 1, kTileVectors = kChannelBlock / kLanes;
+constexpr bool kPairsMatter = false;
+constexpr Index kGroupBytes = 4 * kChannelBlock;  // From a k-group's weights to the next one's.
 
 ALWAYS_INLINE Vec to_floats(IntVec x) { return (Vec)vcvtq_f32_s32((int32x4_t)x); }
 ALWAYS_INLINE IntVec round_to_int(Vec x) { return (IntVec)vcvtnq_s32_f32((float32x4_t)x); }

@@ -1,16 +1,19 @@
-// Prints what all threads together reach: float32 and int8 multiply-adds a second with operands in
-// registers, and bytes a second when they read a buffer that no core's own cache holds.
-#define HYPERSEG_ISA here
-
+// Prints what all threads together reach with the instruction set HYPERSEG_ISA: multiply-adds a
+// second with operands in registers, in int8 if INT8 is defined and else in float32, and bytes a
+// second when they read a buffer that no core's own cache holds.
 #include <chrono>
 #include <cstdio>
 #include <cstdlib>
 #include <thread>
 #include <vector>
 
+#if defined(INT8)
 #include "kernels/int8/simd_int8.h"
+#else
+#include "kernels/simd.h"
+#endif
 
-using namespace hyperseg::here;
+using namespace hyperseg::HYPERSEG_ISA;
 
 template <typename T>
 ALWAYS_INLINE void do_not_optimise(T& value) {
@@ -53,12 +56,13 @@ int main(int count, char** arguments) {
   const int threads = count > 1 ? std::atoi(arguments[1]) : 1;
   const size_t floats = (64 << 20) / threads;
   const std::vector<float> buffer(threads * floats, 1.0f);
-  const auto float32 = [](int) {
-    return repeat<Vec>([](Vec sum, Vec a, Vec b) { return sum + a * b; });
-  };
-  const auto int8 = [](int) {
+  const auto arithmetic = [](int) {
+#if defined(INT8)
     return 4 *
            repeat<IntVec>([](IntVec sum, ByteVec a, ByteVec b) { return dot<true>(sum, a, b); });
+#else
+    return repeat<Vec>([](Vec sum, Vec a, Vec b) { return sum + a * b; });
+#endif
   };
   const auto memory = [&](int thread) {
     for (size_t i = 0; i + kLanes <= floats; i += kLanes) {
@@ -67,5 +71,5 @@ int main(int count, char** arguments) {
     }
     return 4.0 * floats;
   };
-  std::printf("%g %g %g\n", rate(threads, float32), rate(threads, int8), rate(threads, memory));
+  std::printf("%g %g\n", rate(threads, arithmetic), rate(threads, memory));
 }

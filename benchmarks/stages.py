@@ -1,12 +1,13 @@
-"""Where the runtime's time goes, and how near each stage comes to this machine's limits.
+"""Where the runtime's time goes, and how near each kernel comes to this machine's peak.
 
-The manual's shares are of 435 G int8 or 108 G float32 multiply-adds, and 30 GB, a second. Padding
-and rounding count as no work. Narrow layers spend their time on rounding and SiLU, and the decoder
-on padding odd widths to 16 channels.
+The peak is that of the instruction set in use, which HYPERSEG_KERNELS can lower. Padding and
+rounding count as no work. Narrow layers spend their time on rounding and SiLU, and the decoder on
+padding odd widths to whole vectors.
 """
 
 import argparse
 import collections
+import functools
 import json
 import math
 import subprocess
@@ -16,18 +17,28 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks import subjects
+from benchmarks import engines, subjects
 from benchmarks.harness import THREADS, describe_machine, print_table, timed
+from hyperseg_jax.ops.native.builds import INSTRUCTION_SETS
 
 
-def machine_limits() -> list[float]:
-    """Float32 and int8 multiply-adds, and bytes from memory, a second."""
-    source = Path(__file__).with_name("limits.cc")
-    flags = "-std=c++17", "-O2", "-march=native", "-ffp-contract=fast", "-pthread", "-Iruntime"
+@functools.cache
+def machine_limits(within: str, precision: str) -> tuple[float, float]:
+    """Multiply-adds, and bytes from memory, a second, with the kernels that the runtime takes."""
+    allowed = set(INSTRUCTION_SETS[within].features)
+    *_, name = (
+        name
+        for name, row in INSTRUCTION_SETS.items()
+        if precision in row.kernels and allowed >= set(row.features)
+    )
+    flags = ["-std=c++17", "-O2", "-ffp-contract=fast", "-pthread", "-Iruntime"]
+    flags += [f"-DHYPERSEG_ISA={name}", f"-D{precision.upper()}", *INSTRUCTION_SETS[name].flags]
     with tempfile.TemporaryDirectory() as folder:
+        source = Path(__file__).with_name("limits.cc")
         subprocess.run(["c++", *flags, source, "-o", f"{folder}/limits"], check=True)
-        printed = subprocess.check_output([f"{folder}/limits", str(THREADS)])
-    return [float(word) for word in printed.split()]
+        adds, moved = map(float, subprocess.check_output([f"{folder}/limits", str(THREADS)]).split())
+    print(f"Peak of {name}: {adds / 1e9:.0f} G {precision} multiply-adds/s, {moved / 1e9:.0f} GB/s")
+    return adds, moved
 
 
 def work_of(step: Any, steps: list[Any]) -> tuple[int, int]:
@@ -54,13 +65,13 @@ def work_of(step: Any, steps: list[Any]) -> tuple[int, int]:
 def stage_of(op: str, pixels: int, size: tuple[int, int]) -> str:
     stride = round(math.sqrt(math.prod(size) / pixels))
     if op.endswith("mbconv"):
-        return "backbone, strides " + ("2 to 8" if stride <= 8 else "16 and 32")
+        return f"backbone, stride {stride}"
     if op.endswith("meta_block"):
-        return "decoder, " + ("last two blocks" if stride <= 4 else "first three blocks")
-    return "heads and skips" if op.endswith("conv") else "the rest"
+        return f"decoder, stride {stride}"
+    return "stem, heads and skips" if op.endswith("conv") else "the rest"
 
 
-def report(subject: str, folder: Path, limits: list[float], runs: int) -> None:
+def report(subject: str, precision: str, folder: Path, runs: int) -> None:
     from hyperseg_jax.runtime import load
 
     from hyperseg_jax.export.plan import trace_plan
@@ -71,7 +82,8 @@ def report(subject: str, folder: Path, limits: list[float], runs: int) -> None:
     for step in steps[1:]:
         stages[step.op].append(stage := stage_of(step.op, math.prod(step.shape[:2]), size))
         work[stage] += work_of(step, steps)
-    model, image = load(subjects.exports(subject, folder) / "int8.hsg"), subjects.picture(size)
+    model = load(subjects.exports(subject, folder, engines.OUR_FILES) / f"{precision}.hsg")
+    image, limits = subjects.picture(size), functools.partial(machine_limits, model.instruction_set)
     ops = [step["op"] for step in json.loads(model.metadata("plan"))["steps"]]
     times = [(*model.profile(image)[0], timed(lambda: model.predict(image))) for _ in range(runs)]
     *each, whole = np.median(times, 0)
@@ -85,27 +97,27 @@ def report(subject: str, folder: Path, limits: list[float], runs: int) -> None:
     rows = []
     for stage in sorted(seconds, key=lambda name: name == "the rest"):
         (adds, values), int8, own = work[stage], stage in in_int8, seconds[stage]
-        shares = adds / limits[int8] / own, values * (1 if int8 else 4) / limits[2] / own
+        peak, bandwidth = limits("int8" if int8 else "float32")
+        shares = adds / peak / own, values * (1 if int8 else 4) / bandwidth / own
+        name = stage + ", float32" * bool(adds and not int8 and in_int8)
         cells = [f"{share:.0%}" if adds else "" for share in shares]
-        rows.append([stage + ", float32" * bool(adds and not int8), f"{1000 * own:.1f}", *cells])
-    print_table([subject, "ms", "of the arithmetic limit", "of the memory limit"], rows)
+        rows.append([name, f"{1000 * own:.1f}", f"{own / whole:.0%}", *cells])
+    share = sum(adds for adds, _ in work.values()) / limits(precision)[0] / whole
+    rows.append(["all", f"{1000 * whole:.1f}", "", f"{share:.0%}", ""])
+    columns = "ms", "of the time", "of the arithmetic peak", "of the memory's peak"
+    print_table([f"{subject}, {precision}", *columns], rows)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("subjects", nargs="*", default=["camvid_fast", "cityscapes_m"])
+    parser.add_argument("subjects", nargs="*", default=["camvid_fast", "cityscapes_s"])
     parser.add_argument("--runs", type=int, default=30)
     parser.add_argument("--folder", type=Path, default=subjects.EXPORTS, help="keeps the exports")
     args = parser.parse_args()
     print(describe_machine())
-    limits = machine_limits()
-    print(
-        "Limits: {:.0f} G float32 or {:.0f} G int8 multiply-adds/s, {:.0f} GB/s\n".format(
-            *np.divide(limits, 1e9)
-        )
-    )
     for subject in args.subjects:
-        report(subject, args.folder, limits, args.runs)
+        for precision in ("int8", "float32"):
+            report(subject, precision, args.folder, args.runs)
 
 
 if __name__ == "__main__":

@@ -36,7 +36,9 @@ def machine_limits(within: str, precision: str) -> tuple[float, float]:
     with tempfile.TemporaryDirectory() as folder:
         source = Path(__file__).with_name("limits.cc")
         subprocess.run(["c++", *flags, source, "-o", f"{folder}/limits"], check=True)
-        adds, moved = map(float, subprocess.check_output([f"{folder}/limits", str(THREADS)]).split())
+        adds, moved = map(
+            float, subprocess.check_output([f"{folder}/limits", str(THREADS)]).split()
+        )
     print(f"Peak of {name}: {adds / 1e9:.0f} G {precision} multiply-adds/s, {moved / 1e9:.0f} GB/s")
     return adds, moved
 

@@ -22,12 +22,13 @@ SETTINGS = {"default": False, "latest features": True}
 
 
 def export_encoders(folder: Path) -> None:
+    from hyperseg_jax.runtime import load
+
     from benchmarks.tflite import encoder_bytes
     from hyperseg_jax.export.int8_plan import Int8Plan
     from hyperseg_jax.export.native_export import encode, native_bytes
     from hyperseg_jax.export.plan import trace_plan
     from hyperseg_jax.export.quantisation import collect_statistics
-    from hyperseg_jax.runtime import load
 
     model, picture = subjects.deployed_model(SUBJECT), subjects.picture(subjects.DEPLOYED[SUBJECT])
     whole = trace_plan(model)
@@ -99,7 +100,9 @@ def main() -> None:
         us, peers = results[precision], [results[f"{precision} {name}"] for name in SETTINGS]
         ratio = min(peer.median for peer in peers) / us.median
         rows.append([precision, *(result.timing() for result in (us, *peers)), f"{ratio:.2f}×"])
-    print("Milliseconds on {} threads, at {}×{}.\n".format(args.threads, *subjects.DEPLOYED[SUBJECT]))
+    print(
+        "Milliseconds on {} threads, at {}×{}.\n".format(args.threads, *subjects.DEPLOYED[SUBJECT])
+    )
     print_table(["", "ours", *(f"XNNPACK, {name}" for name in SETTINGS), "our speed"], rows)
 
 

@@ -10,9 +10,9 @@ from jaxtyping import Array
 
 from hyperseg_jax.ops.activations import Activation, Finish, add_bias
 from hyperseg_jax.ops.conv import conv, grouped_pointwise_conv
-from hyperseg_jax.ops.mbconv import mbconv
 from hyperseg_jax.ops.dispatch import only_for
 from hyperseg_jax.ops.int8 import SILU_UNIT
+from hyperseg_jax.ops.mbconv import mbconv
 from hyperseg_jax.ops.meta_block import meta_block
 from hyperseg_jax.ops.tracing import Step
 

@@ -93,7 +93,9 @@ def _walk(program: _Program, computation: str, times: int) -> Iterator[Launch]:
             branches = (list(_walk(program, branch, times)) for branch in step.called())
             yield from min(branches, key=lambda found: sum(x.bytes * x.times for x in found))
         elif step.opcode not in _FREE and not step.opcode.endswith("-done"):
-            written = _WORKSPACE.sub(")", step.shape) if step.opcode == "custom-call" else step.shape
+            written = (
+                _WORKSPACE.sub(")", step.shape) if step.opcode == "custom-call" else step.shape
+            )
             moved = sum(map(_bytes, (written, *(body[x].shape for x in step.operands))))
             yield Launch(name, _kind(name, step), scopes[name], moved, times)
 

@@ -220,7 +220,8 @@ class _Loop:
         if scale <= loss_scale.SMALLEST:
             raise checkpoints.diverged("At any loss scale, the gradients are", step, self.folder)
         self.display.say(
-            f"step {step}: skipped, since it overflowed float16. The loss scale is now {scale / 2:g}."
+            f"step {step}: skipped, since it overflowed float16. "
+            f"The loss scale is now {scale / 2:g}."
         )
 
     def _checkpoint(self) -> None:

@@ -101,7 +101,9 @@ class TrainStep:
         images = batch["images"][: len(batch["images"]) // self.options.accumulate]
         with only_for(self.platform):
             _, new = self._forward(variables["params"], old, images, key, dropout=False)
-        return _lengthen(self.card.spec, old, self._shared(new), lambda momentum: 1 / (1 - momentum))
+        return _lengthen(
+            self.card.spec, old, self._shared(new), lambda momentum: 1 / (1 - momentum)
+        )
 
     def _total(self, tree: Any) -> Any:
         return _bucketed_psum(tree, self.axis_name) if self.axis_name else tree

@@ -18,6 +18,7 @@ from types import SimpleNamespace
 import jax
 import pytest
 
+from hyperseg_jax.formats.orbax_model import write_model
 from hyperseg_jax.gpu import cards, hlo, profile
 from hyperseg_jax.gpu.profile import GpuProfile, Traffic, add_up
 from tests.small_models import segmenter
@@ -43,7 +44,7 @@ def test_a_stored_program_has_the_counts_that_its_shapes_give():
     total, parts, kinds = add_up(hlo.launches(PROGRAM))
     assert parts == {
         "backbone": Traffic(1, X + KERNEL + Y, 0),
-        # Each trip has a product, a copy of its result, and the counter. cuBLAS's workspace is free.
+        # Each trip has a product, a copy of its result, and the counter. Workspaces are free.
         "m2": Traffic(5 * 3, 5 * (3 * MATRIX + 2 * MATRIX + 8), 0),
         "loss": Traffic(2, (Y + 16) + (16 + 16), 1),
         "optimiser": Traffic(1, 2 * MATRIX, 0),  # The cheaper branch.
@@ -95,7 +96,8 @@ def test_refusals(cli, plugins, installed, words, message):
 def test_the_command_with_the_cpu_in_a_cards_place(cli, plugins, monkeypatch, tmp_path):
     plugins.append("xla_cuda12")
     monkeypatch.setattr(profile, "absent_devices", lambda _, count: jax.devices()[:count])
-    segmenter().save(tmp_path / "model")
+    model = segmenter()
+    write_model(tmp_path / "model", model.card, model.variables)
     figures = {}
     for precision in ("float32", "float16"):
         words = "--gpu=v100-16gb", f"--precision={precision}", f"--json={tmp_path}/{precision}.json"

@@ -7,7 +7,7 @@
 
 namespace hyperseg::HYPERSEG_ISA {
 
-extern const Int8Kernels kInt8Kernels{kOperandOffset, kLanePixels, arrange_weights, quantise, dequantise,
-                                      conv,           mbconv,   meta_block};
+extern const Int8Kernels kInt8Kernels{kOperandOffset, kLanePixels, arrange_weights, quantise,
+                                      dequantise,     conv,        mbconv,          meta_block};
 
 }  // namespace hyperseg::HYPERSEG_ISA

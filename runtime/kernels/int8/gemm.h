@@ -11,7 +11,8 @@
 
 namespace hyperseg::HYPERSEG_ISA {
 
-// A GEMM's epilogue takes the accumulators of the quads from q on, for the vector of channels from c on.
+// A GEMM's epilogue takes the accumulators of the quads from q on, for the vector of channels from
+// c on.
 
 // Writes an `Int8Image`, from channel 0 on. With `gains`, it first adds a multiple of the same
 // place in `x`.
@@ -92,7 +93,8 @@ ALWAYS_INLINE void gemm_tiles(const Quads& x, const Int8Layer& layer, Index c,
     const Range quads{first, std::min(first + kBlockQuads, x.count)};
     accumulate({x.data + first * x.stride, x.stride, quads.size()}, sums);
     for (int v = 0; v < kVectors; ++v)
-      finish_sums<kSilu>(sums + 4 * v, 4 * kVectors, quads, layer.requant, c + v * kLanes, epilogue);
+      finish_sums<kSilu>(sums + 4 * v, 4 * kVectors, quads, layer.requant, c + v * kLanes,
+                         epilogue);
   }
 }
 
@@ -192,9 +194,8 @@ void gemm(const Quads& x, const Int8Layer& layer, Range channels, const Epilogue
   constexpr bool kMayActivate = !std::is_same_v<Epilogue, FloatEpilogue>;
   for (Index c = channels.begin; c < channels.end;) {
     const Index left = ceil_div(channels.end - c, kLanes);
-    const Index vectors = kTilesAreBlocks
-                              ? std::min<Index>(left, kTileVectors)
-                              : ceil_div(left, ceil_div(left, kTileVectors));
+    const Index vectors = kTilesAreBlocks ? std::min<Index>(left, kTileVectors)
+                                          : ceil_div(left, ceil_div(left, kTileVectors));
     layer.requant.gain ? gemm_panel<kMayActivate>(vectors, x, layer, c, epilogue)
                        : gemm_panel<false>(vectors, x, layer, c, epilogue);
     c += vectors * kLanes;

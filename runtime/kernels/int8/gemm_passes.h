@@ -98,7 +98,8 @@ class PanelSums {
           }
           UNROLL for (int v = 0; v < kVectors; ++v) {
             if constexpr (kShort)
-              wide[v] = dot_shorts(narrow[v], ShortVec{} + 1) + (kFirst ? bias_[v] : out[4 * v + p]);
+              wide[v] =
+                  dot_shorts(narrow[v], ShortVec{} + 1) + (kFirst ? bias_[v] : out[4 * v + p]);
             out[4 * v + p] = wide[v];
           }
         }

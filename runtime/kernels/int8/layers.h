@@ -91,9 +91,9 @@ struct Int8Layer {
   }
 };
 
-// A depthwise convolution multiplies the `lane_pixels` neighbouring pixels in a lane at a time: four
-// as bytes, or two as shorts. A row of its taps is packed once for each pixel of a lane that it may
-// start at, and then takes up to this many lanes.
+// A depthwise convolution multiplies the `lane_pixels` neighbouring pixels in a lane at a time:
+// four as bytes, or two as shorts. A row of its taps is packed once for each pixel of a lane that
+// it may start at, and then takes up to this many lanes.
 ALWAYS_INLINE constexpr Index tap_lanes(Index size, Index lane_pixels) {
   return ceil_div(lane_pixels - 1 + size, lane_pixels);
 }

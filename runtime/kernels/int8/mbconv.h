@@ -78,8 +78,7 @@ class Int8LineBuffer {
 
   void pad(Index slot, Range quads) const {
     for (Index c = channels_.begin; c < channels_.end; c += kLanes) {
-      for (Index q = quads.begin; q < quads.end; ++q)
-        store_ints(at(slot, c, q), padding(c));
+      for (Index q = quads.begin; q < quads.end; ++q) store_ints(at(slot, c, q), padding(c));
     }
   }
 
@@ -157,9 +156,10 @@ inline void mbconv_by_channels(const Executor& executor, const Int8MBConv& block
     const Range channels = partition(hidden, chunks, task / bands, kChunk);
     Int8LineBuffer ring(block, x, channels, out.size.width);
     for (Index y = band.begin; y < band.end; ++y) {
-      depthwise_row(ring.advance(y), block.depthwise, channels,
-                    {dw_out.quad(y, 0), dw_out.stride(), out.size.width,
-                     has_se ? totals + task % bands * width : nullptr, out.quads() * dw_out.stride()});
+      depthwise_row(
+          ring.advance(y), block.depthwise, channels,
+          {dw_out.quad(y, 0), dw_out.stride(), out.size.width,
+           has_se ? totals + task % bands * width : nullptr, out.quads() * dw_out.stride()});
     }
   });
   if (has_se) {

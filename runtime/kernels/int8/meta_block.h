@@ -43,7 +43,8 @@ class PatchLayer {
   // `zero_points` is [k_groups][4], or null for all 0.
   PatchLayer(const uint8_t* rows, Index k_groups, Index outputs, const uint8_t* zero_points,
              RequantParams requant)
-      : weights_(round_up(outputs, kChannelBlock) * 4 * k_groups), bias_(round_up(outputs, kChannelBlock)) {
+      : weights_(round_up(outputs, kChannelBlock) * 4 * k_groups),
+        bias_(round_up(outputs, kChannelBlock)) {
     for (Index c = 0; c < round_up(outputs, kChannelBlock); c += kLanes) {
       int8_t* own = weights_ + weights_at(c, k_groups);
       transpose(reinterpret_cast<const float*>(rows) + c * k_groups, k_groups,
@@ -59,9 +60,7 @@ class PatchLayer {
     layer = {weights_, k_groups, outputs, {bias_, requant.scale}};
     if (kPairsMatter) layer.measure_weights();
   }
-  void arrange_for_gemm() const {
-    arrange_weights(weights_, bias_, layer.k_groups, layer.outputs);
-  }
+  void arrange_for_gemm() const { arrange_weights(weights_, bias_, layer.k_groups, layer.outputs); }
   Int8Layer layer;
 
  private:
@@ -131,8 +130,10 @@ inline void run_patch(const Int8MetaBlock& block, const uint8_t* weights, const 
   const Index step = 16 * block.k_groups, row_bytes = span * kVectorBytes,
               plane = kSlots * row_bytes;
   const ScratchOf<uint8_t> concat(kBand * span * step + kVectorBytes);
-  const ScratchOf<uint8_t> expanded(ceil_div(hidden, kLanes) * plane), dw_out(kBand * quads * 4 * width);
-  const Index chunk = padded(out.channels), pixel_bytes = block.floats ? 4 * chunk : out.stride() / 4;
+  const ScratchOf<uint8_t> expanded(ceil_div(hidden, kLanes) * plane),
+      dw_out(kBand * quads * 4 * width);
+  const Index chunk = padded(out.channels),
+              pixel_bytes = block.floats ? 4 * chunk : out.stride() / 4;
   const ScratchOf<uint8_t> result(kBand * 4 * quads * pixel_bytes);
   const auto hidden_row = [&](Index r) { return expanded + r % kSlots * row_bytes; };
   for (Index first = 0; first < rows.size() + 2; first += kBand) {
@@ -161,7 +162,8 @@ inline void run_patch(const Int8MetaBlock& block, const uint8_t* weights, const 
         remove_padding(floats + i * 4 * quads * chunk, 4 * quads, out.channels,
                        reinterpret_cast<float*>(out.data) + at);
       } else {
-        std::memcpy(out.quad(y, first_quad), result + i * quads * out.stride(), quads * out.stride());
+        std::memcpy(out.quad(y, first_quad), result + i * quads * out.stride(),
+                    quads * out.stride());
       }
     }
   }

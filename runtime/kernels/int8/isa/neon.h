@@ -24,7 +24,8 @@ ALWAYS_INLINE IntVec dot(IntVec sum, ByteVec x, ByteVec weights) {
 }
 
 // The GEMM adds two products in 16 bits before it widens them. Twice -128 * -128 would overflow, so
-// it subtracts (127 - x) * weight for the second. That is one weight too much, which the bias loses.
+// it subtracts (127 - x) * weight for the second. That is one weight too much, which the bias
+// loses.
 ALWAYS_INLINE void arrange_vector(int8_t* weights, Index k_groups, IntVec& bias) {
   for (; k_groups > 0; --k_groups, weights += kGroupBytes) {
     bias -= dot(IntVec{}, ByteVec{} + 0x01010000, load_ints(weights));
@@ -40,7 +41,8 @@ ALWAYS_INLINE void add_quad_products(IntVec (&sums)[kVectors][4], const uint8_t*
     const ByteVec x = load_ints(quad) ^ 0x7f7f8080;
     int8x16_t pixels[4];  // Each in every lane, with its pairs split.
     UNROLL for (int p = 0; p < 4; ++p) {
-      const ShortVec from = ShortVec{0, 0, 0, 0, 0x202, 0x202, 0x202, 0x202} + int16_t(0x100 + 0x404 * p);
+      const ShortVec from =
+          ShortVec{0, 0, 0, 0, 0x202, 0x202, 0x202, 0x202} + int16_t(0x100 + 0x404 * p);
       pixels[p] = vqtbl1q_s8((int8x16_t)x, (uint8x16_t)from);
     }
     UNROLL for (int v = 0; v < kVectors; ++v) {
@@ -57,7 +59,8 @@ ALWAYS_INLINE void add_quad_products(IntVec (&sums)[kVectors][4], const uint8_t*
 // Pixels 0 and 1 of a quad, or 2 and 3, as shorts that are `kOperandOffset` less.
 ALWAYS_INLINE ShortVec pixel_pair(ByteVec quad, int half) {
   const uint8x16_t x = (uint8x16_t)quad, offset = vdupq_n_u8(kOperandOffset);
-  return (ShortVec)(half ? vsubl_high_u8(x, offset) : vsubl_u8(vget_low_u8(x), vget_low_u8(offset)));
+  return (ShortVec)(half ? vsubl_high_u8(x, offset)
+                         : vsubl_u8(vget_low_u8(x), vget_low_u8(offset)));
 }
 
 // Adds the products of one pixel of a pair with the short at the start of each lane of `taps`.

@@ -38,8 +38,8 @@ template <int kVectors>
 ALWAYS_INLINE void add_quad_products(IntVec (&sums)[kVectors][4], const uint8_t* quad,
                                      const int8_t* weights, Index k_groups) {
   const auto swap_all = [&]() INLINE_LAMBDA {
-    UNROLL for (int v = 0; v < kVectors; ++v)
-      swap_halves(sums[v][0], sums[v][1]), swap_halves(sums[v][2], sums[v][3]);
+    UNROLL for (int v = 0; v < kVectors; ++v) swap_halves(sums[v][0], sums[v][1]),
+        swap_halves(sums[v][2], sums[v][3]);
   };
   swap_all();
   const uint8_t* end = quad + 16 * (k_groups & -2);

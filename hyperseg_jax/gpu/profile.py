@@ -81,7 +81,7 @@ class GpuProfile:
         return self.memory_bytes <= JAX_SHARE * find_card(self.gpu).memory
 
     def to_json(self) -> dict[str, Any]:
-        figures = vars(self) | self.total._asdict() | {"fits": self.fits}
+        figures: dict[str, Any] = vars(self) | self.total._asdict() | {"fits": self.fits}
         del figures["total"]
         for key in ("parts", "kinds"):
             figures[key] = {name: each._asdict() for name, each in figures[key].items()}

@@ -84,7 +84,7 @@ def _gather_patches(x: Float[Array, "n h w c"], grid: tuple[int, ...], halo: int
 
     def take(source: Array, *offsets: np.ndarray) -> Array:
         """The pixels at the sum of `offsets`, in every image."""
-        table, rank = source.reshape(-1, channels), offsets[0].ndim
+        table, rank = jnp.asarray(source).reshape(-1, channels), offsets[0].ndim
         starts = jnp.expand_dims(jnp.arange(n) * (len(table) // n), range(1, rank + 1))
         index = sum((offset[None] for offset in offsets), starts)
         return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)

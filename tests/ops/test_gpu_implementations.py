@@ -25,18 +25,28 @@ def normal(*shapes):
     return [rng.standard_normal(shape, "f") for shape in shapes]
 
 
-def assert_like_torch(ours, theirs, *arrays, dtype=np.float32, tolerance=1e-5):
-    """The result, and the gradient of each array. Ours gets the first array as `dtype`."""
+def assert_like_torch(ours, theirs, *arrays, dtype=np.float32, tolerance=1e-5, devices=1):
+    """The result, and the gradient of each array.
+
+    Ours gets the first array as `dtype`, and shared among `devices` along the axis "i".
+    """
     first = jnp.asarray(arrays[0], dtype)
     tensors = [torch.tensor(np.array(x, "d"), requires_grad=True) for x in (first, *arrays[1:])]
     result = theirs(*tensors)
     cotangent = np.random.default_rng(1).standard_normal(result.shape).astype(dtype)
     result.backward(torch.tensor(cotangent.astype("d")))
 
-    @only_for("gpu")
-    def both(*arrays):
+    def on_each(cotangent, *arrays):
         y, backward = jax.vjp(ours, *arrays)
         return y, *backward(cotangent)
+
+    @only_for("gpu")
+    def both(first, *rest):
+        if devices == 1:
+            return on_each(cotangent, first, *rest)
+        shares = (x.reshape(devices, -1, *x.shape[1:]) for x in (cotangent, first))
+        y, dx, *others = jax.vmap(lambda *own: on_each(*own, *rest), axis_name="i")(*shares)
+        return jnp.concatenate(y), jnp.concatenate(dx), *(each.sum(0) for each in others)
 
     wanted = result.detach(), *(tensor.grad for tensor in tensors)
     for got, want in zip(jax.jit(both)(first, *arrays[1:]), wanted, strict=True):
@@ -72,14 +82,16 @@ def norm_on(devices, activation, x, scale, bias):
 )
 def test_batch_norm(devices, activation, dtype, tolerance):
     def ours(*arrays):
-        return norm_on(devices, activation, *arrays)[0]
+        axis_name = "i" if devices > 1 else None
+        return batch_norm(*arrays, eps=1e-5, activation=activation, axis_name=axis_name)[0]
 
     def theirs(x, scale, bias):
         return nhwc(ACTIVATIONS[activation](F.batch_norm(nchw(x), None, None, scale, bias, True)))
 
     x, scale, bias = normal((4, 50, 60, 3), 3, 3)
     x += np.arange(4, dtype="f").reshape(4, 1, 1, 1)  # So the devices' own means differ.
-    assert_like_torch(ours, theirs, x, 4 * scale, bias, dtype=dtype, tolerance=tolerance)
+    options = {"dtype": dtype, "tolerance": tolerance, "devices": devices}
+    assert_like_torch(ours, theirs, x, 4 * scale, bias, **options)
 
 
 @pytest.mark.parametrize("devices", [1, 4])

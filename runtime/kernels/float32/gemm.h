@@ -10,9 +10,9 @@
 
 namespace hyperseg::HYPERSEG_ISA {
 
-constexpr int kPanelVectors = kLanes == 16 ? 4 : 2;
+constexpr int kPanelVectors = kRegisters == 32 ? 4 : 2;
 constexpr int tile_rows(int vectors) {
-  return kLanes == 16 ? (vectors == 4 ? 6 : 8) : kLanes == 8 ? 6 : 4;
+  return kRegisters == 32 ? (vectors == 4 ? 6 : 8) : kLanes == 8 ? 6 : 4;
 }
 
 inline Index panel_count(Index cols) { return ceil_div(cols, kPanelVectors * kLanes); }

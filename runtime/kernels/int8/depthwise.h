@@ -1,6 +1,7 @@
 // One output row of a depthwise convolution. A lane holds four neighbouring pixels of one channel,
 // so one dot product applies up to four taps: 4.5 of them an output for 3 x 3, and 10 for 5 x 5.
-// Where products are 16 bits wide it holds two, which takes 6 and 15 of those.
+// Where products are 16 bits wide it holds two, which takes 6 and 15 of those. Plain NEON applies
+// one tap at a time.
 #pragma once
 
 #include "gemm.h"
@@ -106,7 +107,8 @@ NEVER_INLINE void depthwise_microkernel(const Int8DepthwiseRows& in, const Int8D
 template <int kSize, int kStride, int kLead, bool kSilu>
 ALWAYS_INLINE void depthwise_row_fixed(const Int8DepthwiseRows& in, const Int8Depthwise& params,
                                        Range channels, const Int8DepthwiseOutput& out) {
-  constexpr int kQuads = kRegisters == 32 ? 4 : kLanePixels == 2 ? 2 : 1;
+  constexpr int kFit = kRegisters == 32 ? 4 : kLanePixels == 2 ? 2 : 1;
+  constexpr int kQuads = kLanePixels == 1 ? kFit / kStride : kFit;  // So that a row is unrolled.
   const Index quads = ceil_div(out.width, 4), whole = quads / kQuads * kQuads;
   if (whole)
     depthwise_microkernel<kSize, kStride, kLead, kQuads, kSilu>(in, params, channels, {0, whole},

@@ -9,11 +9,6 @@ using ByteVec = IntVec;  // Four to a lane.
 using UintVec = uint32_t __attribute__((vector_size(4 * kLanes)));
 using ShortVec = int16_t __attribute__((vector_size(4 * kLanes)));
 constexpr Index kVectorBytes = 4 * kLanes;
-#if defined(__AVX512F__) || defined(__aarch64__)
-constexpr int kRegisters = 32;
-#else
-constexpr int kRegisters = 16;
-#endif
 
 ALWAYS_INLINE IntVec load_ints(const void* p) {
   IntVec v;

@@ -1,4 +1,7 @@
 // What the AArch64 instruction sets share.
+//
+// They add to their sums in assembly. With the intrinsics, GCC copies every sum to another register
+// and back.
 #pragma once
 
 #include <arm_neon.h>

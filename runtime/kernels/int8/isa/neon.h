@@ -49,7 +49,7 @@ ALWAYS_INLINE void add_quad_products(IntVec (&sums)[kVectors][4], const uint8_t*
       const int8x16_t w = vld1q_s8(weights + v * kVectorBytes);
       UNROLL for (int p = 0; p < 4; ++p) {
         const int16x8_t first = vmull_s8(vget_low_s8(pixels[p]), vget_low_s8(w));
-        sums[v][p] = (IntVec)vpadalq_s16((int32x4_t)sums[v][p], vmlsl_high_s8(first, pixels[p], w));
+        __asm__("sadalp %0.4s, %1.8h" : "+w"(sums[v][p]) : "w"(vmlsl_high_s8(first, pixels[p], w)));
       }
     }
     weights += kGroupBytes;
@@ -66,8 +66,12 @@ ALWAYS_INLINE ShortVec pixel_pair(ByteVec quad, int half) {
 // Adds the products of one pixel of a pair with the short at the start of each lane of `taps`.
 ALWAYS_INLINE IntVec add_tap(IntVec sum, ShortVec pair, int pixel, IntVec taps) {
   const int16x8_t x = (int16x8_t)pair, w = vuzp1q_s16((int16x8_t)taps, (int16x8_t)taps);
-  return (IntVec)(pixel ? vmlal_high_s16((int32x4_t)sum, x, w)
-                        : vmlal_s16((int32x4_t)sum, vget_low_s16(x), vget_low_s16(w)));
+  if (pixel) {
+    __asm__("smlal2 %0.4s, %1.8h, %2.8h" : "+w"(sum) : "w"(x), "w"(w));
+  } else {
+    __asm__("smlal %0.4s, %1.4h, %2.4h" : "+w"(sum) : "w"(x), "w"(w));
+  }
+  return sum;
 }
 
 }  // namespace hyperseg::HYPERSEG_ISA

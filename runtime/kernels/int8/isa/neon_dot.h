@@ -11,7 +11,8 @@ ALWAYS_INLINE ByteVec dot_operand(ByteVec x) { return (ByteVec)((UintVec)x ^ 0x8
 
 template <bool kPaired = false>
 ALWAYS_INLINE IntVec dot(IntVec sum, ByteVec x, ByteVec weights) {
-  return (IntVec)vdotq_s32((int32x4_t)sum, (int8x16_t)x, (int8x16_t)weights);
+  __asm__("sdot %0.4s, %1.16b, %2.16b" : "+w"(sum) : "w"(x), "w"(weights));
+  return sum;
 }
 
 ALWAYS_INLINE void arrange_vector(int8_t*, Index, IntVec&) {}
@@ -24,10 +25,10 @@ ALWAYS_INLINE void add_quad_products(IntVec (&sums)[kVectors][4], const uint8_t*
     const int8x16_t x = (int8x16_t)dot_operand(load_ints(quad));
     UNROLL for (int v = 0; v < kVectors; ++v) {
       const int8x16_t w = vld1q_s8(weights + v * kVectorBytes);
-      sums[v][0] = (IntVec)vdotq_laneq_s32((int32x4_t)sums[v][0], w, x, 0);
-      sums[v][1] = (IntVec)vdotq_laneq_s32((int32x4_t)sums[v][1], w, x, 1);
-      sums[v][2] = (IntVec)vdotq_laneq_s32((int32x4_t)sums[v][2], w, x, 2);
-      sums[v][3] = (IntVec)vdotq_laneq_s32((int32x4_t)sums[v][3], w, x, 3);
+      __asm__("sdot %0.4s, %1.16b, %2.4b[0]" : "+w"(sums[v][0]) : "w"(w), "w"(x));
+      __asm__("sdot %0.4s, %1.16b, %2.4b[1]" : "+w"(sums[v][1]) : "w"(w), "w"(x));
+      __asm__("sdot %0.4s, %1.16b, %2.4b[2]" : "+w"(sums[v][2]) : "w"(w), "w"(x));
+      __asm__("sdot %0.4s, %1.16b, %2.4b[3]" : "+w"(sums[v][3]) : "w"(w), "w"(x));
     }
     weights += kGroupBytes;
   } while ((quad += 16) < end);

@@ -11,7 +11,8 @@ ALWAYS_INLINE ByteVec dot_operand(ByteVec x) { return x; }
 
 template <bool kPaired = false>
 ALWAYS_INLINE IntVec dot(IntVec sum, ByteVec x, ByteVec weights) {
-  return (IntVec)vusdotq_s32((int32x4_t)sum, (uint8x16_t)x, (int8x16_t)weights);
+  __asm__("usdot %0.4s, %1.16b, %2.16b" : "+w"(sum) : "w"(x), "w"(weights));
+  return sum;
 }
 
 // Of two k-groups, lanes 0 and 1, or 2 and 3, as the rows of a matrix.
@@ -48,7 +49,7 @@ ALWAYS_INLINE void add_quad_products(IntVec (&sums)[kVectors][4], const uint8_t*
       const ByteVec x = matrix_of(load_ints(quad), load_ints(quad + 16), i / 2);
       UNROLL for (int v = 0; v < kVectors; ++v) {
         const int8x16_t w = vld1q_s8(weights + i % 2 * kGroupBytes + v * kVectorBytes);
-        sums[v][i] = (IntVec)vusmmlaq_s32((int32x4_t)sums[v][i], (uint8x16_t)x, w);
+        __asm__("usmmla %0.4s, %1.16b, %2.16b" : "+w"(sums[v][i]) : "w"(x), "w"(w));
       }
     }
   }

@@ -87,6 +87,11 @@ def _gated_conv_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return y, dy + conv(_gated_features(dx, gate), kernel)
 
 
+def _stored(x: Array) -> Array:
+    """Keeps a 16-bit `x` so in memory. XLA would skip the rounding if its reader widens it."""
+    return jax.lax.optimization_barrier(x) if x.dtype.itemsize == 2 else x
+
+
 @operation("mbconv")
 def folded_mbconv(
     x: Float[Array, "n h w i"],
@@ -116,8 +121,11 @@ def folded_mbconv(
             x = y = finish["expand"](conv(x, kernels["expand"], 2, stem_padding))
         elif "expand" in kernels:
             y = finish["expand"](matmul_conv(x, kernels["expand"]))
+        if y.dtype == jnp.float16:  # Its clamp keeps the activation out of the next kernel.
+            y = _stored(y)
         y = finish["depthwise"](shifted_depthwise(y, kernels["depthwise"], stride, padding))
         if "squeeze" in kernels:
+            y = _stored(y)
             y = finish["project"](_gated_conv(y, _gate(y, kernels, finish), kernels["project"]))
         else:
             y = finish["project"](matmul_conv(y, kernels["project"]))

@@ -1,11 +1,10 @@
 """The activations, the bias before them once a batch norm is folded, and changes of precision."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, DTypeLike, Float
 
 Activation = Literal["none", "relu", "relu6", "silu"]
@@ -71,9 +70,3 @@ def widened(x: Array) -> Array:
 def saturated(x: Any, dtype: DTypeLike) -> Any:
     """`x` as `dtype`. Past 65,504 a float16 is infinite, which would end as NaN in every logit."""
     return (x.clip(-65504, 65504) if jnp.dtype(dtype) == jnp.float16 else x).astype(dtype)
-
-
-def reduce_sums(terms: Sequence[Array], axes: Sequence[int]) -> tuple[Array, ...]:
-    """The sum of each of several arrays of one shape, by one reduction."""
-    zeros = tuple(np.zeros((), term.dtype) for term in terms)
-    return jax.lax.reduce(tuple(terms), zeros, lambda a, b: tuple(map(jnp.add, a, b)), axes)

@@ -5,7 +5,7 @@ XLA's depth-wise convolution is slow on CPUs, where a sum of shifted slices repl
 
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from hyperseg_jax.errors import HyperSegError
-from hyperseg_jax.ops.activations import Activation, add_bias, per_channel, reduce_sums, widened
+from hyperseg_jax.ops.activations import Activation, add_bias, per_channel, widened
 from hyperseg_jax.ops.dispatch import dispatch
 from hyperseg_jax.ops.native import bindings
 from hyperseg_jax.ops.tracing import operation
@@ -22,6 +22,7 @@ from hyperseg_jax.ops.tracing import operation
 # Zeros before and after, the same on both spatial axes.
 Padding = tuple[int, int]
 _LARGEST_NATIVE_WINDOW = 256  # Values under the kernel: enough for a stem. XLA does the rest.
+_WARP = 32
 
 
 def pointwise_conv(x: Float[Array, "..."], kernel: Float[Array, "*grid i o"]) -> Array:
@@ -232,12 +233,23 @@ def _backward(
     def plain(x: Array, dy: Array) -> Array:
         return jnp.stack([each.sum((0, 1, 2)) for each in products(x, dy)])
 
-    def by_columns(x: Array, dy: Array) -> Array:
-        # One thread can sum a patch's column for all taps. Longer sums go only two to a kernel.
-        return jnp.stack(reduce_sums(reduce_sums(products(x, dy), [1]), [0, 1]))
-
-    sums = dispatch(x, dy, default=plain, gpu=by_columns)
+    sums = dispatch(x, dy, default=plain, gpu=lambda x, dy: _sum_together(products(x, dy)))
     return dx, sums.astype(kernel.dtype).reshape(kernel.shape)
+
+
+def _sum_together(terms: Sequence[Float[Array, "n h w c"]]) -> Float[Array, "terms c"]:
+    """Sums all terms over their pixels in the same kernels, a short run of pixels at a time.
+
+    One GPU thread sums a run. For a longer one, XLA gives each term its own shared memory, and
+    nine of them do not compile.
+    """
+    zeros = (np.zeros((), terms[0].dtype),) * len(terms)
+    for axis in (1, 2):
+        while run := next((n for n in range(_WARP - 1, 1, -1) if terms[0].shape[axis] % n == 0), 0):
+            shape = terms[0].shape
+            runs = tuple(x.reshape(*shape[:axis], -1, run, *shape[axis + 1 :]) for x in terms)
+            terms = jax.lax.reduce(runs, zeros, lambda a, b: tuple(map(jnp.add, a, b)), [axis + 1])
+    return jnp.stack(terms).sum((1, 2, 3))
 
 
 shifted_depthwise.defvjp(_forward, _backward)

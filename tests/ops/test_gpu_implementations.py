@@ -10,7 +10,7 @@ import torch
 import torch.nn.functional as F
 
 from hyperseg_jax.ops.batch_norm import batch_norm
-from hyperseg_jax.ops.conv import depthwise_conv
+from hyperseg_jax.ops.conv import depthwise_conv, shifted_depthwise
 from hyperseg_jax.ops.dispatch import only_for
 from hyperseg_jax.ops.mbconv import mbconv
 from hyperseg_jax.ops.patchwise import patchwise_conv, split_patches
@@ -147,13 +147,24 @@ def test_patches_with_a_halo(grid, halo):
     assert_like_torch(ours, theirs, *normal((2, 4, 6, 3)))
 
 
-def test_patchwise_depthwise():
+@pytest.mark.parametrize("size", [(8, 6), (64, 111)])  # The second has patches of 32 x 37.
+def test_patchwise_depthwise(size):
     def theirs(x, weights):
         rows = weights.flatten(0, 2).permute(0, 4, 3, 1, 2).flatten(1)
         y = blocks.depthwise(blocks.to_patches(nchw(x), (2, 3), 1), rows)
         return nhwc(blocks.from_patches(y, (2, 3)))
 
-    assert_like_torch(patchwise_conv, theirs, *normal((2, 8, 6, 3), (2, 2, 3, 3, 3, 1, 3)))
+    assert_like_torch(patchwise_conv, theirs, *normal((2, *size, 3), (2, 2, 3, 3, 3, 1, 3)))
+
+
+def test_no_long_sum_takes_all_taps_at_once():
+    """With 32 pixels or more, its kernel would need more shared memory than a card has."""
+    gradient = jax.grad(lambda kernel, x: shifted_depthwise(x, kernel, 1, (1, 1)).sum())
+    with only_for("gpu"):
+        program = jax.make_jaxpr(gradient)(*normal((3, 3, 1, 2), (2, 64, 48, 2)))
+    sums = [step for step in program.eqns if step.primitive.name == "reduce"]
+    lengths = [step.invars[0].aval.size // step.outvars[0].aval.size for step in sums]
+    assert lengths and max(lengths) < 32
 
 
 def test_cross_entropy():

@@ -17,7 +17,7 @@ from hyperseg_jax.ops.conv import (
     pointwise_conv,
     shifted_depthwise,
 )
-from hyperseg_jax.ops.dispatch import dispatch
+from hyperseg_jax.ops.dispatch import dispatch, only_for
 from hyperseg_jax.ops.native import bindings
 from hyperseg_jax.ops.tracing import operation
 
@@ -80,6 +80,7 @@ def _gated_conv_on_gpu(x: Array, gate: Array, kernel: Array) -> Array:
 
 
 @_gated_conv_on_gpu.defjvp
+@only_for("gpu")  # A rule is traced later than its function, outside what `dispatch` promised.
 def _gated_conv_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     """The features' gradient comes from cuDNN, and its gate is applied by the kernels after it."""
     (x, gate, kernel), (dx, *others) = primals, tangents

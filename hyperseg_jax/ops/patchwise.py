@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 from collections.abc import Callable
 
 import jax
@@ -85,7 +86,7 @@ def _gather_patches(x: Float[Array, "n h w c"], grid: tuple[int, ...], halo: int
     def take(source: Array, *offsets: np.ndarray) -> Array:
         """The pixels at the sum of `offsets`, in every image."""
         table, rank = jnp.asarray(source).reshape(-1, channels), offsets[0].ndim
-        starts = jnp.expand_dims(jnp.arange(n) * (len(table) // n), range(1, rank + 1))
+        starts = jnp.expand_dims(jnp.arange(n) * math.prod(source.shape[1:-1]), range(1, rank + 1))
         index = sum((offset[None] for offset in offsets), starts)
         return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 

@@ -3,8 +3,8 @@
 Every loader makes the same crops of the same pictures, in every round, so chance favours none.
 
 The manual's figures are medians of three rounds, on 8 PNGs of 2048×1024 tiled from CamVid frames
-(for Cityscapes), 6 CamVid frames of 960×720, and 4 VOC pairs. The cache's file stays in the page
-cache, so a slow disk would lower that column.
+(for Cityscapes), and 4 VOC pairs. The cache's file stays in the page cache, so a slow disk would
+lower that column.
 """
 
 import argparse

@@ -2,7 +2,7 @@
 
 The peak is that of the instruction set in use, which HYPERSEG_KERNELS can lower. Padding and
 rounding count as no work. Narrow layers spend their time on rounding and SiLU, and the decoder on
-padding odd widths to whole vectors.
+padding odd widths to whole vectors. AVX2's int8 peak is that of paired products.
 """
 
 import argparse

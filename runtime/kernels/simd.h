@@ -96,6 +96,10 @@ ALWAYS_INLINE Vec reciprocal(Vec x) {
   const Vec guess = _mm512_rcp14_ps(x);
   return guess + guess * (1.0f - x * guess);  // One Newton step gives full precision.
 }
+#elif defined(__AVX2__)  // From a conditional, GCC makes a comparison and a blend.
+ALWAYS_INLINE Vec clamp_min(Vec x, Vec low) { return _mm256_max_ps(low, x); }
+ALWAYS_INLINE Vec clamp_max(Vec x, Vec high) { return _mm256_min_ps(high, x); }
+ALWAYS_INLINE Vec reciprocal(Vec x) { return 1.0f / x; }
 #else
 ALWAYS_INLINE Vec clamp_min(Vec x, Vec low) { return low > x ? low : x; }
 ALWAYS_INLINE Vec clamp_max(Vec x, Vec high) { return high < x ? high : x; }
@@ -113,10 +117,9 @@ ALWAYS_INLINE Vec exp2(Vec t) {
   return _mm512_scalef_ps(of_fraction(_mm512_reduce_ps(t, _MM_FROUND_TO_NEG_INF)), t);
 #else
   t = clamp_min(t, splat(-125));
-  const Vec magic = splat(12582912.0f);  // Adding 1.5 * 2^23 rounds to an integer in the low bits.
+  const Vec magic = splat(12582912 + 127);  // Adding it leaves a float's exponent in the low bits.
   const Vec rounded = (t - 0.5f) + magic;
-  const IntVec exponent = (((IntVec)rounded - (IntVec)magic + 127) & 255) << 23;
-  return of_fraction(t - (rounded - magic)) * (Vec)exponent;
+  return of_fraction(t - (rounded - magic)) * (Vec)((IntVec)rounded << 23);
 #endif
 }
 

@@ -104,7 +104,9 @@ inline void mbconv(const Executor& executor, const MBConv& layer, const ImageBat
                    float* out, float* workspace) {
   const MBConvRunner block{layer, size.height, size.width};
   const Index hidden = layer.hidden, outputs = layer.outputs, pixels = size.pixels();
-  const Index chunks = panel_count(hidden), strips = strip_count(size.width);
+  // Each chunk of channels reads the whole input again, and writes part of each pixel.
+  constexpr Index kChunk = std::max(32, kPanelVectors * kLanes);
+  const Index chunks = ceil_div(hidden, kChunk), strips = strip_count(size.width);
   const Index bands = executor.split_count(chunks * strips, size.height / 8);
   float *dw_out = workspace, *totals = workspace + pixels * hidden;
   const Scratch se_scale(padded(hidden));
@@ -125,7 +127,7 @@ inline void mbconv(const Executor& executor, const MBConv& layer, const ImageBat
     }
     executor.parallel_for(bands * strips * chunks, [&](Index task) {
       const Index strip = task / chunks % strips;
-      block.run_depthwise(x[i], panel_columns(hidden, task % chunks),
+      block.run_depthwise(x[i], partition(hidden, chunks, task % chunks, 16),
                           partition(size.height, bands, task / chunks / strips),
                           partition(size.width, strips, strip, 8), dw_out,
                           layer.squeezed ? totals + strip * size.height * hidden : nullptr);

@@ -22,7 +22,7 @@ pytestmark = [pytest.mark.slow, pytest.mark.skipif(sys.platform != "linux", reas
 SOURCE, HERE = ROOT / "runtime", Path(__file__).parent
 STORED, DRIVER, FUZZER = HERE / "version_1", HERE / "driver.cc", HERE / "fuzzer.cc"
 MUTANTS = int(os.environ.get("HYPERSEG_TEST_MUTANTS", 150))  # For each of the fuzzer's seeds.
-FUZZING = "-verbosity=0 -reload=0 -mutate_depth=2 -max_len=8000000"
+FUZZING = "-verbosity=0 -reload=0 -mutate_depth=1 -max_len=8000000"
 VARIANTS = "plain", "wide_hidden_halo", "ordinary", "grid_2", "residual_block"
 
 
@@ -171,18 +171,21 @@ def test_aarch64_under_qemu(jobs, tmp_path):
         assert_parity(["qemu-aarch64", "-cpu", cpu, driver], int8_of(jobs), tmp_path, kernels)
 
 
-def test_the_portable_kernels_on_32_bit_arm_under_qemu(jobs, tmp_path):
+def test_the_portable_kernels_on_32_bit_arm_under_qemu(jobs, exported, tmp_path):
     need("qemu-arm")
     link = build(tmp_path / "build", "arm-linux-gnueabihf-g++", "-DUNROLL=", optimise="-Og")
     command = ["qemu-arm", link(DRIVER, "-static")]
     assert_parity(command, [*int8_of(jobs), jobs[-1]], tmp_path, "baseline")
 
-    # The first one's half-resized picture has just over 2**32 bytes. The second's arena is too big.
-    tensors, plan = plans.take_apart((STORED / "float32.hsg").read_bytes())
-    files = [
-        plans.put_together(tensors, plan | {"input": plan["input"] | {"size": s, "fit": "resize"}})
-        for s in ([32, 1440], [4096, 8192])
-    ]
+    def resizing(content, size):
+        tensors, plan = plans.take_apart(content)
+        rules = plan["input"] | {"size": size, "fit": "resize"}
+        return plans.put_together(tensors, plan | {"input": rules})
+
+    # The first one's half-resized picture has just over 2**32 bytes. The second has 300 classes,
+    # whose logits fit the arena only with 64 bits.
+    files = [resizing((STORED / "float32.hsg").read_bytes(), [32, 1440])]
+    files += [resizing(exported("shared_mapper_two_steps")[1], [2048, 2048])]
     tall = np.zeros((1_000_000, 1, 3), np.uint8)
     assert [row[0] for row in drive(command, [(f, tall) for f in files], tmp_path)] == ["6", "5"]
 

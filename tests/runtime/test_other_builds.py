@@ -23,6 +23,7 @@ SOURCE, HERE = ROOT / "runtime", Path(__file__).parent
 STORED, DRIVER, FUZZER = HERE / "version_1", HERE / "driver.cc", HERE / "fuzzer.cc"
 MUTANTS = int(os.environ.get("HYPERSEG_TEST_MUTANTS", 150))  # For each of the fuzzer's seeds.
 FUZZING = "-verbosity=0 -print_funcs=0 -reload=0 -mutate_depth=1 -max_len=8000000"
+FUZZING += " -malloc_limit_mb=2048 -rss_limit_mb=8192"  # A long run's corpus takes gigabytes.
 VARIANTS = "plain", "wide_hidden_halo", "ordinary", "grid_2", "residual_block"
 
 

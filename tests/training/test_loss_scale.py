@@ -73,7 +73,8 @@ def test_overflows_change_nothing_but_the_scale_which_a_resumed_run_keeps(
 
 @pytest.mark.slow
 def test_a_run_that_overflows_at_every_scale_stops(tmp_path):
-    keys = runs.SMALL | {"train.precision": "float16", "train.checkpoint_every": 0}
+    keys = runs.SMALL | {"train.precision": "float16", "train.steps": 24, "train.eval_every": 0}
+    keys |= {"train.checkpoint_every": 24}
     with pytest.raises(HyperSegError, match=r"At any loss scale.*step 20.*precision=float32"):
         train("demo", tmp_path, overrides=keys, loss=lambda x, _: jnp.inf * x.mean())
     assert workdir.saved_steps(tmp_path) == []

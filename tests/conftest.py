@@ -1,5 +1,7 @@
+import gc
 import os
 import shutil
+import sys
 import tempfile
 from pathlib import Path
 
@@ -38,6 +40,14 @@ def pytest_configure():
 def pytest_unconfigure():
     if _OWNS_CACHE:
         shutil.rmtree(_CACHE, ignore_errors=True)
+
+
+def pytest_runtest_makereport(call):
+    """A compiled training step holds thousands of memory mappings, and Linux allows 65,530."""
+    maps, jax = Path("/proc/self/maps"), sys.modules.get("jax")
+    if call.duration > 0.5 and jax and maps.exists() and maps.read_bytes().count(b"\n") > 25_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture

@@ -98,6 +98,18 @@ def trained_run():
     return folder
 
 
+@pytest.fixture(scope="module")
+def browser():
+    """The Chromium on the PATH, driven by Playwright."""
+    from playwright.sync_api import sync_playwright
+
+    from tests.runtime.tools import need
+
+    need("chromium")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=shutil.which("chromium"))
+
+
 @pytest.fixture
 def cli(capsys):
     """Runs a command in this process, and gives its status and all that it printed."""

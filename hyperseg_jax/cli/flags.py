@@ -138,7 +138,7 @@ def run_imports(args: argparse.Namespace) -> None:
 
 
 def add_data_flags(parser: argparse.ArgumentParser) -> None:
-    """Adds `--data`, `--skip-bad`, and a flag to override each guess."""
+    """Adds `--data`, `--skip-bad`, `--sparse`, and a flag to override each guess."""
     group = parser.add_argument_group("data")
     group.add_argument("--data", metavar="DIR", help="a dataset's folder, tfds:NAME, or 'scenes'")
     group.add_argument(
@@ -146,6 +146,12 @@ def add_data_flags(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         default=None,
         help="leave out the pairs that have problems instead of stopping",
+    )
+    group.add_argument(
+        "--sparse",
+        action=argparse.BooleanOptionalAction,
+        help="the labels are clicks, lines or strokes: pixels that they do not cover are "
+        "unlabelled, and not background",
     )
     for field, metavar, text in _FLAGS:
         group.add_argument(
@@ -159,7 +165,7 @@ def add_data_flags(parser: argparse.ArgumentParser) -> None:
 
 def data_overrides(args: argparse.Namespace) -> dict[str, Any]:
     """The fields of `DataOptions` that the flags set."""
-    given = {"path": args.data, "skip_bad": args.skip_bad}
+    given = {"path": args.data, "skip_bad": args.skip_bad, "sparse": getattr(args, "sparse", None)}
     given |= {field: getattr(args, field) for field, _, _ in _FLAGS}
     return {field: value for field, value in given.items() if value is not None}
 

@@ -51,8 +51,8 @@ def _prepare_tfds(args: argparse.Namespace, options: DataOptions) -> None:
     dataset = open_dataset(options)
     target_folder(args.output, name, dataset.source.location)
     target = write_tfds(_checked(dataset), args.output, name)
-    print(f"Wrote {target}. Read it with --data={shlex.quote(str(target))}")
-    print(f"or with --data=tfds:{name} --tfds-dir={shlex.quote(args.output)}")
+    print(f"Wrote {target}. Read it with --data={shlex.quote(str(target))}{_kept(options)}")
+    print(f"or with --data=tfds:{name} --tfds-dir={shlex.quote(args.output)}{_kept(options)}")
 
 
 def _prepare_folder(args: argparse.Namespace, options: DataOptions) -> None:
@@ -64,9 +64,14 @@ def _prepare_folder(args: argparse.Namespace, options: DataOptions) -> None:
     output_folder(args.output, options.path or os.devnull)
     dataset = open_dataset(options)
     target = write_folder(_checked(dataset), args.output)
-    print(f"Wrote {target}. Read it with --data={shlex.quote(str(target))}")
+    print(f"Wrote {target}. Read it with --data={shlex.quote(str(target))}{_kept(options)}")
     if flags := dataset.bands.as_flags():
         print(f"A model trained on these PNGs needs {flags} to read the original files.")
+
+
+def _kept(options: DataOptions) -> str:
+    """The flags that the prepared dataset still needs."""
+    return " --sparse" * options.sparse
 
 
 def _checked(dataset: "Dataset") -> "Dataset":

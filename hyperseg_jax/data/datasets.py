@@ -59,8 +59,8 @@ def open_dataset(
         labelling = choose_labelling(source, options, labels)
     except HyperSegError as error:
         raise HyperSegError(" ".join([str(error), *offers])) from None
-    if options.empty_masks == "skip":
-        leave_out_empty(source, labelling)
+    if options.skips_empty:
+        leave_out_empty(source, labelling, options.sparse)
     if not source.reading.applied:
         _choose_value_range(source, may_choose=bands is None)
     elif wanted.describe() not in ("", source.reading.applied.describe()):

@@ -200,8 +200,8 @@ def _open_items(
     for pair in pairs:
         pair.set_labels(labels, options.skip_bad)
     labelling = Labelling(labels, MaskDecoder(index_table(len(labels.names))), "the masks")
-    if options.empty_masks == "skip":
-        leave_out_empty(source, labelling)
+    if options.skips_empty:
+        leave_out_empty(source, labelling, options.sparse)
     dataset = Dataset(source, labelling, options)
     if val_data is None and options.train_split != options.val_split:
         source.splits = {"train": source.splits[options.train_split]}

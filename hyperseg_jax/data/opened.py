@@ -19,15 +19,20 @@ class Samples(Stored):
     """The samples of a split, decoded when they are indexed. It can be pickled."""
 
     def __init__(
-        self, pairs: Sequence[Pair], decoder: MaskDecoder, reading: DecodeOptions | None = None
+        self,
+        pairs: Sequence[Pair],
+        decoder: MaskDecoder,
+        reading: DecodeOptions | None = None,
+        is_sparse: bool = False,
     ) -> None:
         self.pairs = pairs
         self.decoder = decoder
         self.reading = reading or DecodeOptions()
+        self.is_sparse = is_sparse
 
     def with_bands(self, bands: Bands) -> "Samples":
         """The same samples, with their images read as a model with these `bands` expects."""
-        return Samples(self.pairs, self.decoder, self.reading.with_bands(bands))
+        return Samples(self.pairs, self.decoder, self.reading.with_bands(bands), self.is_sparse)
 
     def is_volatile(self, index: int) -> bool:
         return getattr(self.pairs[index], "is_volatile", False)
@@ -41,7 +46,7 @@ class Samples(Stored):
     def __getitem__(self, index: slice) -> "Samples": ...
     def __getitem__(self, index: int | slice) -> "Sample | Samples":
         if isinstance(index, slice):
-            return Samples(self.pairs[index], self.decoder, self.reading)
+            return Samples(self.pairs[index], self.decoder, self.reading, self.is_sparse)
         pair = self.pairs[index]
         raster, mask = self.reading(pair)
         if mask.kind == "colour" and not self.decoder.by_colour:
@@ -86,7 +91,7 @@ class Dataset:
     def split(self, name: str) -> Samples:
         """The samples of a split, of several ("train+val"), or of "all"."""
         pairs = [pair for pair in split_pairs(self.source, name) if pair not in self.skipped]
-        return Samples(pairs, self.labelling.decoder, self.source.reading)
+        return Samples(pairs, self.labelling.decoder, self.source.reading, self.options.sparse)
 
     def without(self, pairs: Collection[Pair]) -> "Dataset":
         """The same dataset with these pairs left out of every split."""

@@ -84,6 +84,8 @@ class DataOptions:
         embedded: Whether to "use" or "ignore" the picture inside a labelme file.
         white_is_zero: Whether masks with this tag are read as "stored" or as "shown".
         reading_version: The rules by which files are read. A run keeps those that it began with.
+        sparse: Only some pixels are labelled. What no shape covers is unlabelled and not
+            background, points and lines are labels, and training crops keep every one.
     """
 
     path: str = ""
@@ -116,6 +118,7 @@ class DataOptions:
     embedded: str = "auto"
     white_is_zero: str = "auto"
     reading_version: int = READING_VERSION
+    sparse: bool = False
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
@@ -135,6 +138,11 @@ class DataOptions:
         if self.reading_version not in range(FIRST_READING, READING_VERSION + 1):
             rule = f"from {FIRST_READING} to {READING_VERSION} in this release"
             raise invalid("data.reading_version", rule, self.reading_version)
+
+    @property
+    def skips_empty(self) -> bool:
+        """Whether the pictures in which nothing is labelled are left out."""
+        return self.empty_masks == "skip" or (self.sparse and self.empty_masks == "auto")
 
     @property
     def is_first_reading(self) -> bool:

@@ -20,6 +20,14 @@ class Sample(NamedTuple):
 class Stored(Sequence[Sample]):
     """Samples that are decoded when they are indexed. A loader caches them."""
 
+    is_sparse = False
+    """Whether only some of their pixels are labelled, so that a crop must look for those."""
+
     def is_volatile(self, index: int) -> bool:
         """Whether the sample may differ each time that it is read, and so must not be cached."""
         return False
+
+
+def is_sparse(samples: Sequence[Sample]) -> bool:
+    """Whether they were read with `data.sparse`."""
+    return isinstance(samples, Stored) and samples.is_sparse

@@ -92,7 +92,7 @@ def hold_out_options(workdir: Path, data: str = "") -> dict[str, Any]:
     stored, keys = data_options(workdir), ["val_fraction"]
     places = {os.path.realpath(os.path.expanduser(path)) for path in (data, stored.get("path", ""))}
     if data and len(places) == 1:
-        keys += ["reading_version", "empty_masks"]
+        keys += ["reading_version", "empty_masks", "sparse"]
     return {key: value for key, value in stored.items() if key in keys}
 
 

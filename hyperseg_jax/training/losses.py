@@ -32,11 +32,14 @@ class Loss:
             mean over images of each one's mean over its hard pixels.
         class_weights: A factor on each class's pixels, or empty.
         dice: The weight of a soft Dice term that is added.
+        sparse: Whether the bootstrapped loss passes over unlabelled pixels and images. Otherwise
+            they count as easy ones, as in the paper.
     """
 
     kind: Literal["cross_entropy", "bootstrapped"] = "cross_entropy"
     class_weights: tuple[float, ...] = ()
     dice: float = 0.0
+    sparse: bool = False
 
     def __call__(self, logits: Logits, labels: Labels) -> Float[Array, ""]:
         """The loss of a whole batch. It is 0 if no pixel is labelled."""
@@ -44,6 +47,8 @@ class Loss:
 
     def mass(self, labels: Labels, classes: int) -> Float[Array, ""]:
         """What these labels add to the divisor of the batch's loss."""
+        if self.kind == "bootstrapped" and self.sparse:
+            return (_labelled(labels, classes) > 0).sum(dtype=jnp.float32)
         if self.kind == "bootstrapped":
             return jnp.asarray(len(labels), jnp.float32)
         return self._pixel_weights(labels, classes).sum()
@@ -67,6 +72,9 @@ class Loss:
         if self.kind == "bootstrapped":
             losses = losses.reshape(len(losses), -1)
             losses *= _hard_pixel_shares(jax.lax.stop_gradient(losses))
+            if self.sparse:
+                top = min(HARD_PIXELS, losses.shape[1])
+                losses *= top / jnp.clip(_labelled(labels, logits.shape[-1]), 1, top)[:, None]
         loss = losses.sum() / jnp.where(total_mass > 0, total_mass, 1)
         return loss + self.dice / parts * _dice(logits, labels, axis_name) if self.dice else loss
 
@@ -140,6 +148,10 @@ def balanced_weights(class_pixels: Sequence[int], balance: float) -> np.ndarray:
     factors = np.maximum(shares / shares.max(), 1e-12) ** -balance
     factors = np.minimum(factors, _LARGEST_WEIGHT_RATIO)
     return factors / (factors * shares).sum()
+
+
+def _labelled(labels: Labels, classes: int) -> Float[Array, " n"]:
+    return ((labels >= 0) & (labels < classes)).sum((1, 2), dtype=jnp.float32)
 
 
 def _hard_pixel_shares(losses: Float[Array, "n p"]) -> Float[Array, "n p"]:

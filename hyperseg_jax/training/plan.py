@@ -243,7 +243,7 @@ def make_step(
     tx: optax.GradientTransformation | None = None,
 ) -> TrainStep:
     """The recipe's step for this process's devices, with a user's `loss` and `tx` if given."""
-    loss = loss or make_loss(recipe.train, class_pixels)
+    loss = loss or make_loss(recipe.train, class_pixels, recipe.data.sparse)
     objective = loss if isinstance(loss, Loss) else losses.OwnLoss(loss)
     where = devices.axis_name(), jax.default_backend()
     return TrainStep(card, recipe.train, objective, recipe.seed, *where, tx)
@@ -325,13 +325,13 @@ def preprocessing(recipe: Recipe, source: ModelCard | None = None) -> Preprocess
     return Preprocessing(recipe.eval.size, recipe.eval.fit, recipe.augment.base_scale, **colours)
 
 
-def make_loss(options: TrainOptions, class_pixels: Sequence[int]) -> Loss:
+def make_loss(options: TrainOptions, class_pixels: Sequence[int], sparse: bool = False) -> Loss:
     """`train.balance` weighs each class by its frequency to the power of minus that value."""
     weights = np.array(options.class_weights or np.ones(len(class_pixels)))
     if options.balance:
         weights = weights * balanced_weights(class_pixels, options.balance)
     weighted = options.balance or options.class_weights
-    return Loss(options.loss, tuple(weights.tolist()) if weighted else (), options.dice)
+    return Loss(options.loss, tuple(weights.tolist()) if weighted else (), options.dice, sparse)
 
 
 def training_bytes(recipe: Recipe, card: ModelCard) -> int:

@@ -8,7 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from hyperseg_jax.data.sample import IGNORE, Sample
+from hyperseg_jax.data.feeding.sparse import marks_overlay, resize_sparse
+from hyperseg_jax.data.sample import IGNORE, Sample, is_sparse
 from hyperseg_jax.evaluation.evaluate import score
 from hyperseg_jax.evaluation.metrics import Bootstrap, Scores
 from hyperseg_jax.inference.pipeline import Pipeline, check_batch_size
@@ -46,12 +47,12 @@ def validate(
     The logits of the pass that is scored, and the labels, are sampled on an even grid of `crop`
     points over the whole picture. So the network runs no more often, and the loss sees one shape:
     it is compiled once, if each call passes the same function. A picture in windows gives
-    log-probabilities for logits, and one with no label on the grid is left out.
+    log-probabilities for logits, and one with no label on the grid is left out. Sparse labels
+    move to the nearest point of the grid.
     """
     check_batch_size(batch_size)
-    losses = (
-        _SampledLoss(loss, crop or model.card.preprocessing.size, len(samples)) if loss else None
-    )
+    sparse, crop = is_sparse(samples), crop or model.card.preprocessing.size
+    losses = _SampledLoss(loss, crop, len(samples), sparse) if loss else None
     shard = devices.process_shard()
     own = range(shard[0], len(samples), shard[1])
     shown, rows = own[:: max(1, len(own) // _SHOWN)][:_SHOWN], []
@@ -63,6 +64,8 @@ def validate(
             bootstrap.add(index, confusion)
         if index in shown:
             tinted = [overlay(sample.image, x, model.palette) for x in (sample.label, prediction)]
+            if sparse:
+                tinted[0] = marks_overlay(sample.image, sample.label, model.palette)
             step = max(1, max(prediction.shape) // 1024)
             rows.append([picture[::step, ::step].copy() for picture in (sample.image, *tinted)])
 
@@ -81,8 +84,8 @@ def validate(
 class _SampledLoss:
     """A stage of the pipeline that changes nothing, and takes the loss of some of the pictures."""
 
-    def __init__(self, loss: _Loss, crop: Size, pictures: int) -> None:
-        self._loss, self._crop = loss, crop
+    def __init__(self, loss: _Loss, crop: Size, pictures: int, sparse: bool = False) -> None:
+        self._loss, self._crop, self._sparse = loss, crop, sparse
         self._chosen = _spread(min(pictures, _LOSS_PICTURES), pictures).tolist()
         self._values: dict[int, Array] = {}
 
@@ -91,7 +94,8 @@ class _SampledLoss:
         if index not in self._chosen:
             return scores
         rows, cols = map(_spread, self._crop, label.shape)
-        labels = label[np.ix_(rows, cols)].astype(np.int32)
+        on_grid = resize_sparse(label, self._crop) if self._sparse else label[np.ix_(rows, cols)]
+        labels = on_grid.astype(np.int32)
         if not isinstance(scores, ScoreMap):
             return self._sampling(scores, rows, cols, functools.partial(self._add, index, labels))
         self._add(index, labels, sample_logits(scores, label.shape, rows, cols))

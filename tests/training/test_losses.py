@@ -38,6 +38,16 @@ def test_each_image_takes_its_own_branch_and_nothing_is_sorted():
     )
 
 
+def test_bootstrapped_on_clicks_is_their_mean_in_each_picture_that_has_some():
+    logits = np.random.default_rng(0).standard_normal((3, 80, 80, 3), "f")
+    labels = np.full((3, 80, 80), -1)
+    labels[0, 5, :7], labels[1, 9, 9] = 1, 2
+    losses = -jax.nn.log_softmax(logits)
+    want = float(losses[0, 5, :7, 1].mean() + losses[1, 9, 9, 2]) / 2
+    loss = make_loss(TrainOptions(loss="bootstrapped"), [0, 7, 1], sparse=True)
+    assert float(jax.jit(loss)(logits, labels)) == pytest.approx(want, abs=1e-5)
+
+
 @pytest.mark.parametrize(
     "loss", [Loss(), Loss("bootstrapped"), Loss(class_weights=(1, 2, 3), dice=1)]
 )

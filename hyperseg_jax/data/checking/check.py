@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from hyperseg_jax.data.checking import sparsity
 from hyperseg_jax.data.checking.facts import PairFacts, measure_pairs
 from hyperseg_jax.data.checking.report import Remarks, Report
 from hyperseg_jax.data.checking.unknown_codes import CodeAudit, colours_among_values
@@ -16,6 +17,7 @@ from hyperseg_jax.data.labels.named_classes import is_background
 from hyperseg_jax.data.opened import Dataset
 from hyperseg_jax.data.readers.source import Pair, Source
 from hyperseg_jax.data.readers.splits import split_pairs, split_parts
+from hyperseg_jax.data.sample import IGNORE
 from hyperseg_jax.errors import HyperSegError, counted, summarise
 
 _RARE_PIXELS = 16
@@ -63,6 +65,7 @@ class _Check:
         self.digests: dict[Pair, str] = {}
         self.sizes: list[tuple[int, int]] = []
         self.train_areas: set[int] = set()
+        self.train_shares: list[float] = []
         self.rotated: list[str] = []
         self.empty: list[str] = []
         self.remarks = Remarks()
@@ -90,7 +93,8 @@ class _Check:
 
     def examine(self, pairs: list[Pair]) -> list[str]:
         """Counts the good pairs, and returns the problems of the others."""
-        audit = CodeAudit(self.dataset.labelling, self.options.soft_masks, self.source.stray_share)
+        labelling, options = self.dataset.labelling, self.options
+        audit = CodeAudit(labelling, options.soft_masks, self.source.stray_share, options.sparse)
         training = set(self.needed.get(self.options.train_split, ()))
         faults = []
         for pair, facts in measure_pairs(self.source.location, pairs, self.source.reading):
@@ -120,6 +124,8 @@ class _Check:
             np.add.at(self.train_pixels, classes, facts.pixels)
             np.add.at(self.train_borders, classes, facts.pixels - facts.solid)
             self.train_areas.add(facts.size[0] * facts.size[1])
+            if labelled := facts.pixels[classes >= 0].sum():
+                self.train_shares.append(labelled / facts.pixels.sum())
         if (classes >= 0).any():
             self.labelled.add(pair)
         if facts.rotated:
@@ -144,6 +150,8 @@ class _Check:
             for name in splits
         }
         borders = np.where(self.train_borders, self.train_borders, np.inf)
+        thickness = (self.train_pixels / borders)[:-1]
+        doubts, guesses = self._sparsity(thickness)
         areas = sorted(self.train_areas)
         return Report(
             location=self.source.location,
@@ -157,13 +165,22 @@ class _Check:
             median_size=(int(height), int(width)),
             largest_size=(int(tallest), int(widest)),
             problems=tuple(problems),
-            warnings=(*self.warnings, *self._leaks(), *self._other_warnings()),
-            notes=(*self.dataset.notes, *self._nodata_notes(), *self.remarks.notes()),
+            warnings=(*self.warnings, *self._leaks(), *self._other_warnings(), *doubts),
+            notes=(*self.dataset.notes, *self._nodata_notes(), *self.remarks.notes(), *guesses),
             bad_pairs=frozenset(self.bad),
             can_skip=bool(self.faults) and not (self.fatal or empty),
-            thickness=tuple((self.train_pixels / borders)[:-1].tolist()),
+            thickness=() if self.options.sparse else tuple(thickness.tolist()),
             train_areas=(areas[0], areas[-1]) if areas else None,
+            is_sparse=self.options.sparse,
         )
+
+    def _sparsity(self, thickness: np.ndarray) -> tuple[list[str], list[str]]:
+        """Warnings and notes."""
+        names, pixels = self.dataset.labels.names, self.train_pixels[:-1]
+        if self.options.sparse:
+            return sparsity.with_the_option(names, pixels, self.train_shares), []
+        shares, by_name = self.train_shares, self.source.by_name
+        return sparsity.without_the_option(names, pixels, thickness, shares, by_name)
 
     def _nodata_notes(self) -> list[str]:
         values = summarise([f"{value:g}" for value in sorted(self.tagged)])
@@ -182,6 +199,8 @@ class _Check:
             texts.append(
                 f"There is only one class, '{self.dataset.labels.names[0]}', so there is nothing "
                 "to learn. Check that the masks mark both the objects and the background."
+                + " With --sparse, the background needs labels of its own."
+                * self.options.sparse
             )
         return texts
 
@@ -211,7 +230,8 @@ class _Check:
 
     def _other_warnings(self) -> list[str]:
         texts = self.remarks.warnings()
-        if (self.options.empty_masks, self.options.missing_masks) == ("auto", "refuse"):
+        is_guess = (self.options.empty_masks, self.options.missing_masks) == ("auto", "refuse")
+        if is_guess and not self.options.sparse:
             texts += mostly_empty(self.empty, len(self.digests))
         if self.rotated and self.options.mask_frame in ("upright", "map"):
             texts.append(
@@ -228,7 +248,8 @@ class _Check:
                     "Only one class has pixels to train on, so a model would learn nothing. "
                     "Check the masks, --classes and --ignore."
                 )
-            if rare := [name for name, pixels in counts if 0 < pixels < _RARE_PIXELS]:
+            rare = [name for name, pixels in counts if 0 < pixels < _RARE_PIXELS]
+            if rare and not self.options.sparse:
                 texts.append(
                     f"These classes have under {_RARE_PIXELS} pixels to train on: "
                     f"{summarise(rare, 8)}. If they are specks, leave them out with --ignore."
@@ -250,18 +271,31 @@ def is_empty(pair: Pair, facts: PairFacts, labelling: Labelling) -> bool:
     return index >= 0 and not np.any(keys)
 
 
-def leave_out_empty(source: Source, labelling: Labelling) -> None:
-    """Removes the pairs in which nothing is labelled from every split."""
-    pairs = source.pairs()
+def _is_unlabelled(pair: Pair, facts: PairFacts, labelling: Labelling) -> bool:
+    """Whether all its pixels are ignored, and there is nothing else to say of it."""
+    keys = facts.keys(labelling.decoder)
+    classes = facts.codes if facts.kind == "classes" else labelling.decoder.look_up(keys)
+    return bool((classes == IGNORE).all()) and not facts.remarks
+
+
+def leave_out_empty(source: Source, labelling: Labelling, sparse: bool = False) -> None:
+    """Removes the pairs in which nothing is labelled from every split.
+
+    Among `sparse` labels, the background is a label like any other.
+    """
+    pairs, test = source.pairs(), _is_unlabelled if sparse else is_empty
     measured = measure_pairs(source.location, pairs, source.reading)
     empty = {
-        p for p, facts in measured if isinstance(facts, PairFacts) and is_empty(p, facts, labelling)
+        p for p, facts in measured if isinstance(facts, PairFacts) and test(p, facts, labelling)
     }
     if len(empty) == len(pairs):
+        flag = "--sparse" if sparse else "--empty-masks=skip"
         raise HyperSegError(
-            f"Nothing is labelled in {source.location}, so --empty-masks=skip leaves no picture. "
+            f"Nothing is labelled in {source.location}, so {flag} leaves no picture. "
             "Check the masks."
         )
+    if sparse and not empty:
+        return
     for split in source.splits.values():
         split[:] = (pair for pair in split if pair not in empty)
     source.notes.append(f"Left out {counted(len(empty), 'picture')} in which nothing is labelled.")

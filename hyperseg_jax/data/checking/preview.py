@@ -4,6 +4,7 @@ import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
 from hyperseg_jax.data.feeding.augment import augment
+from hyperseg_jax.data.feeding.sparse import marks_overlay
 from hyperseg_jax.data.labels import LabelSet
 from hyperseg_jax.data.opened import Dataset
 from hyperseg_jax.data.options import Augmentation
@@ -22,25 +23,28 @@ def preview(
 ) -> Image.Image:
     """For pairs from all over the dataset: the image, its overlay, and three augmented overlays.
 
-    Without `augmentation`, these are square crops, scaled, flipped and jittered.
+    Without `augmentation`, these are square crops, scaled, flipped and jittered. Sparse labels
+    are drawn thicker, so that a click shows.
     """
     samples, palette = dataset.split(ALL), dataset.labels.palette
-    rng = np.random.default_rng(0)
+    rng, sparse = np.random.default_rng(0), samples.is_sparse
     pictures = []
     for index in np.linspace(0, len(samples) - 1, min(rows, len(samples))).round().astype(int):
         sample = samples[index]
-        whole = _shrunk(sample, rng)
-        crops = [augment(sample, augmentation or _typical(sample), rng) for _ in range(_CROPS)]
-        overlays = [overlay(shown.image, shown.label, palette) for shown in (whole, *crops)]
+        whole, options = _shrunk(sample, rng, sparse), augmentation or _typical(sample)
+        crops = [augment(sample, options, rng, sparse=sparse) for _ in range(_CROPS)]
+        draw = marks_overlay if sparse else overlay
+        overlays = [draw(shown.image, shown.label, palette) for shown in (whole, *crops)]
         pictures.append([whole.image, *overlays])
     titles = ["image", "labels", *["training crop"] * _CROPS]
     return _with_legend(contact_sheet(pictures, _CELL, titles), dataset.labels)
 
 
-def _shrunk(sample: Sample, rng: np.random.Generator) -> Sample:
+def _shrunk(sample: Sample, rng: np.random.Generator, sparse: bool) -> Sample:
     factor = min(1, _CELL / max(sample.label.shape))
     height, width = (max(1, round(side * factor)) for side in sample.label.shape)
-    return augment(sample, Augmentation((height, width), base_scale=factor, flip=False), rng)
+    options = Augmentation((height, width), base_scale=factor, flip=False)
+    return augment(sample, options, rng, sparse=sparse)
 
 
 def _typical(sample: Sample) -> Augmentation:

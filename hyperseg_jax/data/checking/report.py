@@ -9,7 +9,7 @@ from hyperseg_jax.errors import counted, summarise
 
 _VERSION = 1
 _MOST_IN_AN_ERROR = 100
-_NOT_IN_JSON = ("bad_pairs", "can_skip", "thickness", "train_areas")
+_NOT_IN_JSON = ("bad_pairs", "can_skip", "thickness", "train_areas", "is_sparse")
 _WARNINGS = {
     "stored frame": (
         "The pictures are turned by EXIF, and their annotations give the size as stored: {}. The "
@@ -29,6 +29,10 @@ _WARNINGS = {
     "fits sideways": (
         "Shapes reach beyond their picture, and would fit it on its side: {}. If a picture was "
         "turned or lost its EXIF tag after it was labelled, use the original."
+    ),
+    "mark outside": (
+        "Points or lines lie outside their picture, and label nothing: {}. Check that it is the "
+        "picture that was annotated, at the same size."
     ),
     "filled hole": (
         "A polygon lies inside another of its object, and cuts no hole: {}. If it is meant as one, "
@@ -70,7 +74,9 @@ class Report:
         can_skip: Whether `skip_bad` would get past the problems.
         thickness: Each class's pixels over those on its borders, in the training split. That is
             half a line's width, or half a disc's radius. 0 for a class that has no border there.
+            Empty for sparse labels, whose thickness is the pen's.
         train_areas: The pixel counts of the smallest and the largest training picture.
+        is_sparse: Whether the labels were read with `data.sparse`.
     """
 
     location: str
@@ -90,6 +96,7 @@ class Report:
     can_skip: bool
     thickness: tuple[float, ...] = ()
     train_areas: tuple[int, int] | None = None
+    is_sparse: bool = False
 
     def to_json(self) -> dict[str, Any]:
         """The form that `check --json` writes."""
@@ -134,13 +141,20 @@ class Report:
 
     def _class_table(self) -> list[str]:
         indexed = zip(range(len(self.classes)), self.classes, self.class_pixels, strict=True)
-        rows = [*indexed, ("", "(ignored)", self.ignored_pixels)]
+        rows = [*indexed] if self.is_sparse else [*indexed, ("", "(ignored)", self.ignored_pixels)]
         total = max(1, sum(pixels for _, _, pixels in rows))
         width = max(len(name) for _, name, _ in rows)
         return [
             f"{'':>5}  {'class':<{width}}  {'pixels':>15}  {'share':>7}",
             *(f"{i:>5}  {name:<{width}}  {n:>15,}  {n / total:>7.2%}" for i, name, n in rows),
+            *self._sparse_summary(),
         ]
+
+    def _sparse_summary(self) -> list[str]:
+        labelled = sum(self.class_pixels)
+        share = labelled / max(1, labelled + self.ignored_pixels)
+        each = f"{labelled / max(1, self.pairs):,.0f} a picture"
+        return [f"Sparse: {100 * share:.3g}% of the pixels are labelled, {each}."] * self.is_sparse
 
 
 def failure_json(location: str, problem: str) -> dict[str, Any]:

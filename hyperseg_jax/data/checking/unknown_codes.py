@@ -46,9 +46,15 @@ class _Group:
 
 
 class CodeAudit:
-    """Takes masks one at a time, and then gives one problem or warning for each kind of fault."""
+    """Takes masks one at a time, and then gives one problem or warning for each kind of fault.
 
-    def __init__(self, labelling: Labelling, soft_masks: str, stray_share: float) -> None:
+    Among `sparse` labels no pixel is a stray, since a click is no more than one.
+    """
+
+    def __init__(
+        self, labelling: Labelling, soft_masks: str, stray_share: float, sparse: bool = False
+    ) -> None:
+        self.sparse = sparse
         self.labelling = labelling
         self.decoder = labelling.decoder
         self.soft_masks = soft_masks
@@ -86,6 +92,7 @@ class CodeAudit:
                 text = f"{group.count()} {what}: {files}. {self._fix_for_soft()}"
                 if fault == "soft" and self.labelling.origin == "the masks":
                     text += " If every thin line is really a class, use --soft-masks=keep."
+                    text += " For clicks or strokes, use --sparse." * (not self.sparse)
                     text += f" {INSTANCE_MASK_HINT}" * (not self._can_snap())
                 texts.append(text)
         return texts
@@ -95,6 +102,8 @@ class CodeAudit:
         if not (group := self.groups.get("stray")):
             return []
         cause = " The edges look anti-aliased." if len(group.pixels) > _MOST_CODES else ""
+        if len(self.labelling.labels.names) == 1:
+            cause += " If they are clicks or strokes, use --sparse."
         return [f"{self._unknown(group)} These stray pixels are ignored.{cause}"]
 
     def _fault(self, facts: PairFacts, unknown: np.ndarray) -> str:
@@ -104,10 +113,12 @@ class CodeAudit:
             return ""
         pixels, solid = facts.pixels[unknown], facts.solid[unknown]
         few = max(STRAY_PIXELS, self.stray_share * facts.pixels.sum())
-        if pixels.sum() <= few and solid.sum() < _REGION:
+        if pixels.sum() <= few and solid.sum() < _REGION and not self.sparse:
             return "stray"
         thin = is_thin(pixels, solid)
         are_blends = thin.sum() >= 3 and (2 * solid.sum() < pixels.sum() or thin.all())
+        if self.sparse:  # Blends lie around a brush's strokes, and clicks on the bare canvas.
+            are_blends = are_blends and np.count_nonzero(facts.solid) > 1
         return "soft" if are_blends and not unknown.all() else "unknown"
 
     def _can_snap(self) -> bool:

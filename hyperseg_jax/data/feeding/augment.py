@@ -19,6 +19,7 @@ from PIL import Image, ImageEnhance, ImageStat
 
 from hyperseg_jax.data.feeding import kernel
 from hyperseg_jax.data.feeding.kernel import CropPlan
+from hyperseg_jax.data.feeding.sparse import labelled_spot, restore_labels
 from hyperseg_jax.data.options import Augmentation
 from hyperseg_jax.data.sample import IGNORE, Sample
 
@@ -47,13 +48,21 @@ class CropWindow(NamedTuple):
 
 
 def augment(
-    sample: Sample, options: Augmentation, rng: np.random.Generator, spot: Spot | None = None
+    sample: Sample,
+    options: Augmentation,
+    rng: np.random.Generator,
+    spot: Spot | None = None,
+    *,
+    sparse: bool = False,
 ) -> Sample:
-    """One training crop, over `spot` if given. Padding is black, and `IGNORE` in the label."""
+    """One training crop, over `spot` if given. Padding is black, and `IGNORE` in the label.
+
+    With `sparse`, the spot is by default a labelled pixel, and no label in view is dropped.
+    """
     crop = Sample(
         np.empty((*options.crop, 3), np.uint8), np.empty(options.crop, np.int16), sample.name
     )
-    augment_into(crop.image, crop.label, sample, options, rng, spot)
+    augment_into(crop.image, crop.label, sample, options, rng, spot, sparse=sparse)
     return crop
 
 
@@ -64,13 +73,19 @@ def augment_into(
     options: Augmentation,
     rng: np.random.Generator,
     spot: Spot | None = None,
+    *,
+    sparse: bool = False,
 ) -> None:
     """`augment`, into arrays of the crop's size."""
-    part, plan = _draw_plan(sample, options, rng, spot)
+    if sparse and not spot:
+        spot = labelled_spot(sample.label, rng)
+    part, plan = _draw_plan(sample, options, rng, spot, sparse)
     fits = kernel.takes(sample, crop_image, crop_label, options.crop)
     is_too_long = plan.matrix and max(plan.scaled) > _LONGEST_IN_FIXED_POINT
     render = _render_in_kernel if fits and not is_too_long and uses_kernel() else _render_in_pillow
     render(part, sample.label, crop_image, crop_label, plan)
+    if sparse:
+        restore_labels(crop_label, sample.label, plan)
 
 
 def uses_kernel() -> bool:
@@ -104,7 +119,11 @@ def _kernel_matches_pillow() -> bool:
 
 
 def _draw_plan(
-    sample: Sample, options: Augmentation, rng: np.random.Generator, spot: Spot | None
+    sample: Sample,
+    options: Augmentation,
+    rng: np.random.Generator,
+    spot: Spot | None,
+    keeps_spot: bool = False,
 ) -> tuple[np.ndarray, CropPlan]:
     """The part of the image that a crop is made from, and how. Stored runs fix the draws' order."""
     size = _scaled_size(sample, options, rng)
@@ -116,6 +135,8 @@ def _draw_plan(
         )
     window = CropWindow(top, left, height, width)
     angle = math.radians(rng.uniform(-options.rotate, options.rotate))
+    if spot and keeps_spot and angle:
+        window = _following(window, spot, size, angle)
 
     region = _region_behind(window, size, angle) if angle else window
     matrix = _rotation_matrix(size, angle, region, window) if angle else ()
@@ -226,6 +247,14 @@ def _unrotate(x: float, y: float, size: Size, angle: float) -> tuple[float, floa
     cos, sin = math.cos(angle), math.sin(angle)
     x, y = x - size[1] / 2, y - size[0] / 2
     return cos * x - sin * y + size[1] / 2, sin * x + cos * y + size[0] / 2
+
+
+def _following(window: CropWindow, spot: Spot, size: Size, angle: float) -> CropWindow:
+    """The window, moved as the rotation moves the pixel at `spot`. It may leave the picture."""
+    row, column = (math.floor(share * side) for share, side in zip(spot, size, strict=True))
+    x, y = _unrotate(column + 0.5, row + 0.5, size, -angle)
+    top, left = window.top + math.floor(y) - row, window.left + math.floor(x) - column
+    return window._replace(top=top, left=left)
 
 
 def _region_behind(window: CropWindow, size: Size, angle: float) -> CropWindow:

@@ -22,7 +22,7 @@ import psutil
 from hyperseg_jax.data.feeding import augment
 from hyperseg_jax.data.feeding.augment import augment_into
 from hyperseg_jax.data.options import DEFAULT_CACHE_GB, Augmentation
-from hyperseg_jax.data.sample import Sample, Stored
+from hyperseg_jax.data.sample import Sample, Stored, is_sparse
 from hyperseg_jax.errors import HyperSegError
 
 Batch = tuple[np.ndarray, np.ndarray]
@@ -70,7 +70,7 @@ def training_batches(
     global: `shard=(index, count)` gives one process its contiguous part of each batch. The
     `workers` (0: one per core) are threads, since rendering releases the interpreter's lock.
     A dataset's split is decoded into a `SampleCache` of `cache_gb`. `augmentation.rare` needs the
-    `class_pixels` of the samples.
+    `class_pixels` of the samples. If they are sparse, each crop lies on a label and drops none.
     """
     _check(len(samples), batch_size, seed, start_step, workers, shard)
     if augmentation.rare and not any(class_pixels):
@@ -78,6 +78,7 @@ def training_batches(
     share, threads = batch_size // shard[1], workers or default_workers()
     order = _sample_order(len(samples), seed)
     decoded = SampleCache(samples, cache_gb if isinstance(samples, Stored) else 0)
+    sparse = is_sparse(samples)
     pool = futures.ThreadPoolExecutor(threads, "loader")
 
     def load(position: int, image: np.ndarray, label: np.ndarray) -> None:
@@ -87,7 +88,7 @@ def training_batches(
             index, spot = augment.find_spot(
                 lambda i: read(i).label, index, len(samples), class_pixels, rng
             )
-        augment_into(image, label, read(index), augmentation, rng, spot)
+        augment_into(image, label, read(index), augmentation, rng, spot, sparse=sparse)
 
     def start(step: int) -> _Started:
         images = np.empty((share, *augmentation.crop, 3), np.uint8)

@@ -93,7 +93,7 @@ def _from_masks(source: Source, options: DataOptions, model: LabelSet | None) ->
     decoder = MaskDecoder(labels.colours if by_colour else labels.values, by_colour)
     labels, decoder = _adjusted(labels, decoder, options, model)
     own = Labelling(labels, decoder, origin or "the masks")
-    if model is None and not rows and options.mask_encoding == "auto":
+    if model is None and not rows and options.mask_encoding == "auto" and not options.sparse:
         warn_of_instance_masks(source, own)
     return own if model is None else translate(own, model, source, set(contents.counts(by_colour)))
 
@@ -232,6 +232,8 @@ def translate(own: Labelling, model: LabelSet, source: Source, found: set[int] |
     used = {index for code, index in table if found is None or code in found}
     if unmatched := [own.labels.names[index] for index in sorted(used - targets.keys())]:
         fix = f"Leave them unscored with --ignore={shlex.quote(','.join(unmatched))}."
+        if source.by_name and any(map(is_background, unmatched)):
+            fix += " If the pixels that no label covers are unlabelled, use --sparse."
         if not used & targets.keys() - {IGNORE}:
             fix = (
                 f"If the masks mean what the model's did in training, use --classes={FROM_MASKS}; "

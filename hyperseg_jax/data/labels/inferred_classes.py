@@ -9,6 +9,7 @@ from hyperseg_jax.data.labels.decoder import KEEP_ALL, listed_words
 from hyperseg_jax.data.labels.label_set import MAX_CLASSES
 from hyperseg_jax.data.labels.mask_contents import (
     MaskContents,
+    are_marks,
     dominant,
     is_continuous,
     is_soft,
@@ -33,7 +34,7 @@ def infer_classes(
     if by_colour and listed:
         return label_set(rows, (), {}, named=True), True
     found = found_codes(census, by_colour, options)
-    if by_colour and options.soft_masks != "keep" and not census.lossy:
+    if by_colour and options.soft_masks != "keep" and not (census.lossy or options.sparse):
         found = sorted(set(found) - specks(census.counts(by_colour)))
     # Greys and VOC's colour map stand for integers, and follow the rules for those.
     values = as_values(found) if by_colour else {key: key for key in found}
@@ -66,12 +67,15 @@ def found_codes(census: MaskContents, by_colour: bool, options: DataOptions) -> 
     counts = census.counts(by_colour)
     if not counts:
         raise HyperSegError(f"No pair can be read. {census.first_problem}")
+    if options.sparse and not census.lossy and are_marks(counts):
+        return sorted(counts)
     soft = census.lossy or is_soft(counts, by_colour)
     if options.soft_masks != "keep" and not soft and is_continuous(counts, by_colour):
         raise HyperSegError(
             f"The masks hold {len(counts):,} shades that form no regions, as photographs and "
             "blurred or anti-aliased masks do. Name the right folder with --masks=FOLDER, or "
             "export one value per class. If each shade is really a class, use --soft-masks=keep. "
+            + "For clicks or strokes, use --sparse. " * (not options.sparse)
             + INSTANCE_MASK_HINT
         )
     if options.soft_masks == "keep" or not soft:

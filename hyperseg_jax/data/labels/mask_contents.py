@@ -22,6 +22,8 @@ Counts = dict[int, tuple[int, int]]
 
 _SMALL = 32
 """Grey levels below this are class indices: as colours, they would all look black."""
+_SHADES = 200
+"""Sparse masks with so many codes are taken for anti-aliased lines."""
 _NOISE = 24
 """How far JPEG's ringing moves small patches from their class's value."""
 
@@ -123,6 +125,15 @@ def is_soft(counts: Counts, by_colour: bool) -> bool:
         ends = keys[~thin | (keys == 255)]
         thin &= (keys > ends.min(initial=keys.max())) & (keys < ends.max(initial=keys.min()))
     return bool(thin.sum() >= max(3, len(keys) / 2) and pixels.max() >= 8 * np.median(pixels))
+
+
+def are_marks(counts: Counts) -> bool:
+    """Whether the codes are clicks and lines on a canvas, with no brush whose edge they blend.
+
+    Anti-aliased lines are no different, but for having nearly every shade.
+    """
+    pixels, solid = np.array(list(counts.values())).T
+    return bool((~is_thin(pixels, solid)).sum() == 1 and len(counts) < _SHADES)
 
 
 def is_continuous(counts: Counts, by_colour: bool) -> bool:

@@ -52,9 +52,11 @@ def name_classes(
     """Gives the source its classes, and returns the code that masks are to hold for each name.
 
     `found` has the names in order, with any colours. Code 0 is the `background`, if any. A class
-    list puts the names in its own order.
+    list puts the names in its own order. Sparse labels have a background only if it is asked for.
     """
     listed = _listed(source, options)
+    if options.sparse and not _needs_background(used, listed, options):
+        background = ""
     named = [row.name for row in listed if _is_a_class(row.name)]
     if list(found) == [UNNAMED] and len(named) == 1 and named != [UNNAMED]:
         # The list can only mean this class.
@@ -71,9 +73,22 @@ def name_classes(
     shown = {i: colour for i, name in enumerate(classes) if (colour := colours.get(name))}
     source.labels, source.by_name = label_set(rows, [ignored], {}, True, shown), True
     codes = dict.fromkeys((*names, *used), 0) | {name: i for i, name in enumerate(classes)}
-    source.codes_in_use = {0, *(codes[name] for name in used)}
+    source.codes_in_use = {codes[name] for name in used} | ({0} if background else set())
     _warn_of_similar_names(source, classes)
     return codes | {IGNORED_NAME: ignored}
+
+
+def uncovered_code(codes: Mapping[str, int], options: DataOptions) -> int:
+    """Of the pixels that no label covers, given the `codes` from `name_classes`."""
+    return codes[IGNORED_NAME] if options.sparse else 0
+
+
+def _needs_background(
+    used: Collection[str], listed: Sequence[ClassRow], options: DataOptions
+) -> bool:
+    """A list that a tool wrote has a background whether or not anyone marked it."""
+    asked = [row.name for row in listed] if options.classes else []
+    return options.missing_masks == "background" or any(map(is_background, [*used, *asked]))
 
 
 def given_rows(location: str, given: str, notes: list[str]) -> tuple[list[ClassRow], str]:

@@ -25,14 +25,15 @@ _Patch = tuple[int, int, np.ndarray]
 
 
 class Shape(NamedTuple):
-    """An area of one class. Building one raises a ValueError that says what is wrong with it.
+    """An area or a mark of one class. Building one raises a ValueError that says what is wrong.
 
     Attributes:
         label: The class's name.
         kind: "polygons" fills the pixels whose centres are inside any part, as pycocotools does.
             "outlined" is a polygon and "circle" the ellipse in a box, both with the pixels of their
             outlines, as labelme and YOLO fill them. "rows" and "columns" are run lengths in that
-            direction, and begin with a run outside the shape.
+            direction, and begin with a run outside the shape. The marks, "points" and an open
+            "line", cover just the pixels that they lie on.
         parts: Nx2 arrays of x and y, or one array of run lengths.
         frame: For run lengths, the left, top, width and height of what they cover.
         is_box: Whether it was drawn as a rectangle, which may only bound its object.
@@ -43,7 +44,7 @@ class Shape(NamedTuple):
     """
 
     label: str
-    kind: Literal["polygons", "outlined", "circle", "rows", "columns"]
+    kind: Literal["polygons", "outlined", "circle", "rows", "columns", "points", "line"]
     parts: tuple[np.ndarray, ...]
     frame: tuple[int, int, int, int] = (0, 0, 0, 0)
     is_box: bool = False
@@ -52,8 +53,15 @@ class Shape(NamedTuple):
     stated_area: float = 0.0
     holes: tuple[bool, ...] = ()
 
+    @property
+    def is_mark(self) -> bool:
+        """Whether it has no area, and so counts only among sparse labels."""
+        return self.kind in ("points", "line")
+
     def area(self) -> float:
         """Near enough to tell the smaller of two."""
+        if self.is_mark:
+            return 0.0
         if self.kind in ("rows", "columns"):
             return float(self.parts[0][1::2].sum())
         if self.kind == "circle":
@@ -115,6 +123,13 @@ def ellipse_points(x: float, y: float, across: float, down: float, turn: float =
     angles = np.linspace(0, 2 * math.pi, _ELLIPSE_SIDES, endpoint=False)
     ring = np.stack([across * np.cos(angles), down * np.sin(angles)], axis=1)
     return _turned(ring, turn) + np.array([x, y])
+
+
+def mark_shape(label: str, kind: Literal["points", "line"], corners: np.ndarray) -> Shape:
+    """Clicks, or a line through them."""
+    if not len(corners):
+        raise ValueError("it has no point")
+    return Shape(label, kind if len(corners) > 1 else "points", (corners,))
 
 
 def run_shape(
@@ -221,11 +236,11 @@ def _is_ring(parts: Sequence[np.ndarray], depths: np.ndarray, stated: float) -> 
 
 
 def rasterise(
-    shapes: Iterable[Shape], codes: Mapping[str, int], size: tuple[int, int]
+    shapes: Iterable[Shape], codes: Mapping[str, int], size: tuple[int, int], uncovered: int = 0
 ) -> np.ndarray:
-    """An HxW mask of each label's code, and 0 elsewhere. A later shape covers an earlier one."""
+    """An HxW mask of each label's code, or else `uncovered`. A later shape covers an earlier."""
     is_wide = max(codes.values(), default=0) > 255
-    canvas = Image.new("I" if is_wide else "L", size[::-1])
+    canvas = Image.new("I" if is_wide else "L", size[::-1], uncovered)
     draw = ImageDraw.Draw(canvas)
     for shape in shapes:
         code = codes[shape.label]
@@ -233,6 +248,9 @@ def rasterise(
             canvas.paste(code, (0, 0), Image.fromarray(_ring(shape, size)))
         elif shape.kind == "outlined":
             draw.polygon(shape.parts[0].ravel().tolist(), fill=code, outline=code)
+        elif shape.is_mark:
+            pen = draw.line if shape.kind == "line" else draw.point
+            pen(_marked_pixels(shape, size).ravel().tolist(), fill=code)
         elif shape.kind == "circle":
             draw.ellipse(shape.parts[0].ravel().tolist(), fill=code, outline=code)
         else:
@@ -240,6 +258,21 @@ def rasterise(
                 if inside.size:
                     canvas.paste(code, (left, top), Image.fromarray(np.ascontiguousarray(inside)))
     return np.asarray(canvas).astype(np.uint16 if is_wide else np.uint8, copy=False)
+
+
+def misses_picture(shape: Shape, size: tuple[int, int]) -> bool:
+    """Whether it is a mark with a click outside the picture, or a line that stays on one side."""
+    if not shape.is_mark:
+        return False
+    pixels = _marked_pixels(shape, size)
+    beyond = np.concatenate([pixels < 0, pixels >= size[::-1]], axis=1)
+    return bool(beyond.any() if shape.kind == "points" else beyond.all(axis=0).any())
+
+
+def _marked_pixels(shape: Shape, size: tuple[int, int]) -> np.ndarray:
+    """Tools put a click on the right or lower edge at the picture's width or height."""
+    corners = shape.parts[0]
+    return np.floor(corners - (corners == size[::-1])).astype(int)
 
 
 def _ring(shape: Shape, size: tuple[int, int]) -> np.ndarray:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from hyperseg_jax.data.labels.class_files import descriptions_among, is_class_file
 from hyperseg_jax.data.labels.decoder import listed_words
-from hyperseg_jax.data.labels.named_classes import BACKGROUND, UNNAMED, name_classes
+from hyperseg_jax.data.labels.named_classes import BACKGROUND, UNNAMED, name_classes, uncovered_code
 from hyperseg_jax.data.options import DataOptions
 from hyperseg_jax.data.readers.folder_faults import (
     add_strays,
@@ -126,9 +126,10 @@ def _add_pairs(source: Source, tree: PictureTree, matching: Matching, options: D
 def _add_sets(source: Source, found: MaskSets, options: DataOptions) -> Matching:
     names = sorted({name or UNNAMED for masks in found.sets.values() for _, name in masks})
     codes = name_classes(source, options, dict.fromkeys(names), names)
+    rest = uncovered_code(codes, options)
     for image, masks in found.sets.items():
         layers = tuple((mask.path, codes[name or UNNAMED]) for mask, name in masks)
-        pair = MaskSetPair(image.name, image.path, layers, options.mask_frame)
+        pair = MaskSetPair(image.name, image.path, layers, options.mask_frame, rest=rest)
         source.splits.setdefault(image.place.split or masks[0][0].place.split, []).append(pair)
         found.rest.pairs += [(image, mask) for mask, _ in masks]
     kind = "one object" if len(names) == 1 else f"one class: {summarise(names)}"

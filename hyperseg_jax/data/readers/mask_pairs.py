@@ -56,13 +56,17 @@ class BlankPair(ReadsPlainly):
 
 @dataclasses.dataclass(frozen=True, slots=True)
 class MaskSetPair(ReadsPlainly):
-    """An image and black and white masks, each with its class's code. Smaller cover larger."""
+    """An image and black and white masks, each with its class's code. Smaller cover larger.
+
+    The pixels that are black in all of them get the code `rest`.
+    """
 
     name: str
     image_name: str
     masks: tuple[tuple[str, int], ...]
     mask_frame: str = "upright"
     as_shown: bool = False
+    rest: int = 0
 
     @property
     def paths(self) -> tuple[str, ...]:
@@ -84,13 +88,13 @@ class MaskSetPair(ReadsPlainly):
             layers.append((np.flatnonzero(inside), code))
             uncovered &= False if mask.void is None else mask.void
             turned |= mask.turned
-        codes = np.zeros(raster.values.shape[:2], np.uint16)
+        codes = np.full(raster.values.shape[:2], self.rest, np.uint16)
         for pixels, code in sorted(layers, key=lambda layer: -len(layer[0])):
             codes.put(pixels, code)
         return raster, StoredMask(codes, turned=turned).without(uncovered)
 
     def fingerprint(self) -> str:
-        detail = f"{[code for _, code in self.masks]} {self.mask_frame} {self.as_shown}"
+        detail = f"{[code for _, code in self.masks]} {self.mask_frame} {self.as_shown} {self.rest}"
         return placed_fingerprint(*self.paths, detail=detail)
 
 

@@ -16,7 +16,7 @@ from pathlib import Path
 
 import numpy as np
 
-from hyperseg_jax.data.labels.named_classes import name_classes
+from hyperseg_jax.data.labels.named_classes import BACKGROUND, name_classes
 from hyperseg_jax.data.options import DataOptions
 from hyperseg_jax.data.readers import tree
 from hyperseg_jax.data.readers.image_pairs import Matching, PictureFile
@@ -212,7 +212,7 @@ def read_mvtec(listing: Listing, options: DataOptions) -> Source:
     defects = sorted({normalise_unicode(folder.name) for folder in folders} - {_GOOD})
     if not defects:
         raise HyperSegError(f"{listing.root} has no test/DEFECT with ground_truth/DEFECT and good.")
-    codes = name_classes(source, options, dict.fromkeys(defects), defects)
+    codes = name_classes(source, options, dict.fromkeys(defects), [BACKGROUND, *defects])
     for folder in folders:
         if folder.name == _GOOD:
             prefix, images = _prefix(source, folder), files_by_stem(folder).items()

@@ -1,11 +1,12 @@
 """Makes a `Source` of the annotations of any format."""
 
 import collections
+import dataclasses
 import os
 from pathlib import Path
 
 from hyperseg_jax.data.labels.class_files import IGNORED_NAME
-from hyperseg_jax.data.labels.named_classes import name_classes
+from hyperseg_jax.data.labels.named_classes import is_background, name_classes, uncovered_code
 from hyperseg_jax.data.options import DataOptions
 from hyperseg_jax.data.readers.annotations.entries import Annotations, Entry
 from hyperseg_jax.data.readers.annotations.locator import Locator, match_entries
@@ -17,6 +18,10 @@ from hyperseg_jax.data.readers.tree import is_view_name, parse_folder
 from hyperseg_jax.errors import HyperSegError, counted, summarise
 from hyperseg_jax.media.discovery import is_result
 
+_SPARSE_HINT = (
+    "To learn from points and lines, and leave the other pixels unlabelled, use --sparse."
+)
+
 
 def assemble(
     found: Annotations, locator: Locator, options: DataOptions, class_files: list[Path]
@@ -27,7 +32,7 @@ def assemble(
     entries += _unlisted(source, found, entries, locator, options)
     if not options.is_first_reading:
         entries = _without_doubtful_background(entries, found, locator)
-    if options.empty_masks == "skip":  # These need no picture.
+    if options.skips_empty:  # These need no picture.
         entries = [entry for entry in entries if entry.path or entry.shapes]
     for file, text in found.faults:
         split = locator.split_of(file, by_name=found.layout not in ("labelme", "yolo"))
@@ -47,9 +52,11 @@ def assemble(
     rules = RasterRules(
         codes, found.is_layered, found.is_relative, options.mask_frame, holes, is_first
     )
+    drawn = dataclasses.replace(rules, uncovered=uncovered_code(codes, options))
     compares = options.embedded == "auto" and not is_first
     for entry, name in zip(good, _names(good, locator, found.layout), strict=True):
-        pair = _pair(entry, name, rules, fills_boxes, quirks.get(str(entry.file), ""), compares)
+        own = rules if entry.is_implied and options.missing_masks == "background" else drawn
+        pair = _pair(entry, name, own, fills_boxes, quirks.get(str(entry.file), ""), compares)
         source.splits.setdefault(entry.split, []).append(pair)
     for split in source.strays:
         source.splits.setdefault(split, [])
@@ -184,11 +191,22 @@ def _describe(
         f"Where two overlap, {rule} wins.",
         *_fewer(found.notes),
     ]
-    if options.empty_masks != "skip" and (empty := sum(not entry.shapes for entry in entries)):
-        source.notes.append(f"Took {counted(empty, 'picture')} with no shape as all background.")
+    empty = [entry for entry in entries if not entry.shapes]
+    if options.sparse:
+        empty = [e for e in empty if e.is_implied and options.missing_masks == "background"]
+    if empty and options.empty_masks != "skip":
+        taken = counted(len(empty), "picture")
+        source.notes.append(f"Took {taken} with no shape as all background.")
     source.warnings += found.warnings
     if found.no_area:
-        source.warnings.append(f"Shapes with no area are left out: {_no_area(found)}.")
+        fix = f" {_SPARSE_HINT}" * bool(found.marks)
+        source.warnings.append(f"Shapes with no area are left out: {_no_area(found)}.{fix}")
+    drawn = sum(any(is_background(shape.label) for shape in entry.shapes) for entry in entries)
+    if 2 * drawn > len(entries) and not (options.sparse or found.marks):
+        source.notes.append(
+            "Most pictures have a shape called background, and what no shape covers counts as "
+            "background too. If those pixels are unlabelled, use --sparse."
+        )
 
 
 def _fewer(notes: list[str]) -> list[str]:
@@ -208,7 +226,8 @@ def _nothing_usable(source: Source, found: Annotations) -> HyperSegError:
     faults = [text for texts in source.strays.values() for text in texts] + found.warnings
     if not faults:
         kinds = f" Those without one are {_no_area(found)}." if found.no_area else ""
-        faults = [f"They hold no shape with an area.{kinds} Export polygons or masks."]
+        fix = _SPARSE_HINT if found.marks else "Export polygons or masks."
+        faults = [f"They hold no shape with an area.{kinds} {fix}"]
     more = [f"... and {len(faults) - 5:,} more."] if len(faults) > 5 else []
     title = f"None of the {found.layout} annotations in {source.location} can be used:"
     return HyperSegError("\n  ".join([title, *faults[:5], *more]))

@@ -13,6 +13,7 @@ from hyperseg_jax.data.labels.shapes import (
     Shape,
     box_corners,
     ellipse_points,
+    mark_shape,
     numbers,
     points,
     run_shape,
@@ -28,7 +29,8 @@ from hyperseg_jax.data.readers.annotations.locator import Locator
 from hyperseg_jax.data.readers.text_files import read_xml
 from hyperseg_jax.data.readers.tree import SPLITS
 
-_NO_AREA = ("tag", "points", "polyline", "skeleton", "cuboid")
+_NEVER_READ = ("tag", "skeleton", "cuboid")
+_MARKS = ("points", "polyline")
 _Labelled = list[tuple[str | None, Element]]
 """Elements of shapes, each with its label."""
 _FRAME = re.compile(r"frame_(\d{6,9})(?:\.\w+)?")
@@ -36,27 +38,31 @@ _NUMBERED = re.compile(r"(.*?)(\d{1,9})(\D*)")
 _LOOK = "Look at `check --sheet`, or export the frames from CVAT with the annotations."
 
 
-def read_cvat(files: list[Path], is_first_reading: bool = False) -> Annotations:
-    """A project's subsets are its splits."""
+def read_cvat(
+    files: list[Path], is_first_reading: bool = False, sparse: bool = False
+) -> Annotations:
+    """A project's subsets are its splits. Points and lines are read only if `sparse`."""
+    unread = _NEVER_READ if sparse else (*_NEVER_READ, *_MARKS)
     found = Annotations("cvat", is_layered=True)
     for file in files:
         root = read_xml(file, found.notes)
         with essential(file, "<labels>"):
-            found.classes |= _labels(root)
+            found.classes |= _labels(root, unread)
         frames = list(_frames(file, root))
         found.videos[file] = _video(root, [entry for entry, _ in frames])
         # The `outside` shape that ends a track stands on a frame that nobody need have seen.
         frames = [(entry, elements) for entry, elements in frames if elements or is_first_reading]
         for entry, elements in (*_images(file, root), *frames):
-            _add_shapes(found, entry, elements)
+            _add_shapes(found, entry, elements, unread)
             found.entries.append(entry)
     return found
 
 
-def _labels(root: Element) -> dict[str, int | None]:
+def _labels(root: Element, unread: tuple[str, ...]) -> dict[str, int | None]:
     classes = {}
     for label in root.iterfind("meta//labels/label"):
-        if label.findtext("type") not in _NO_AREA:
+        is_joint = label.findtext("type") == "points" and label.findtext("parent")  # A skeleton's.
+        if label.findtext("type") not in unread and not is_joint:
             colour = re.fullmatch("#([0-9a-fA-F]{6})", label.findtext("color", "").strip())
             classes[class_name(label.findtext("name"))] = int(colour[1], 16) if colour else None
     return classes
@@ -103,14 +109,16 @@ def _split(element: Element) -> str:
     return SPLITS.get(element.get("subset", "").casefold(), "")
 
 
-def _add_shapes(found: Annotations, entry: Entry, elements: _Labelled) -> None:
+def _add_shapes(
+    found: Annotations, entry: Entry, elements: _Labelled, unread: tuple[str, ...]
+) -> None:
     layers = []
     for number, (label, element) in enumerate(elements, 1):
         with entry.reading(f"<{element.tag}> number {number} of '{entry.picture}'"):
-            if element.tag not in _NO_AREA and (shape := _shape(class_name(label), element)):
+            if element.tag not in unread and (shape := _shape(class_name(label), element)):
                 layers.append((numbers([element.get("z_order", 0)])[0], number, shape))
             elif element.tag != "tag":
-                found.no_area[element.tag] += 1
+                found.leave_out(element.tag, element.tag in _MARKS)
     entry.shapes = [shape for _, _, shape in sorted(layers)]
 
 
@@ -127,9 +135,11 @@ def _shape(label: str, element: Element) -> Shape | None:
     if element.tag == "ellipse":
         x, y, across, down = numbers([given[key] for key in ("cx", "cy", "rx", "ry")])
         return Shape(label, "polygons", (ellipse_points(x, y, across, down, turn),), overhangs=True)
-    if element.tag != "polygon":
+    if element.tag not in ("polygon", *_MARKS):
         raise ValueError("this kind of shape is unknown")
     corners = points([pair.split(",") for pair in given["points"].split(";") if pair.strip()])
+    if element.tag in _MARKS:
+        return mark_shape(label, "line" if element.tag == "polyline" else "points", corners)
     group = given.get("group_id", "")
     return Shape(label, "polygons", (corners,), group=group) if len(corners) > 2 else None
 

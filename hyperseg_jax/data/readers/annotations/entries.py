@@ -85,6 +85,7 @@ class Annotations:
         fills_boxes: Whether the tool means a box among other shapes as an area of its class.
         no_area: How many shapes of each kind were left out for having no area.
         faults: Problems that belong to no picture, each with its file.
+        marks: How many of those are points and lines, which `data.sparse` would read.
         stretched: The files whose tool scales upright shapes to a picture's stored size.
     """
 
@@ -100,6 +101,12 @@ class Annotations:
     warnings: list[str] = dataclasses.field(default_factory=list)
     stretched: set[Path] = dataclasses.field(default_factory=set)
     videos: dict[Path, Video] = dataclasses.field(default_factory=dict)
+    marks: int = 0
+
+    def leave_out(self, kind: str, is_mark: bool) -> None:
+        """Counts a shape that has no area."""
+        self.no_area[kind] += 1
+        self.marks += is_mark
 
 
 def class_name(value: Any) -> str:

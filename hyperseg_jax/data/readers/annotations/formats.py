@@ -112,12 +112,14 @@ def _read(
     if layout == "yolo":
         return _read_yolo(own, files, listing, locator, options)
     if layout == "via":
-        found = via.read_via(own, options.class_attribute)
+        found = via.read_via(own, options.class_attribute, options.sparse)
     elif layout == "labelme":
-        found = labelme.read_labelme(own)
+        found = labelme.read_labelme(own, options.sparse)
     else:
-        read = coco.read_coco if layout == "coco" else cvat.read_cvat
-        found = read(own, options.is_first_reading)
+        if layout == "coco":
+            found = coco.read_coco(own, options.is_first_reading)
+        else:
+            found = cvat.read_cvat(own, options.is_first_reading, options.sparse)
         if not options.is_first_reading:
             locate_frames(found, locator)
     found.faults += _broken_neighbours(own, files)

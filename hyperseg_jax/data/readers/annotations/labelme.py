@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from hyperseg_jax.data.labels.shapes import Shape, box_corners, brief, points, run_shape
+from hyperseg_jax.data.labels.shapes import Shape, box_corners, brief, mark_shape, points, run_shape
 from hyperseg_jax.data.readers.annotations.entries import Annotations, Entry, class_name, essential
 from hyperseg_jax.data.readers.text_files import read_json
 from hyperseg_jax.errors import HyperSegError
@@ -21,7 +21,8 @@ from hyperseg_jax.media.pictures import Raster, read_raster, upright
 
 # "rotation" and "quadrilateral" come from X-AnyLabeling, which writes the same files.
 _POLYGONS = ("polygon", "oriented_rectangle", "rotation", "quadrilateral")
-_NO_AREA = ("point", "points", "line", "linestrip", "cuboid")
+_LINES = ("line", "linestrip")
+_MARKS = ("point", "points", *_LINES)
 _BLOCK = 8
 """JPEG keeps the mean brightness of blocks of this side, whatever else it loses."""
 _EXACT, _COMPRESSED, _RESIZED = 2, 8, 24
@@ -29,8 +30,8 @@ _EXACT, _COMPRESSED, _RESIZED = 2, 8, 24
 _JPEG = b"\xff\xd8"
 
 
-def read_labelme(files: list[Path]) -> Annotations:
-    """A file that cannot be parsed is one bad pair."""
+def read_labelme(files: list[Path], sparse: bool = False) -> Annotations:
+    """A file that cannot be parsed is one bad pair. Points and lines are read only if `sparse`."""
     found = Annotations("labelme", is_layered=True)
     for file in files:
         try:
@@ -39,7 +40,7 @@ def read_labelme(files: list[Path]) -> Annotations:
             found.faults.append((file, str(error)))
             continue
         if isinstance(document, dict) and {"shapes", "imagePath"} & document.keys():
-            found.entries.append(_entry(file, document, found))
+            found.entries.append(_entry(file, document, found, sparse))
     return found
 
 
@@ -49,7 +50,7 @@ def embedded_picture(file: Path) -> Encoded:
         return Encoded(_decoded(read_json(file, [])["imageData"]), f"The picture in {file}")
 
 
-def _entry(file: Path, document: dict[str, Any], found: Annotations) -> Entry:
+def _entry(file: Path, document: dict[str, Any], found: Annotations, sparse: bool) -> Entry:
     picture = document.get("imagePath")
     entry = Entry(file, picture if isinstance(picture, str) else "")
     entry.is_embedded = bool(document.get("imageData"))
@@ -60,17 +61,19 @@ def _entry(file: Path, document: dict[str, Any], found: Annotations) -> Entry:
         for number, item in enumerate(document["shapes"], 1):
             with entry.reading(f"shape {number}"):
                 kind = item.get("shape_type") or "polygon"
-                if shape := _shape(item, kind, f"{file}, the mask of shape {number},"):
+                if shape := _shape(item, kind, f"{file}, the mask of shape {number},", sparse):
                     entry.shapes.append(shape)
                 else:
-                    found.no_area[kind] += 1
+                    found.leave_out(kind, kind in _MARKS)
     return entry
 
 
-def _shape(item: dict[str, Any], kind: str, mask_name: str) -> Shape | None:
-    if kind in _NO_AREA:
+def _shape(item: dict[str, Any], kind: str, mask_name: str, sparse: bool) -> Shape | None:
+    if kind == "cuboid" or (kind in _MARKS and not sparse):
         return None
     label, corners = class_name(item["label"]), points(item["points"])
+    if kind in _MARKS:
+        return mark_shape(label, "line" if kind in _LINES else "points", corners)
     if kind in _POLYGONS or (kind == "rectangle" and len(corners) == 4):
         shape = Shape(label, "outlined", (corners,), is_box=kind == "rectangle")
         group = "" if item.get("group_id") is None else brief(item["group_id"])

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hyperseg_jax.data.labels.shapes import Shape, rasterise, with_holes
+from hyperseg_jax.data.labels.shapes import Shape, misses_picture, rasterise, with_holes
 from hyperseg_jax.data.readers.annotations.entries import Annotations, Entry
 from hyperseg_jax.data.readers.annotations.labelme import check_embedded, embedded_picture
 from hyperseg_jax.data.readers.source import ReadsPlainly, files_fingerprint
@@ -43,7 +43,10 @@ class CoordinateFrame(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class RasterRules:
-    """What the pairs of a dataset share: each label's code, and the rules of `Annotations`."""
+    """What the pairs of a dataset share: each label's code, and the rules of `Annotations`.
+
+    `uncovered` is the code of the pixels that no shape covers.
+    """
 
     codes: Mapping[str, int]
     is_layered: bool
@@ -51,6 +54,7 @@ class RasterRules:
     mask_frame: str
     holes: str = "fill"
     is_first_reading: bool = True
+    uncovered: int = 0
 
 
 @dataclasses.dataclass(frozen=True, slots=True)
@@ -88,8 +92,9 @@ class ShapesPair(ReadsPlainly):
         shapes, remarks = with_holes(self.shapes, self.painting.holes)
         factors = size[::-1] if self.painting.is_relative else frame.stretch
         shapes = [shape.scaled(factors) if factors else shape for shape in self._ordered(shapes)]
+        remarks += ["mark outside" for shape in shapes if misses_picture(shape, size)]
         mask = StoredMask(
-            rasterise(shapes, self.painting.codes, size),
+            rasterise(shapes, self.painting.codes, size, self.painting.uncovered),
             turned=frame.is_known,
             remarks=tuple(filter(None, dict.fromkeys([frame.remark, *remarks]))),
         )
@@ -99,7 +104,7 @@ class ShapesPair(ReadsPlainly):
         """Editing one picture's annotations in a large file leaves the others' checks valid."""
         rules = self.painting
         how = [rules.is_layered, rules.mask_frame, rules.holes, rules.is_first_reading, self.habit]
-        digest = hashlib.sha256(ascii([self.size, *how]).encode())
+        digest = hashlib.sha256(ascii([self.size, *how, rules.uncovered]).encode())
         groups: dict[str, int] = {}
         for shape in (*self.beneath, *self.shapes):
             sizes = [part.size for part in shape.parts]
@@ -127,7 +132,7 @@ class ShapesPair(ReadsPlainly):
     def _ordered(self, shapes: list[Shape]) -> list[Shape]:
         if not self.painting.is_layered and len({shape.label for shape in shapes}) > 1:
             shapes = sorted(shapes, key=Shape.area, reverse=True)
-        return [*self.beneath, *shapes]
+        return [*self.beneath, *sorted(shapes, key=lambda shape: shape.is_mark)]
 
 
 def size_quirks(found: Annotations, entries: Iterable[Entry]) -> dict[str, str]:
@@ -181,7 +186,7 @@ def _fits_only_sideways(shapes: Sequence[Shape], size: _Size) -> bool:
     corners = [
         part
         for shape in shapes
-        if shape.kind in ("polygons", "outlined") and not shape.overhangs
+        if (shape.is_mark or shape.kind in ("polygons", "outlined")) and not shape.overhangs
         for part in shape.parts
     ]
     if size[0] == size[1] or not corners:

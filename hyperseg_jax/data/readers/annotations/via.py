@@ -12,7 +12,14 @@ from typing import Any
 import numpy as np
 
 from hyperseg_jax.data.labels.named_classes import UNNAMED
-from hyperseg_jax.data.labels.shapes import Shape, box_corners, brief, ellipse_points, numbers
+from hyperseg_jax.data.labels.shapes import (
+    Shape,
+    box_corners,
+    brief,
+    ellipse_points,
+    mark_shape,
+    numbers,
+)
 from hyperseg_jax.data.readers.annotations.entries import (
     Annotations,
     Entry,
@@ -28,8 +35,11 @@ _Region = tuple[Entry, str, Shape, dict[str, str]]
 """A shape without its label: its entry, its place there, and its attributes."""
 
 
-def read_via(files: list[Path], attribute: str) -> Annotations:
-    """A region's class is the value of `attribute`, or of the one that seems to hold it."""
+def read_via(files: list[Path], attribute: str, sparse: bool = False) -> Annotations:
+    """A region's class is the value of `attribute`, or of the one that seems to hold it.
+
+    Points and open lines are read only if `sparse`.
+    """
     found = Annotations("via")
     regions: list[_Region] = []
     for file in files:
@@ -40,7 +50,7 @@ def read_via(files: list[Path], attribute: str) -> Annotations:
                 entry = Entry(file, image["filename"].strip())
             found.entries.append(entry)
             with entry.reading(f"image '{entry.picture}'"):
-                regions += _regions(found, entry, image["regions"], options)
+                regions += _regions(found, entry, image["regions"], options, sparse)
     _label(found, regions, attribute)
     return found
 
@@ -82,21 +92,24 @@ def _table(file: Path, found: Annotations) -> dict[str, Any]:
     return images
 
 
-def _regions(found: Annotations, entry: Entry, listed: Any, options: Any) -> list[_Region]:
+def _regions(
+    found: Annotations, entry: Entry, listed: Any, options: Any, sparse: bool
+) -> list[_Region]:
     regions = []
     for number, item in enumerate(listed.values() if isinstance(listed, dict) else listed, 1):
         where = f"region {number} of '{entry.picture}'"
         with entry.reading(where):
-            if shape := _shape(item["shape_attributes"]):
+            if shape := _shape(item["shape_attributes"], sparse):
                 given = (item.get("region_attributes") or {}).items()
                 values = {key: _value(value, options.get(key, {})) for key, value in given}
                 regions.append((entry, where, shape, {k: v for k, v in values.items() if v}))
             else:
-                found.no_area[item["shape_attributes"]["name"]] += 1
+                kind = item["shape_attributes"]["name"]
+                found.leave_out(kind, kind != "polygon")
     return regions
 
 
-def _shape(given: dict[str, Any]) -> Shape | None:
+def _shape(given: dict[str, Any], sparse: bool) -> Shape | None:
     kind = given["name"]
     if kind == "rect":
         x, y, width, height = numbers([given[key] for key in ("x", "y", "width", "height")])
@@ -106,14 +119,18 @@ def _shape(given: dict[str, Any]) -> Shape | None:
         values = [*(given[key] for key in ("cx", "cy", *radii)), given.get("theta") or 0]
         return Shape("", "outlined", (np.rint(ellipse_points(*numbers(values))),), overhangs=True)
     if kind == "point":
-        return None
+        return (
+            mark_shape("", "points", numbers([given["cx"], given["cy"]])[None]) if sparse else None
+        )
     if kind not in ("polygon", "polyline"):
         raise ValueError(f"the shape {brief(kind)} is unknown")
     x, y = numbers(given["all_points_x"]), numbers(given["all_points_y"])
     if len(x) != len(y):
         raise ValueError(f"it has {len(x)} x and {len(y)} y coordinates")
-    has_area = len(x) > 2 and (kind == "polygon" or (x[0], y[0]) == (x[-1], y[-1]))
-    return Shape("", "outlined", (np.stack([x, y], axis=1),)) if has_area else None
+    corners = np.stack([x, y], axis=1)
+    if len(x) > 2 and (kind == "polygon" or (x[0], y[0]) == (x[-1], y[-1])):
+        return Shape("", "outlined", (corners,))
+    return mark_shape("", "line", corners) if sparse and kind == "polyline" else None
 
 
 def _value(value: Any, definition: dict[str, Any]) -> str:

@@ -76,6 +76,8 @@ _HOLDS = {
         "data.provenance inference.inputs inference.painting media.provenance results.inputs"
     ),
     "media.drawing": "data.drawing data.labels data.masks media.colours",
+    "media.duplicates": "training.pseudo_labels.selection training.teaching.likeness",
+    "media.footage": "training.pseudo_labels.selection training.teaching.footage",
     "media.georeference": "results.geo.detecting",
     "media.masks": "data.masks",
     "media.picture_files": "data.images",
@@ -111,18 +113,17 @@ _HOLDS = {
     "results.writer": "results.probabilities results.saving results.totals",
     "terminal": "cli.terminal training.display training.teaching.stages",
     "training.checkpoints": "training.progress",
+    "training.dinov2": (
+        "training.pseudo_labels.network training.teaching.dinov2 training.teaching.encoder"
+    ),
     "training.loop": "training.feed",
     "training.losses": "ops.cross_entropy ops.overlap",
     "training.plan": "training.memory training.planning",
     "training.pseudo_labels": "training.teaching training.teaching.course",
     "training.pseudo_labels.crops": "training.teaching.sight training.teaching.views",
     "training.pseudo_labels.dataset": "training.teaching.labelled_set",
-    "training.pseudo_labels.network": (
-        "training.teaching.dinov2 training.teaching.encoder training.teaching.head"
-    ),
-    "training.pseudo_labels.selection": (
-        "training.teaching.footage training.teaching.likeness training.teaching.picking"
-    ),
+    "training.pseudo_labels.network": "training.teaching.head",
+    "training.pseudo_labels.selection": "training.teaching.footage training.teaching.picking",
     "training.pseudo_labels.teacher": "training.teaching.fitting training.teaching.teacher",
     "training.resume": "training.occupying training.resuming",
     "training.step": "training.statistics",

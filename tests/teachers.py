@@ -8,12 +8,12 @@ from PIL import Image
 
 from hyperseg_jax.data.readers.scenes import SCENES, ScenePair
 from hyperseg_jax.media.pictures import AS_STORED
-from hyperseg_jax.training.pseudo_labels import network
-from hyperseg_jax.training.pseudo_labels.network import Dinov2Spec
+from hyperseg_jax.training import dinov2
+from hyperseg_jax.training.dinov2 import Dinov2Spec
 
 
 def tiny_encoder(folder):
-    rng, shapes = np.random.default_rng(0), network._shapes(Dinov2Spec(24, 4, 2, 48, 4))
+    rng, shapes = np.random.default_rng(0), dinov2._shapes(Dinov2Spec(24, 4, 2, 48, 4))
     tensors = {
         key: rng.normal("norm" in key and key.endswith("weight"), 0.2, shape).astype("f")
         for key, shape in (shapes | {"embeddings.mask_token": (1, 24)}).items()

@@ -21,11 +21,11 @@ from hyperseg_jax.data.sample import Sample
 from hyperseg_jax.export import export_model
 from hyperseg_jax.formats import download
 from hyperseg_jax.inference import loader
+from hyperseg_jax.media.footage import FrameSource, SampledFrame
 from hyperseg_jax.process import cached_trace
 from hyperseg_jax.results import image_files
 from hyperseg_jax.training.logs import RunLogs
 from hyperseg_jax.training.pseudo_labels import crops, dataset
-from hyperseg_jax.training.pseudo_labels.selection import FrameSource, SampledFrame
 from hyperseg_jax.training.pseudo_labels.teacher import PseudoLabel
 from tests import painted, runs, small_models
 from tests.data.helpers import label, make_folder, photo

@@ -26,8 +26,10 @@ from hyperseg_jax.evaluation.metrics import Scores, count_confusion, percent
 from hyperseg_jax.files import user_path, writing
 from hyperseg_jax.formats import workdir
 from hyperseg_jax.inference.segmenter import Segmenter
+from hyperseg_jax.media.footage import read_frames
 from hyperseg_jax.terminal import track_stage
 from hyperseg_jax.training import devices
+from hyperseg_jax.training.dinov2 import read_encoder
 from hyperseg_jax.training.pseudo_labels import selection
 from hyperseg_jax.training.pseudo_labels.crops import TeacherData, TeacherWindow
 from hyperseg_jax.training.pseudo_labels.dataset import (
@@ -36,7 +38,6 @@ from hyperseg_jax.training.pseudo_labels.dataset import (
     read_record,
     write_set,
 )
-from hyperseg_jax.training.pseudo_labels.network import read_encoder
 from hyperseg_jax.training.pseudo_labels.teacher import Teacher, fit_teacher
 
 _log = logging.getLogger(__name__)
@@ -152,11 +153,11 @@ def _write_pseudo_labels(recipe: Recipe, dataset: Dataset, report: Report, folde
     every = math.ceil(len(val) / np.clip(most // _LABELLED_PER_SCORED, 4, _MOST_SCORED))
     miou = _score(teacher, val[::every], dataset.labels.names)
     facts = {"encoder": recipe.teacher.encoder, "validation_miou": miou, "scored_every": every}
-    pictures = selection.read_frames(
-        frames, dataset.bands, selection.fault_handler(recipe.data.skip_bad)
-    )
+    ranking = selection.labelling_order(frames, teacher.encoder, dataset)
+    pictures = read_frames(frames, dataset.bands, selection.fault_handler(recipe.data.skip_bad))
     pictures = track_stage(pictures, "Teacher: making pseudo-labels", len(frames))
-    write_set(folder, ((x, teacher(x.pixels)) for x in pictures), dataset.labels.names, facts)
+    answers = ((picture, teacher(picture.pixels)) for picture in pictures)
+    write_set(folder, answers, dataset.labels.names, facts, ranking)
 
 
 def _picture_budget(recipe: Recipe, size: tuple[int, int]) -> int:

@@ -16,7 +16,8 @@ from hyperseg_jax.data.sample import Sample
 from hyperseg_jax.files import atomic_path
 from hyperseg_jax.inference.sizes import Size, scaled
 from hyperseg_jax.terminal import track_stage
-from hyperseg_jax.training.pseudo_labels.network import CELL, PATCH, Encoder
+from hyperseg_jax.training.dinov2 import PATCH, Encoder
+from hyperseg_jax.training.pseudo_labels.network import CELL
 
 _STUDENT_PIXELS = 10  # The side of one encoder patch, in the student's pixels.
 _MOST_PATCHES = 42 * 42  # The cost of attention grows with the square of this.

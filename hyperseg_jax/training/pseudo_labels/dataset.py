@@ -16,14 +16,14 @@ from hyperseg_jax.data.writers import mask_dtype, write_classes
 from hyperseg_jax.errors import HyperSegError
 from hyperseg_jax.files import atomic_path, write_json
 from hyperseg_jax.media.drawing import encoded
+from hyperseg_jax.media.footage import FrameSource, SampledFrame
 from hyperseg_jax.media.pictures import AS_STORED
 from hyperseg_jax.results.regions import as_text
-from hyperseg_jax.training.pseudo_labels.selection import SampledFrame
 from hyperseg_jax.training.pseudo_labels.teacher import PseudoLabel
 
 VERSION = 1
 LEAST_SURE = "least-sure.csv"
-_LOGGED = 5  # So many of the least sure pictures are named at the end of a run.
+_LOGGED = 5  # So many of the pictures to label next are named at the end of a run.
 _KEYS = {"validation_miou", "scored_every", "least_sure", "stems"}
 _FIX = "Restore it, or delete {} to have the teacher label the pictures again."
 
@@ -33,11 +33,16 @@ def write_set(
     answers: Iterable[tuple[SampledFrame, PseudoLabel]],
     classes: Sequence[str],
     facts: dict[str, Any],
+    ranking: Iterable[FrameSource] = (),
 ) -> None:
-    """Writes the pictures and their pseudo-labels, atomically. `facts` go into the record."""
+    """Writes the pictures and their pseudo-labels, atomically. `facts` go into the record.
+
+    The list of what to label next follows `ranking`, and has any other pictures after, by doubt.
+    """
+    ranks = {frame: rank for rank, frame in enumerate(ranking)}
     (notes := PngImagePlugin.PngInfo()).add_text("Comment", "model-labelled")
     with atomic_path(folder) as draft:
-        rows = []
+        rows, keys = [], {}
         for number, (picture, pseudo_label) in enumerate(answers):
             stem = f"{number:05d}_{re.sub(r'[^a-zA-Z0-9]+', '-', picture.shot.path.stem)[:60]}"
             image, mask = _paths(draft, stem)
@@ -49,10 +54,11 @@ def write_set(
             mask.write_bytes(encoded(label, "PNG", pnginfo=notes, compress_level=3))
             seconds = None if picture.seconds is None else round(picture.seconds, 3)
             rows.append((pseudo_label.doubt, stem, str(picture.shot.path.absolute()), seconds))
+            keys[stem] = ranks.get(picture.shot, len(ranks)), -pseudo_label.doubt
         if not rows:
             raise HyperSegError("--unlabelled: none of the pictures can be read. Check the files.")
         write_classes(draft / "classes.txt", classes)
-        ranked = sorted(rows, key=lambda row: -row[0])
+        ranked = sorted(rows, key=lambda row: keys[row[1]])
         _write_least_sure(draft / LEAST_SURE, ranked)
         first = [name if at is None else f"{name} at {at:g} s" for *_, name, at in ranked[:_LOGGED]]
         record = {"version": VERSION, "labels": "model-labelled", **facts, "least_sure": first}

@@ -29,6 +29,7 @@ from hyperseg_jax.media.drawing import save_picture
 from hyperseg_jax.ops.dispatch import only_for
 from hyperseg_jax.ops.resize import upsample_bilinear
 from hyperseg_jax.terminal import track_stage
+from hyperseg_jax.training.dinov2 import Encoder
 from hyperseg_jax.training.losses import Loss, balanced_weights
 from hyperseg_jax.training.pseudo_labels.crops import (
     FeatureCrop,
@@ -36,7 +37,7 @@ from hyperseg_jax.training.pseudo_labels.crops import (
     TeacherWindow,
     make_crops,
 )
-from hyperseg_jax.training.pseudo_labels.network import CELL, Encoder, Head
+from hyperseg_jax.training.pseudo_labels.network import CELL, Head
 
 _log = logging.getLogger(__name__)
 _VERSION = 1

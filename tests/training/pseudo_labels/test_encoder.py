@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from hyperseg_jax.errors import HyperSegError
-from hyperseg_jax.training.pseudo_labels.network import Dinov2, normalise, read_encoder
+from hyperseg_jax.training.dinov2 import Dinov2, normalise, read_encoder
 from tests.teachers import tiny_encoder
 
 

@@ -6,8 +6,8 @@ import sys
 import pytest
 
 from hyperseg_jax import HyperSegError
+from hyperseg_jax.training.dinov2 import read_encoder
 from hyperseg_jax.training.pseudo_labels import dataset
-from hyperseg_jax.training.pseudo_labels.network import read_encoder
 from tests import runs
 from tests.teachers import few_scenes, tiny_encoder
 

@@ -12,6 +12,7 @@ from hyperseg_jax.data.datasets import open_checked
 from hyperseg_jax.data.options import DataOptions
 from hyperseg_jax.errors import HyperSegError
 from hyperseg_jax.files import RUN_MARKER
+from hyperseg_jax.media import duplicates, footage
 from hyperseg_jax.media.pictures import AS_STORED
 from hyperseg_jax.training.pseudo_labels import selection
 from hyperseg_jax.training.pseudo_labels.crops import TeacherWindow
@@ -76,8 +77,8 @@ def test_thumbnails_are_cached_until_a_file_changes(pick, tmp_path, monkeypatch)
         save(tmp_path / f"more/{seed}.png", scene(seed)[0])
     assert len(pick(tmp_path / "more")) == 2
     save(tmp_path / "more/11.png", scene(5)[0])
-    read, original = [], selection.read_image
-    monkeypatch.setattr(selection, "read_image", lambda *a: read.append(Path(a[0])) or original(*a))
+    read, original = [], footage.read_image
+    monkeypatch.setattr(footage, "read_image", lambda *a: read.append(Path(a[0])) or original(*a))
     assert len(pick(tmp_path / "more")) == 1
     assert [path.name for path in read if path.parent.name == "more"] == ["11.png"]
 
@@ -103,7 +104,7 @@ def test_a_missing_or_empty_source(pick, tmp_path):
 def test_a_video_is_sampled_and_its_still_stretches_and_validation_frames_dropped(pick, tmp_path):
     stretches = [scene(seed)[0] for seed in (10, 4, 11, 12)]
     sources = pick(write_video(tmp_path / "a.mp4", np.repeat(stretches, 20, axis=0)))
-    pictures = list(selection.read_frames(sources, AS_STORED, pytest.fail))
+    pictures = list(footage.read_frames(sources, AS_STORED, pytest.fail))
     assert [picture.seconds for picture in pictures] == pytest.approx([0.2, 4.2, 6.2])
     for picture, i in zip(pictures, (0, 2, 3), strict=True):
         assert np.abs(picture.pixels.astype(int) - stretches[i]).mean() < 5
@@ -115,10 +116,10 @@ def test_a_video_is_sampled_and_its_still_stretches_and_validation_frames_droppe
 )
 def test_sparse_samples_are_key_frames_from_all_of_the_video(name, codec, tmp_path):
     frames = [np.full((128, 128, 3), 2 * i, np.uint8) for i in range(120)]
-    sources = selection.sample_frames(
+    sources = footage.sample_frames(
         [write_video(tmp_path / name, frames, codec, 10)], 4, pytest.fail
     )
-    pictures = list(selection.read_frames(sources, AS_STORED, pytest.fail))
+    pictures = list(footage.read_frames(sources, AS_STORED, pytest.fail))
     assert all(source.only_keys for source in sources)
     assert [p.pixels.mean() / 2 for p in pictures] == pytest.approx([10, 40, 70, 100], abs=2)
     assert [p.seconds for p in pictures] == pytest.approx([1, 4, 7, 10], abs=0.15)
@@ -126,17 +127,17 @@ def test_sparse_samples_are_key_frames_from_all_of_the_video(name, codec, tmp_pa
 
 def test_the_sampled_frames_do_not_grow_with_the_footage(tmp_path):
     files = [tmp_path / f"{i}.jpg" for i in range(10_000)]
-    sources = selection.sample_frames(files, 4, pytest.fail)
+    sources = footage.sample_frames(files, 4, pytest.fail)
     assert [source.path.stem for source in sources] == ["1250", "3750", "6250", "8750"]
 
 
 def test_a_small_change_before_a_fixed_camera_is_no_duplicate():
-    seen, moved = selection.NearDuplicates(0.05), scene(0)[0].copy()
+    seen, moved = duplicates.NearDuplicates(0.05), scene(0)[0].copy()
     for seed in range(20):
-        seen.add(selection.thumbnail(scene(seed)[0]))
-    assert selection.thumbnail(moved) in seen
+        seen.add(duplicates.thumbnail(scene(seed)[0]))
+    assert duplicates.thumbnail(moved) in seen
     moved[5:9, 5:9] = 0
-    assert selection.thumbnail(moved) not in seen
+    assert duplicates.thumbnail(moved) not in seen
 
 
 @pytest.mark.parametrize(

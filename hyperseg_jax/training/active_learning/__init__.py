@@ -1,0 +1,1 @@
+"""Chooses the pictures to label: those whose patches together cover all that the footage shows."""

@@ -2,6 +2,7 @@
 
 The teacher is a large frozen encoder with a small head that is fitted to the ground-truth masks.
 The student, the model in training, then learns from those masks and the pseudo-labels together.
+If the labels are sparse, the teacher also fills the rest of their pictures.
 """
 
 import contextlib
@@ -10,7 +11,7 @@ import itertools
 import logging
 import math
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 
 import jax
@@ -35,6 +36,7 @@ from hyperseg_jax.training.pseudo_labels.crops import TeacherData, TeacherWindow
 from hyperseg_jax.training.pseudo_labels.dataset import (
     LEAST_SURE,
     MixedSamples,
+    WrittenSamples,
     read_record,
     write_set,
 )
@@ -44,6 +46,7 @@ _log = logging.getLogger(__name__)
 _EPOCHS = 12  # How often the student sees each pseudo-labelled pixel.
 _FEWEST_PICTURES = 8
 _MOST_SCORED, _LABELLED_PER_SCORED = 40, 6
+_CROPS_ON_A_CPU, _MOST_CROPS = 96, 512
 _BUSY_FLAG = ".teaching"
 _SILENT_SECONDS = 3
 
@@ -71,7 +74,8 @@ class Distillation:
                 "The teacher is the worse one, so its pseudo-labels may have held the model back. "
                 "Train once without --unlabelled, in a new --workdir, and keep the better model."
             )
-        _log.info("Label these next. %s ranks all.", self.folder / LEAST_SURE)
+        if self.least_sure:
+            _log.info("Label these next. %s ranks all.", self.folder / LEAST_SURE)
         for picture in self.least_sure:
             _log.info("  %s", picture)
 
@@ -88,12 +92,13 @@ def make_pseudo_labels(
             _write_pseudo_labels(recipe, dataset, report, folder)
     _wait_while(lambda: not folder.exists())  # Shared storage may show it late.
     record = read_record(folder)
-    labelled, classes = dataset.split(options.train_split), recipe.model.num_classes
+    classes, filled = recipe.model.num_classes, record["filled"]
+    labelled = WrittenSamples(folder, filled, classes) or dataset.split(options.train_split)
     samples = MixedSamples(labelled, folder, record["stems"], classes, recipe.teacher.true_share)
     _log.info(
         "%s holds %s. The teacher's validation mIoU is %s.",
         folder,
-        counted(len(record["stems"]), "model-labelled picture"),
+        counted(len(record["stems"]) + len(filled), "model-labelled picture"),
         percent(record["validation_miou"]),
     )
     scored = dataset.split(options.val_split)[:: record["scored_every"]]
@@ -144,7 +149,9 @@ def _write_pseudo_labels(recipe: Recipe, dataset: Dataset, report: Report, folde
     most = recipe.teacher.pictures or _picture_budget(recipe, size)
     frames = selection.select_frames(source, dataset, folder.parent, most, size)
     labelled = dataset.split(recipe.data.train_split)
-    max_crops = 96 if jax.default_backend() == "cpu" else 512
+    max_crops = _CROPS_ON_A_CPU if jax.default_backend() == "cpu" else _MOST_CROPS
+    if labelled.is_sparse:  # A picture has so few labels that none can be spared.
+        max_crops = min(max(max_crops, len(labelled)), _MOST_CROPS)
     data = TeacherData(labelled, report.train_class_pixels, size, recipe.augment.flip, max_crops)
     window = TeacherWindow.choose(size, recipe.augment.base_scale)
     teacher = fit_teacher(data, read_encoder(recipe.teacher.encoder), window)
@@ -153,11 +160,15 @@ def _write_pseudo_labels(recipe: Recipe, dataset: Dataset, report: Report, folde
     every = math.ceil(len(val) / np.clip(most // _LABELLED_PER_SCORED, 4, _MOST_SCORED))
     miou = _score(teacher, val[::every], dataset.labels.names)
     facts = {"encoder": recipe.teacher.encoder, "validation_miou": miou, "scored_every": every}
-    ranking = selection.labelling_order(frames, teacher.encoder, dataset)
+    filled: Iterable[Sample] = ()
+    if labelled.is_sparse:
+        filled = map(teacher.fill, track_stage(labelled, "Teacher: filling masks", len(labelled)))
+    ranking = selection.labelling_order(frames, teacher.encoder, dataset) if frames else ()
     pictures = read_frames(frames, dataset.bands, selection.fault_handler(recipe.data.skip_bad))
-    pictures = track_stage(pictures, "Teacher: making pseudo-labels", len(frames))
+    if frames:
+        pictures = track_stage(pictures, "Teacher: making pseudo-labels", len(frames))
     answers = ((picture, teacher(picture.pixels)) for picture in pictures)
-    write_set(folder, answers, dataset.labels.names, facts, ranking)
+    write_set(folder, answers, dataset.labels.names, facts, ranking, filled)
 
 
 def _picture_budget(recipe: Recipe, size: tuple[int, int]) -> int:

@@ -11,8 +11,9 @@ import numpy as np
 from PIL import Image
 
 from hyperseg_jax.data.feeding.augment import augment, find_spot
+from hyperseg_jax.data.feeding.sparse import resize_sparse
 from hyperseg_jax.data.options import Augmentation
-from hyperseg_jax.data.sample import Sample
+from hyperseg_jax.data.sample import Sample, is_sparse
 from hyperseg_jax.files import atomic_path
 from hyperseg_jax.inference.sizes import Size, scaled
 from hyperseg_jax.terminal import track_stage
@@ -112,14 +113,18 @@ def make_crops(
         crop = _random_crop(data, window, order[position], turn % _ROUNDS >= 2, rng)
         step = -1 if data.flip and (turn + position) % 2 else 1
         large, small = window.inputs(crop.image[:, ::step])
-        label = Image.fromarray(crop.label[:, ::step].astype(np.int32))
-        label = label.resize(small.shape[1::-1], Image.Resampling.NEAREST)
-        encoded = FeatureCrop(np.asarray(encoder(large)), small, np.asarray(label, np.int16))
-        _store(encoded, paths[number])
+        resize = resize_sparse if is_sparse(data.samples) else _resize_nearest
+        label = resize(crop.label[:, ::step], scaled(window.grid, CELL))
+        _store(FeatureCrop(np.asarray(encoder(large)), small, label), paths[number])
     return [
         FeatureCrop(*(np.load(p / f"{name}.npy", "r") for name in FeatureCrop._fields))
         for p in paths
     ]
+
+
+def _resize_nearest(label: np.ndarray, size: Size) -> np.ndarray:
+    resized = Image.fromarray(label.astype(np.int32)).resize(size[::-1], Image.Resampling.NEAREST)
+    return np.asarray(resized, np.int16)
 
 
 def _store(crop: FeatureCrop, folder: Path) -> None:
@@ -142,4 +147,4 @@ def _random_crop(
         _, spot = find_spot(lambda _: sample.label, 0, 1, pixels, rng)
     size = window.window_for((sample.label.shape[0], sample.label.shape[1]))
     options = Augmentation(size, scale=_ZOOMS, scale_probability=float(zoomed), flip=False)
-    return augment(sample, options, rng, spot)
+    return augment(sample, options, rng, spot, sparse=is_sparse(data.samples))

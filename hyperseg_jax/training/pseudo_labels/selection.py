@@ -22,10 +22,16 @@ _CANDIDATES = 4  # For each picture that is wanted, since many may be dropped.
 def select_frames(
     source: Path, dataset: Dataset, workdir: Path, most: int, usual_size: tuple[int, int]
 ) -> list[FrameSource]:
-    """Up to `most` frames of `source`, evenly spread over those that are new to the dataset."""
-    on_fault = fault_handler(dataset.options.skip_bad)
-    files = find_files(source, workdir, on_fault)
+    """Up to `most` frames of `source`, evenly spread over those that are new to the dataset.
+
+    A sparse dataset needs none, since its own pictures are left to fill.
+    """
+    on_fault, sparse = fault_handler(dataset.options.skip_bad), dataset.options.sparse
+    files = (footage_files if sparse and source.is_dir() else find_files)(source, workdir, on_fault)
     found = find_candidates(files, [source], dataset, _CANDIDATES * most, dataset.bands, on_fault)
+    if not found.sizes and sparse:
+        _log.info("%s holds no new picture.%s", source, found.left_out)
+        return []
     if not found.sizes:
         raise HyperSegError(
             f"--unlabelled: nothing in {source} is left to pseudo-label.{found.left_out} "

@@ -22,6 +22,8 @@ from jaxtyping import Array
 from PIL import Image, PngImagePlugin
 
 from hyperseg_jax.data.feeding import augment
+from hyperseg_jax.data.feeding.sparse import labelled_spot
+from hyperseg_jax.data.sample import Sample, is_sparse
 from hyperseg_jax.files import cache_dir, write_bytes
 from hyperseg_jax.inference.sizes import Size
 from hyperseg_jax.inference.tiles import ScoreMap, Tiles, argmax_tiles, render_probabilities, slide
@@ -84,6 +86,13 @@ class Teacher:
         save_picture(path, mask, pnginfo=notes, compress_level=3)
         return result
 
+    def fill(self, sample: Sample) -> Sample:
+        """The sample with pseudo-labels wherever it has no label of its own."""
+        if sample.label.min() >= 0:
+            return sample
+        guess = self(sample.image).label
+        return sample._replace(label=np.where(sample.label >= 0, sample.label, guess))
+
     def _probabilities(self, window: Size, part: np.ndarray) -> Tiles:
         """Probabilities for a part of a picture, which is mirrored outwards to fill the window."""
         size = part.shape[0], part.shape[1]
@@ -105,6 +114,7 @@ def fit_teacher(lessons: TeacherData, encoder: Encoder, sight: TeacherWindow) ->
     data, window, classes = lessons, sight, len(lessons.class_pixels)
     settings = encoder.digest, encoder.spec, window, classes, data.flip, data.most_views
     key = hashlib.sha256(repr((*settings, STEPS)).encode())
+    key.update(b"sparse" * (sparse := is_sparse(data.samples)))
     for sample in data.samples:
         key.update((_digest(sample.image) + _digest(sample.label)).encode())
     folder = cache_dir() / "teachers" / f"v{_VERSION}-{key.hexdigest()[:24]}"
@@ -114,7 +124,7 @@ def fit_teacher(lessons: TeacherData, encoder: Encoder, sight: TeacherWindow) ->
             _log.info("The teacher for these masks is fitted already, in %s.", folder)
         else:
             crops = make_crops(data, encoder, window, scratch)
-            head = fit_head(crops, data.class_pixels, scratch / "state.msgpack")
+            head = fit_head(crops, data.class_pixels, scratch / "state.msgpack", sparse)
             write_bytes(stored, flax.serialization.msgpack_serialize(head))
             del crops
         shutil.rmtree(scratch, ignore_errors=True)
@@ -149,8 +159,15 @@ def _digest(array: np.ndarray) -> str:
     return digest.hexdigest()[:24]
 
 
-def fit_head(views: Sequence[FeatureCrop], class_pixels: Sequence[int], checkpoint: Path) -> Any:
+def fit_head(
+    views: Sequence[FeatureCrop],
+    class_pixels: Sequence[int],
+    checkpoint: Path,
+    sparse: bool = False,
+) -> Any:
     """Trains the head on the crops `views`. It resumes from `checkpoint` to the same variables.
+
+    If their labels are `sparse`, each part that it takes of them lies on one.
 
     Training for longer, other class weights and more dropout were tried, and were no better.
     """
@@ -188,26 +205,31 @@ def fit_head(views: Sequence[FeatureCrop], class_pixels: Sequence[int], checkpoi
         variables = stats | {"params": optax.apply_updates(params, updates)}
         return {"step": state["step"] + 1, "variables": variables, "adam": adam}
 
-    state = jax.device_get(begin(_batch(views, class_pixels, 0)))
+    state = jax.device_get(begin(_batch(views, class_pixels, sparse, 0)))
     if checkpoint.exists():
         state = flax.serialization.from_bytes(state, checkpoint.read_bytes())
     first = int(state["step"])
     for step in track_stage(range(first, STEPS), "Teacher: fitting", STEPS, first):
-        batch = _batch(views, class_pixels, step)
+        batch = _batch(views, class_pixels, sparse, step)
         state = update(jax.block_until_ready(state), batch)
         if (step + 1) % _SAVE_EVERY == 0:
             write_bytes(checkpoint, flax.serialization.to_bytes(state))
     return jax.device_get(state["variables"])
 
 
-def _batch(crops: Sequence[FeatureCrop], class_pixels: Sequence[int], step: int) -> FeatureCrop:
+def _batch(
+    crops: Sequence[FeatureCrop], class_pixels: Sequence[int], sparse: bool, step: int
+) -> FeatureCrop:
     rng = np.random.default_rng(step)
-    rows = [_sub_crop(crops, class_pixels, rng) for _ in range(_BATCH)]
+    rows = [_sub_crop(crops, class_pixels, sparse, rng) for _ in range(_BATCH)]
     return FeatureCrop(*map(np.stack, zip(*rows, strict=True)))
 
 
 def _sub_crop(
-    crops: Sequence[FeatureCrop], class_pixels: Sequence[int], rng: np.random.Generator
+    crops: Sequence[FeatureCrop],
+    class_pixels: Sequence[int],
+    sparse: bool,
+    rng: np.random.Generator,
 ) -> FeatureCrop:
     index, spot = int(rng.integers(len(crops))), None
     if rng.random() < _RARE_SHARE:
@@ -215,6 +237,8 @@ def _sub_crop(
             lambda i: crops[i].label, index, len(crops), class_pixels, rng
         )
     crop, patches, pixels = crops[index], [], []
+    if sparse and not spot:
+        spot = labelled_spot(crop.label, rng)
     for share, side in zip(spot or rng.random(2), crop.features.shape[:2], strict=True):
         length = min(side, _CROP_PATCHES)
         start = augment.start_around(share, side, length, rng)

@@ -122,6 +122,38 @@ def test_data_in_memory_gets_pseudo_labels_too(tmp_path):
 
 
 @pytest.mark.slow
+def test_pseudo_labels_fill_the_rest_of_sparse_masks(tmp_path):
+    data, rng = few_scenes(tmp_path / "data"), np.random.default_rng(0)
+    for seed in range(4):
+        clicks = np.where(rng.random((128, 128)) < 0.01, scene(seed)[1], np.uint8(255))
+        clicks[0, 0] = 5 - scene(seed)[1][0, 0]  # No teacher would say so.
+        save(data / f"train/masks/{seed}.png", clicks)
+    encoder = str(tiny_encoder(tmp_path / "e"))
+    opened = open_checked(DataOptions(str(data), sparse=True))
+
+    def taught(source, run, resumed=False):
+        options = TeacherOptions(unlabelled=str(source), encoder=encoder)
+        recipe = dataclasses.replace(without_dataset(load_config("demo"))[0], teacher=options)
+        return make_pseudo_labels(recipe, *opened, tmp_path / run, resumed=resumed)
+
+    result = taught(data, "a")
+    assert len(result.samples) == 4 and not (result.least_sure or result.samples.is_sparse)
+    for filled, (_, clicks, name) in zip(result.samples, opened[0].split("train"), strict=True):
+        np.testing.assert_array_equal(filled.label[clicks >= 0], clicks[clicks >= 0])
+        assert filled.label.min() >= 0 and (filled.label == scene(int(name[-1]))[1]).mean() > 0.7
+    assert len(open_checked(DataOptions(str(result.folder)))[0].split("all")) == 4
+
+    (tmp_path / "more").mkdir()
+    assert len(taught(tmp_path / "more", "b").samples) == 4
+    save(tmp_path / "more/new.png", scene(10)[0])
+    names = [sample.name for sample in taught(tmp_path / "more", "c").samples]
+    assert names[3:] == ["filled_00003_3", "00000_new"]
+    (result.folder / "train/masks/filled_00000_0.png").unlink()
+    with pytest.raises(HyperSegError, match=r"filled_00000_0\.png is missing"):
+        taught(data, "a", resumed=True)
+
+
+@pytest.mark.slow
 def test_an_interrupted_fit_ends_the_same_and_labels_any_size(tmp_path, monkeypatch):
     dataset, report = open_checked(DataOptions(str(few_scenes(tmp_path / "data"))))
     data = crops.TeacherData(dataset.split("train"), report.train_class_pixels, (128, 128), True, 9)

@@ -70,6 +70,7 @@ _HOLDS = {
     "inference.network": "inference.precision inference.trace_cache",
     "inference.pipeline": "inference.batching inference.prefetch inference.stages",
     "inference.profile": "inference.profiling models.cost",
+    "inference.regions": "results.regions",
     "inference.sizes": "inference.fitting inference.segmenter",
     "inference.tiles": "inference.rendering inference.windows",
     "media.discovery": (

@@ -52,3 +52,10 @@ def save(path, labels):
     path.parent.mkdir(parents=True, exist_ok=True)
     Image.fromarray(COLOURS[labels]).save(path, "PNG")
     return path
+
+
+def filmed(truths, seed=0):
+    """Frames so pale and noisy that the model is unsure, and wrong in about one pixel in twenty."""
+    pale = 0.08 * COLOURS[np.array(truths)] + 115
+    pale[np.array(truths) == 0] = 60
+    return np.uint8(pale + np.random.default_rng(seed).normal(0, 6, pale.shape))

@@ -63,8 +63,30 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--value-range", metavar="LOW,HIGH", help="black and white in images of over 8 bits"
     )
+    _add_clean_up_flags(parser)
     _add_split_flags(parser)
     add_save_flags(parser)
+
+
+def _add_clean_up_flags(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("cleaning up the masks")
+    group.add_argument(
+        "--smooth", action="store_true", help="steady the masks of videos and cameras over time"
+    )
+    group.add_argument(
+        "--min-area",
+        type=int,
+        default=0,
+        metavar="PIXELS",
+        help="fill smaller regions from those around them",
+    )
+    group.add_argument(
+        "--min-confidence",
+        type=float,
+        default=0.0,
+        metavar="P",
+        help="drop the regions whose mean confidence is lower, from 0 to 1",
+    )
 
 
 def _add_split_flags(parser: argparse.ArgumentParser) -> None:
@@ -85,12 +107,14 @@ def run(args: argparse.Namespace) -> int:
     """Exits with 1 if any input failed."""
     with process.starting_up():
         from hyperseg_jax.inference.pipeline import Pipeline, check_batch_size
+        from hyperseg_jax.inference.regions import RegionFilter
         from hyperseg_jax.results.image_files import segment_images
         from hyperseg_jax.results.outputs import FILES, refuse_overwriting
         from hyperseg_jax.results.painter import Painter
         from hyperseg_jax.results.writer import collect_totals
 
-    output, wanted = args.output, save_options_from(args)
+    output, regions = args.output, RegionFilter(args.min_area, args.min_confidence)
+    wanted = dataclasses.replace(save_options_from(args), regions=regions)
     if output.is_file():
         raise HyperSegError(f"--output: {output} is a file. Give a folder.")
     check_batch_size(args.batch_size)
@@ -98,15 +122,17 @@ def run(args: argparse.Namespace) -> int:
     options = _data_options(args)
     model = _model(args) if options else None  # Its classes may decide how a dataset is read.
     inputs, problems = _inputs(args, wanted, left_out, options, model)
+    images = [item for item in inputs if item.kind == "image"]
+    if args.smooth and images:
+        _remark_on_smoothing(len(images), are_all=len(images) == len(inputs))
     refuse_overwriting(inputs, overwrite=args.overwrite, wanted=wanted, output=output)
     model = model or _model(args)
     labels = model.card.labels
     if "cutout" in wanted:
         wanted = dataclasses.replace(wanted, keep=kept_classes(args.keep, labels))
-    stages = Pipeline(model, flags.strategy_from(args), "confidence" in wanted, args.batch_size)
+    stages = Pipeline(model, flags.strategy_from(args), wanted.needs_confidence, args.batch_size)
     painter = Painter(labels, args.opacity, args.legend, args.mask_values == "dataset")
 
-    images = [item for item in inputs if item.kind == "image"]
     failures: list[_Failure] = []
     try:
         with collect_totals(output, inputs, labels, wanted) as collect:
@@ -128,6 +154,15 @@ def run(args: argparse.Namespace) -> int:
     for problem in problems:
         print(f"error: {problem}", file=sys.stderr)
     return 1 if problems else 0
+
+
+def _remark_on_smoothing(pictures: int, *, are_all: bool) -> None:
+    if are_all:
+        raise HyperSegError(
+            "--smooth is for videos and cameras, but every input is a picture. Leave it out. If "
+            "they are a video's frames, give the video, or use model.stream() in Python."
+        )
+    _log.info("--smooth applies to the videos, and not to the %s.", counted(pictures, "picture"))
 
 
 def _data_options(args: argparse.Namespace) -> DataOptions | None:
@@ -212,6 +247,7 @@ def _video(args: argparse.Namespace, item: "Input", work: dict[str, Any]) -> _Fa
                 overlays=overlays,
                 masks=masks,
                 max_frames=args.max_frames,
+                smooth=args.smooth,
                 on_frame=count,
                 **work,
             )
@@ -283,7 +319,7 @@ def save_options_from(args: argparse.Namespace) -> "SaveOptions":
 
 def kept_classes(text: str | None, labels: "LabelSet") -> tuple[int, ...]:
     """The classes that `--keep` names or numbers."""
-    from hyperseg_jax.results.regions import background_class
+    from hyperseg_jax.inference.regions import background_class
 
     indices = {str(i): i for i in range(len(labels.names))}
     indices |= {name: i for i, name in enumerate(labels.names)}

@@ -16,6 +16,7 @@ import numpy as np
 
 from hyperseg_jax.errors import HyperSegError
 from hyperseg_jax.inference.sizes import Fitted, Size, fit_image
+from hyperseg_jax.inference.smoothing import Smooth, Smoother
 from hyperseg_jax.inference.tiles import (
     ScoreMap,
     Tiles,
@@ -94,12 +95,14 @@ class Pipeline(NamedTuple):
     """The way of every image to its labels: `prepare`, `start`, and the `Finish` that it gives.
 
     `predict` takes one image through them on the caller's thread, and `run` overlaps many.
+    With a `smoother`, the images are the frames of one video.
     """
 
     model: Any  # A `Segmenter`, whose module imports this one.
     strategy: Strategy = Strategy()
     confidence: bool = False
     batch_size: int | None = None
+    smoother: Smoother | None = None
 
     def predict(self, image: np.ndarray) -> Prediction:
         """One image, with no threads."""
@@ -141,19 +144,23 @@ class Pipeline(NamedTuple):
         A job of None keeps its place, and gives None. `probabilities` says that they will be
         wanted from `Finish`. `in_order` sees each image once, in order, on the consumer's thread.
         """
-        soft = probabilities or self.confidence
+        soft, stateful = probabilities or self.confidence, in_order or self.smoother
 
         def forward_pass(job: Prepared | None) -> ForwardPass | None:
             if not (job and job.fitted):
                 return None
-            return ForwardPass(job.fitted, None if soft or in_order else _label_size(job))
+            return ForwardPass(job.fitted, None if soft or stateful else _label_size(job))
 
         passes = (((tag, job), forward_pass(job)) for tag, job in jobs)
         for (tag, job), result in self.model.start_ahead(passes, self.batch_size):
+            if job and self.smoother:
+                result = self._smoothed(job, result, self.smoother.next_frame(job.image.shape))
             if job and in_order:
                 result = in_order(tag, result or self._tiles(job))
-                if isinstance(result, ScoreMap) and not soft:
-                    result = start_labels(result, _label_size(job))
+            if job and isinstance(result, ScoreMap):
+                result = result if soft else start_labels(result, _label_size(job))
+            elif job and self.smoother:  # Its passes must run now, before the next frame's.
+                result = list(result) if probabilities else self._finish(job, result)
             yield tag, job and functools.partial(self._finish, job, result)
 
     def infer(self, prepared: Prepared) -> Prediction:
@@ -164,9 +171,11 @@ class Pipeline(NamedTuple):
     def _finish(
         self,
         job: Prepared,
-        result: PassResult | Tiles,
+        result: PassResult | Tiles | Prediction,
         through: Callable[[Tiles], Tiles] | None = None,
     ) -> Prediction:
+        if isinstance(result, Prediction):
+            return result
         if callable(result):
             return Prediction(job.image, result(), None)
         if result is None and not through and (done := self._by_runtime(job.image)):
@@ -177,11 +186,18 @@ class Pipeline(NamedTuple):
         tiles = (through or iter)(result or self._tiles(job))
         return Prediction(job.image, *argmax_tiles(tiles, size, classes, self.confidence))
 
+    def _smoothed(self, job: Prepared, result: PassResult, smooth: Smooth) -> ScoreMap | Tiles:
+        if job.fitted and isinstance(result, ScoreMap):
+            return smooth(result, job.fitted.pixels)
+        return self.model.probability_tiles(job.image, self.strategy, smooth)
+
     def _tiles(self, job: Prepared) -> Tiles:
         yield from self.model.probability_tiles(job.image, self.strategy)
 
     def _by_runtime(self, image: np.ndarray) -> Prediction | None:
-        labels = None if self.confidence else self.model.runtime_labels(image, self.strategy)
+        if self.confidence or self.smoother:
+            return None
+        labels = self.model.runtime_labels(image, self.strategy)
         return None if labels is None else Prediction(image, labels, None)
 
 

@@ -26,7 +26,10 @@ from hyperseg_jax.inference.pipeline import (
     Tag,
     check_batch_size,
 )
+from hyperseg_jax.inference.regions import RegionFilter
 from hyperseg_jax.inference.sizes import Fitted, Size, fit_image
+from hyperseg_jax.inference.smoothing import Smooth, Smoother
+from hyperseg_jax.inference.stream import Stream
 from hyperseg_jax.inference.tiles import Rows, ScoreMap, Tiles, render_probabilities, slide
 from hyperseg_jax.media.drawing import Colour
 from hyperseg_jax.media.pictures import ImageSource, as_rgb, check_order
@@ -117,14 +120,18 @@ class Segmenter:
         scales: Sequence[float] = (1.0,),
         window: Size | None = None,
         order: str = "rgb",
+        min_area: int = 0,
+        min_confidence: float = 0.0,
     ) -> np.ndarray:
         """The class index of each pixel of a file, a PIL image or an HxWx3 or HxW uint8 array.
 
         The result is uint8, or int32 above 256 classes. OpenCV's frames need `order="bgr"`.
         `flip` and `scales` are test-time augmentation, and `window` slides windows: see `Strategy`.
+        `min_area` and `min_confidence` drop regions: see `RegionFilter`.
         """
-        pixels = self._read(image, order)
-        return Pipeline(self, Strategy(flip, scales, window)).predict(pixels).labels
+        regions = RegionFilter(min_area, min_confidence)
+        stages = Pipeline(self, Strategy(flip, scales, window), min_confidence > 0)
+        return regions.apply(*stages.predict(self._read(image, order))[1:], self.card.labels)[0]
 
     def predict_many(
         self,
@@ -135,22 +142,41 @@ class Segmenter:
         window: Size | None = None,
         order: str = "rgb",
         batch_size: int | None = None,
+        smooth: bool = False,
+        min_area: int = 0,
+        min_confidence: float = 0.0,
     ) -> Iterator[np.ndarray]:
         """What `predict` gives for each image, in order, while later ones are read and run.
 
         `batch_size` is per device: by default 1 on a CPU, and up to 16 elsewhere. An image that
-        cannot be read raises its error in its turn, which ends the iteration.
+        cannot be read raises its error in its turn, which ends the iteration. With `smooth`, the
+        images are a video's frames, and get what a new `stream` would give them.
         """
         if isinstance(images, str | os.PathLike | Image.Image) or getattr(images, "ndim", 0) == 3:
             raise HyperSegError("predict_many takes several images. Pass a list, or use predict.")
         check_batch_size(batch_size)
         check_order(order)
-        stages = Pipeline(self, Strategy(flip, scales, window), batch_size=batch_size)
+        regions, strategy = RegionFilter(min_area, min_confidence), Strategy(flip, scales, window)
+        smoother = Smoother() if smooth else None
+        stages = Pipeline(self, strategy, min_confidence > 0, batch_size, smoother)
         # Once the next image is taken, the caller may refill an array or close a PIL image.
         loaded = (self._read(x, order) if isinstance(x, Image.Image) else x for x in images)
         held = (copy.deepcopy(x) if hasattr(x, "shape") else x for x in loaded)
         started = stages.run(held, lambda x: (None, stages.prepare(self._read(x, order))))
-        return (finish().labels for _, finish in started)
+        return (regions.apply(*finish()[1:], self.card.labels)[0] for _, finish in started)
+
+    def stream(
+        self,
+        *,
+        flip: bool = False,
+        scales: Sequence[float] = (1.0,),
+        window: Size | None = None,
+        min_area: int = 0,
+        min_confidence: float = 0.0,
+    ) -> Stream:
+        """A state for one video or camera, whose `predict` smooths the masks over time."""
+        stages = Pipeline(self, Strategy(flip, scales, window))
+        return Stream(stages, RegionFilter(min_area, min_confidence))
 
     def probabilities(
         self,
@@ -176,22 +202,28 @@ class Segmenter:
         scales: Sequence[float] = (1.0,),
         window: Size | None = None,
         order: str = "rgb",
+        min_area: int = 0,
+        min_confidence: float = 0.0,
     ) -> tuple[np.ndarray, np.ndarray]:
         """What `predict` gives, and the float32 probability of each pixel's class."""
         stages = Pipeline(self, Strategy(flip, scales, window), confidence=True)
+        regions = RegionFilter(min_area, min_confidence)
         _, labels, confidence = stages.predict(self._read(image, order))
+        labels, confidence = regions.apply(labels, confidence, self.card.labels)
         assert confidence is not None
         return labels, confidence
 
-    def probability_tiles(self, image: Rows, strategy: Strategy) -> Tiles:
+    def probability_tiles(
+        self, image: Rows, strategy: Strategy, smooth: Smooth | None = None
+    ) -> Tiles:
         """`probabilities` part by part, in reading order. Windows read a few rows at a time."""
         size = image.shape[0], image.shape[1]
         if not (window := self.window_for(size, strategy)):
-            return self._averaged(self.card, strategy, image[:])
+            return self._averaged(self.card, strategy, smooth, image[:])
         scale = self._window_scale(size, strategy)
         native = sizes.changed(self.card.preprocessing, fit="native", scale=scale)
         card = dataclasses.replace(self.card, preprocessing=native)
-        of_window = functools.partial(self._averaged, card, strategy)
+        of_window = functools.partial(self._averaged, card, strategy, smooth)
         return slide(image, window, self.spec.num_classes, of_window)
 
     def start_ahead(
@@ -245,12 +277,15 @@ class Segmenter:
     def _read(self, image: ImageSource, order: str = "rgb") -> np.ndarray:
         return as_rgb(image, self.card.preprocessing.bands, order)
 
-    def _averaged(self, card: ModelCard, strategy: Strategy, x: np.ndarray) -> Tiles:
+    def _averaged(
+        self, card: ModelCard, strategy: Strategy, smooth: Smooth | None, x: np.ndarray
+    ) -> Tiles:
         """Test-time augmentation: the mean probabilities of a pass for each scale and flip."""
         passes = []
         for zoom in strategy.scales:
             for mirrored in (False, True) if strategy.flip else (False,):
                 pixels, content = fit_image(x[:, ::-1] if mirrored else x, card, zoom)
                 scores = self.network("scores", pixels[None])
-                passes.append(ScoreMap(scores, self.spec.output_stride, content, mirrored))
+                view = ScoreMap(scores, self.spec.output_stride, content, mirrored)
+                passes.append(smooth(view, pixels) if smooth else view)
         return render_probabilities(passes, (x.shape[0], x.shape[1]))

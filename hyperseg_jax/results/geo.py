@@ -13,6 +13,7 @@ import rasterio.features
 import shapely
 
 from hyperseg_jax.inference.pipeline import Finish, Pipeline, Prediction
+from hyperseg_jax.inference.regions import background_class
 from hyperseg_jax.inference.tiles import Tiles, argmax_tiles
 from hyperseg_jax.media import discovery as names
 from hyperseg_jax.media.pictures import Raster, upright
@@ -20,7 +21,7 @@ from hyperseg_jax.results.outputs import Input, SaveOptions, json_with_list
 from hyperseg_jax.results.painter import Painter, confidence_levels, cut_out
 from hyperseg_jax.results.polygons import simplified
 from hyperseg_jax.results.rasters import Draft, Georeference, RasterRows, drafts, open_raster
-from hyperseg_jax.results.regions import ClassAreas, background_class
+from hyperseg_jax.results.regions import ClassAreas
 from hyperseg_jax.results.writer import (
     ImageSummary,
     check_traceable,

@@ -99,10 +99,20 @@ class _Work(NamedTuple):
         """None for an image that is to be read whole."""
         stages = self.stages
         if _pixels(item) > MAX_PIXELS:  # A TIFF, since other formats give no size past the limit.
+            if self.wanted.regions:
+                raise HyperSegError(
+                    f"--min-area and --min-confidence take at most {MAX_PIXELS:,} pixels, since a "
+                    "larger raster is never in memory whole. Leave them out, or cut it into tiles."
+                )
             window = stages.strategy.window or DEFAULT_WINDOW
             stages = stages._replace(strategy=dataclasses.replace(stages.strategy, window=window))
-        elif "coco" in self.wanted or not (
-            _is_mapped(item) and stages.model.window_for(picture_size(item.source), stages.strategy)
+        elif (
+            "coco" in self.wanted
+            or self.wanted.regions
+            or not (
+                _is_mapped(item)
+                and stages.model.window_for(picture_size(item.source), stages.strategy)
+            )
         ):
             return None
         with needs_extra("geo", f"{item.source}: a raster of over {MAX_PIXELS:,} pixels"):

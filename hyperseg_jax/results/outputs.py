@@ -13,6 +13,7 @@ from typing import Any, Literal, NamedTuple
 
 from hyperseg_jax.errors import HyperSegError, suggest
 from hyperseg_jax.files import atomic_text, user_path
+from hyperseg_jax.inference.regions import RegionFilter
 from hyperseg_jax.media import discovery as names
 from hyperseg_jax.media.discovery import (
     CONFIDENCE,
@@ -53,11 +54,13 @@ class SaveOptions:
         kinds: Keys of `ENDINGS` and `FILES`.
         tolerance: The most pixels by which simplifying moves a polygon's edge.
         keep: The classes that a cutout shows.
+        regions: Those that are dropped from every result but the probabilities.
     """
 
     kinds: frozenset[str] = frozenset({"mask", "overlay"})
     tolerance: float = 1.0
     keep: tuple[int, ...] = ()
+    regions: RegionFilter = dataclasses.field(default_factory=RegionFilter)
 
     def __post_init__(self) -> None:
         for kind in sorted(self.kinds - {*ENDINGS, *FILES}):
@@ -76,6 +79,10 @@ class SaveOptions:
     @property
     def needs_outlines(self) -> bool:
         return "polygons" in self or "coco" in self
+
+    @property
+    def needs_confidence(self) -> bool:
+        return "confidence" in self or self.regions.min_confidence > 0
 
     def without(self, *kinds: str) -> "SaveOptions":
         return dataclasses.replace(self, kinds=self.kinds - set(kinds))

@@ -14,8 +14,8 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 
 from hyperseg_jax.data.labels import LabelSet
+from hyperseg_jax.inference.regions import background_class, find_regions
 from hyperseg_jax.results.outputs import json_with_list
-from hyperseg_jax.results.regions import background_class, find_regions
 
 # An outline runs a twentieth of a pixel inside its region's edge. Tools that fill the pixels whose
 # centres it holds (pycocotools) and tools that round its corners down (labelme) then agree.

@@ -1,4 +1,4 @@
-"""The connected components of a label map, and the table of their areas and counts."""
+"""The table of each class's area and number of regions."""
 
 import contextlib
 import csv
@@ -7,29 +7,12 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
-from scipy import ndimage, sparse
+from scipy import sparse
 
-from hyperseg_jax.data.labels import LabelSet
 from hyperseg_jax.files import atomic_text
+from hyperseg_jax.inference.regions import find_regions
 
 _COLUMNS = "file", "frame", "class", "pixels", "percent", "regions", "square_metres"
-
-
-def background_class(labels: LabelSet) -> int | None:
-    """The class that is named as the background, if one is."""
-    names = [name.strip("_ ").casefold() for name in labels.names]
-    return names.index("background") if "background" in names else None
-
-
-def find_regions(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each pixel's region, from 1, and each region's class. Region 0 is where there is no data."""
-    regions, classes = np.zeros(labels.shape, np.int32), [-1]
-    for index, box in enumerate(ndimage.find_objects(np.add(labels, 1, dtype=np.int32))):
-        if box is not None:
-            own, count = ndimage.label(inside := labels[box] == index)
-            np.add(own, len(classes) - 1, out=regions[box], where=inside)
-            classes += [index] * count
-    return regions, np.array(classes)
 
 
 class RegionCounter:

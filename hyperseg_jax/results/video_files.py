@@ -14,6 +14,7 @@ from hyperseg_jax.inference.pipeline import (
     helper_threads,
     map_ahead,
 )
+from hyperseg_jax.inference.smoothing import Smoother
 from hyperseg_jax.media.discovery import FRAMES, VIDEO
 from hyperseg_jax.media.pictures import read_raster
 from hyperseg_jax.media.video import Clip, Frame, open_camera, open_video
@@ -35,13 +36,16 @@ def segment_video(
     wanted: SaveOptions = SaveOptions(frozenset()),  # noqa: B008 (it is frozen)
     collect: Collect = lambda *_: None,
     in_order: InOrder | None = None,
+    smooth: bool = False,
 ) -> None:
     """Writes the overlay video, upright and with the source's timestamps, and files for each frame.
 
     Those are masks if `masks`, and whatever else is `wanted`. Ctrl-C ends a camera's recording,
     which is kept. `on_frame` gets the frame count, if known. `in_order` sees the frames' scores in
-    order, before the argmax, each tagged with its number and its `Frame`.
+    order, before the argmax, each tagged with its number and its `Frame`. `smooth` smooths them
+    over this video's time.
     """
+    stages = stages._replace(smoother=Smoother()) if smooth else stages
     kinds = wanted.without("mask", "overlay").kinds | ({"mask"} if masks else set())
     steps = _Steps(item, stages, painter, dataclasses.replace(wanted, kinds=kinds), overlays)
     with contextlib.ExitStack() as stack:

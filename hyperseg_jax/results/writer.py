@@ -65,7 +65,11 @@ def save_results(
             through = stack.enter_context(
                 write_probabilities(path, shape, lambda at: None if valid is None else valid[at])
             )
-        prediction = without_gaps(finish(through), valid)
+        image, labels, confidence = without_gaps(finish(through), valid)
+    labels, confidence = wanted.regions.apply(labels, confidence, painter.labels)
+    if wanted.regions.min_confidence and "confidence" not in wanted:
+        confidence = None
+    prediction = Prediction(image, labels, confidence)
     _save_pictures(item, prediction, painter, wanted)
     outlines, measures = _save_polygons(item, prediction.labels, painter, wanted), None
     if "table" in wanted:

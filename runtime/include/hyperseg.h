@@ -55,6 +55,7 @@ typedef struct {
 } hyperseg_image;
 
 typedef struct hyperseg_model hyperseg_model;
+typedef struct hyperseg_stream hyperseg_stream;
 
 /* The message of this thread's last failure, in UTF-8. It lasts until the next one. */
 HYPERSEG_API const char* hyperseg_last_error(void);
@@ -77,6 +78,24 @@ HYPERSEG_API hyperseg_status hyperseg_predict(const hyperseg_model* model,
 HYPERSEG_API hyperseg_status hyperseg_predict_int32(const hyperseg_model* model,
                                                     const hyperseg_image* image, int32_t* labels,
                                                     float* confidence);
+
+/* A stream smooths the results for one video or camera over time, so that they do not flicker. It
+ * lets go of the past at cuts, at fast motion, and when the frames' size changes. A model may serve
+ * many streams, and must last while they predict. One thread at a time may use a stream. After a
+ * failure `*stream` is NULL. */
+HYPERSEG_API hyperseg_status hyperseg_stream_create(const hyperseg_model* model,
+                                                    hyperseg_stream** stream);
+/* `hyperseg_predict` and `hyperseg_predict_int32` for the next frame. The stream stays usable after
+ * a failure. */
+HYPERSEG_API hyperseg_status hyperseg_stream_predict(hyperseg_stream* stream,
+                                                     const hyperseg_image* frame, uint8_t* labels,
+                                                     float* confidence);
+HYPERSEG_API hyperseg_status hyperseg_stream_predict_int32(hyperseg_stream* stream,
+                                                           const hyperseg_image* frame,
+                                                           int32_t* labels, float* confidence);
+/* Forgets the frames so far, as after a seek. For this and the next, NULL is allowed. */
+HYPERSEG_API void hyperseg_stream_reset(hyperseg_stream* stream);
+HYPERSEG_API void hyperseg_stream_free(hyperseg_stream* stream);
 
 /* From now on, this thread's calls that run a network ask `should_stop(context)`, on this thread,
  * about every 50 ms. If it gives other than 0, the call ends with HYPERSEG_STOPPED and undefined

@@ -10,6 +10,11 @@ struct hyperseg_model : hyperseg::Model {
   using Model::Model;
 };
 
+struct hyperseg_stream {
+  const hyperseg_model* model;
+  hyperseg::Smoother smoother;
+};
+
 namespace hyperseg {
 namespace {
 
@@ -120,6 +125,43 @@ hyperseg_status hyperseg_predict_int32(const hyperseg_model* model, const hypers
     model->predict(bitmap, image->fitted, {nullptr, labels, confidence}, stop_check);
   });
 }
+
+hyperseg_status hyperseg_stream_create(const hyperseg_model* model, hyperseg_stream** stream) {
+  return guarded("", [&] {
+    expect(stream, "the place for the stream is NULL.");
+    *stream = nullptr;
+    expect(model, "the model is NULL.");
+    *stream = new hyperseg_stream{model, {}};
+  });
+}
+
+hyperseg_status hyperseg_stream_predict(hyperseg_stream* stream, const hyperseg_image* frame,
+                                        uint8_t* labels, float* confidence) {
+  return guarded("", [&] {
+    expect(stream, "the stream is NULL.");
+    const Bitmap bitmap = bitmap_of(stream->model, frame, labels);
+    expect(!has_class(stream->model, 256),
+           "the model has over 256 classes. Use hyperseg_stream_predict_int32.");
+    stream->model->predict(bitmap, frame->fitted, {labels, nullptr, confidence}, stop_check,
+                           &stream->smoother);
+  });
+}
+
+hyperseg_status hyperseg_stream_predict_int32(hyperseg_stream* stream, const hyperseg_image* frame,
+                                              int32_t* labels, float* confidence) {
+  return guarded("", [&] {
+    expect(stream, "the stream is NULL.");
+    const Bitmap bitmap = bitmap_of(stream->model, frame, labels);
+    stream->model->predict(bitmap, frame->fitted, {nullptr, labels, confidence}, stop_check,
+                           &stream->smoother);
+  });
+}
+
+void hyperseg_stream_reset(hyperseg_stream* stream) {
+  if (stream) stream->smoother.reset();
+}
+
+void hyperseg_stream_free(hyperseg_stream* stream) { delete stream; }
 
 hyperseg_status hyperseg_scores(const hyperseg_model* model, const hyperseg_image* image,
                                 float* scores) {

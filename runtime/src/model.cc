@@ -55,7 +55,7 @@ void Model::plan_memory(Size input, ArenaLayout& layout) const {
           "its logits do not have the size that it states");
 }
 
-Tensor Model::run(const Bitmap& bitmap, ResizePad resize, MemoryLease& lease,
+Tensor Model::run(const Bitmap& bitmap, ResizePad resize, MemoryLease& lease, Smoother* smoother,
                   double* seconds) const {
   Memory& memory = lease.memory();
   plan_memory(resize.canvas, memory.layout);
@@ -67,34 +67,41 @@ Tensor Model::run(const Bitmap& bitmap, ResizePad resize, MemoryLease& lease,
       lease.executor(), bitmap, resize,
       memory.intermediate.ensure<uint8_t>(3 * rows * resize.content.width),
       reinterpret_cast<uint8_t*>(arena));
+  if (smoother)
+    smoother->look(*kernels.float32, lease.executor(), reinterpret_cast<uint8_t*>(arena),
+                   output_stride);
   return plan.run(lease.executor(), memory.layout, arena, seconds);
 }
 
-Model::Forward Model::forward(const Bitmap& bitmap, const ResizePad& resize,
-                              MemoryLease& lease) const {
-  const ImageBatch logits = run(bitmap, resize, lease).images();
+Model::Forward Model::forward(const Bitmap& bitmap, const ResizePad& resize, MemoryLease& lease,
+                              Smoother* smoother) const {
+  ImageBatch logits = run(bitmap, resize, lease, smoother).images();
+  if (smoother) logits = smoother->smooth(*kernels.float32, lease.executor(), logits);
   auto& [rows, columns] = lease.memory().logit_axes;
   return {logits,
           rows.taps(logits.height, output_stride, resize.content.height, bitmap.size.height),
           columns.taps(logits.width, output_stride, resize.content.width, bitmap.size.width)};
 }
 
-void Model::predict(const Bitmap& bitmap, bool fitted, const Labels& out, StopCheck stop) const {
+void Model::predict(const Bitmap& bitmap, bool fitted, const Labels& out, StopCheck stop,
+                    Smoother* smoother) const {
   MemoryLease lease(*this, stop);
   if (const Size window = preprocessing.window(bitmap.size); !fitted && window != bitmap.size)
-    return predict_sliding_window(bitmap, window, lease, out);
+    return predict_sliding_window(bitmap, window, lease, smoother, out);
   const ResizePad resize =
       fitted ? preprocessing.without_resize(bitmap.size)
              : preprocessing.resize_for(bitmap.size, preprocessing.scale_for(bitmap.size));
-  const Forward whole = forward(bitmap, resize, lease);
+  if (smoother) smoother->next_frame(bitmap.size, bitmap.size, resize);
+  const Forward whole = forward(bitmap, resize, lease, smoother);
   kernels.float32->resize_argmax(lease.executor(), whole.logits, whole.rows, whole.columns, out);
 }
 
 void Model::predict_sliding_window(const Bitmap& bitmap, Size window, MemoryLease& lease,
-                                   const Labels& out) const {
+                                   Smoother* smoother, const Labels& out) const {
   Memory& memory = lease.memory();
   const Executor& executor = lease.executor();
   const ResizePad resize = preprocessing.resize_for(window, preprocessing.scale_for(bitmap.size));
+  if (smoother) smoother->next_frame(bitmap.size, window, resize);
   auto& [down, across] = memory.window_axes;
   down.place_windows(bitmap.size.height, window.height, preprocessing.overlap);
   across.place_windows(bitmap.size.width, window.width, preprocessing.overlap);
@@ -114,7 +121,7 @@ void Model::predict_sliding_window(const Bitmap& bitmap, Size window, MemoryLeas
                                   across.weights(j)};
       Bitmap crop = bitmap;
       crop.data += place.top * bitmap.stride + place.left * bitmap.step, crop.size = window;
-      const Forward own = forward(crop, resize, lease);
+      const Forward own = forward(crop, resize, lease, smoother);
       kernels.float32->accumulate_window(executor, own.logits, own.rows, own.columns, place, ring);
     }
     kernels.float32->argmax_rows(executor, ring, {down.start(i), down.start(i + 1)}, out);
@@ -124,7 +131,8 @@ void Model::predict_sliding_window(const Bitmap& bitmap, Size window, MemoryLeas
 void Model::scores(const Bitmap& bitmap, float* logits, double* seconds, size_t* bytes,
                    StopCheck stop) const {
   MemoryLease lease(*this, stop);
-  const Tensor out = run(bitmap, preprocessing.without_resize(bitmap.size), lease, seconds);
+  const Tensor out =
+      run(bitmap, preprocessing.without_resize(bitmap.size), lease, nullptr, seconds);
   if (logits) std::copy_n(out.floats(), out.size.pixels() * out.channels, logits);
   if (bytes) *bytes = lease.memory().layout.bytes;
 }

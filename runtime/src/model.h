@@ -5,6 +5,7 @@
 
 #include "geometry.h"
 #include "plan.h"
+#include "smoother.h"
 #include "stoppable_executor.h"
 #include "thread_pool.h"
 
@@ -14,7 +15,9 @@ class Model {
  public:
   Model(ModelFile stored, Index threads) : Model(stored, plan_of(stored), threads) {}
 
-  void predict(const Bitmap& bitmap, bool fitted, const Labels& out, StopCheck stop) const;
+  // With a `smoother`, the image is the next frame of its video.
+  void predict(const Bitmap& bitmap, bool fitted, const Labels& out, StopCheck stop,
+               Smoother* smoother = nullptr) const;
   // The network alone. Any of the outputs may be null.
   void scores(const Bitmap& bitmap, float* logits, double* seconds, size_t* bytes,
               StopCheck stop) const;
@@ -47,11 +50,12 @@ class Model {
   Model(ModelFile& stored, const Json& json, Index threads);
 
   void plan_memory(Size input, ArenaLayout& layout) const;
-  Tensor run(const Bitmap& bitmap, ResizePad resize, MemoryLease& lease,
+  Tensor run(const Bitmap& bitmap, ResizePad resize, MemoryLease& lease, Smoother* smoother,
              double* seconds = nullptr) const;
-  Forward forward(const Bitmap& bitmap, const ResizePad& resize, MemoryLease& lease) const;
+  Forward forward(const Bitmap& bitmap, const ResizePad& resize, MemoryLease& lease,
+                  Smoother* smoother) const;
   void predict_sliding_window(const Bitmap& bitmap, Size window, MemoryLease& lease,
-                              const Labels& out) const;
+                              Smoother* smoother, const Labels& out) const;
 
   mutable std::list<Memory> idle_;  // Under `fork_safe_mutex`.
 };

@@ -232,3 +232,22 @@ def test_a_stage_sees_the_frames_in_order_before_the_argmax(flip, tmp_path, monk
     assert [number for number, _ in seen] == list(range(11))
     masks = [np.unique(Image.open(path)).tolist() for path in sorted(tmp_path.glob("a_frames/*"))]
     assert masks == [[max(0, i - 1) % 4] for i in range(11)]
+
+
+@pytest.mark.parametrize("flags", [[], ["--flip", "--save=mask,probabilities"]])
+def test_each_video_is_smoothed_afresh_and_pictures_are_not(flags, predict, tmp_path):
+    frames = painted.filmed([painted.blobs((64, 128), 0, 6)] * 4)
+    (tmp_path / "in").mkdir(), Image.fromarray(frames[0]).save(tmp_path / "in/c.png")
+    clips = [write_clip(tmp_path / f"in/{name}.mp4", frames, range(4)) for name in "ab"]
+    status, text = predict("--smooth", "--min-area=2", "--frame-masks", *flags, tmp_path / "in")
+    assert status == 0 and "not to the 1 picture" in text
+    model, decoded = painted.Painted(), read_clip(clips[0])[1]
+    how = {"flip": bool(flags), "min_area": 2}
+    expected = list(model.predict_many(decoded, smooth=True, **how))
+    assert (expected[-1] != model.predict(decoded[-1], **how)).any()
+    for name in "ab":
+        masks = sorted(tmp_path.glob(f"out/{name}_frames/*.png"))
+        np.testing.assert_array_equal(list(map(Image.open, masks)), expected)
+    np.testing.assert_array_equal(
+        Image.open(tmp_path / "out/c.png"), model.predict(frames[0], **how)
+    )

@@ -3,6 +3,7 @@
 // Each line of the input is "MODEL PICTURE HEIGHT WIDTH THREADS CALLERS", where PICTURE holds RGB
 // bytes. For each, it prints the status, the kernels, and the allocations of a repeated prediction,
 // and writes MODEL.labels and, if the picture suits the network as it is, MODEL.scores.
+#include <algorithm>
 #include <atomic>
 #include <chrono>
 #include <cstdlib>
@@ -31,6 +32,23 @@ template <typename T>
 void write(const std::string& path, const std::vector<T>& values) {
   std::ofstream(path, std::ios::binary)
       .write(reinterpret_cast<const char*>(values.data()), values.size() * sizeof(T));
+}
+
+// Two frames: the picture, which keeps its labels, and the same moved up by a row.
+int run_stream(hyperseg_stream* stream, const hyperseg_image& image,
+               const std::vector<int32_t>& labels, long& repeated) {
+  std::vector<int32_t> own(labels.size());
+  std::vector<uint8_t> moved(image.pixels, image.pixels + 3 * labels.size());
+  std::rotate(moved.begin(), moved.begin() + 3 * image.width, moved.end());
+  hyperseg_image next = image;
+  next.pixels = moved.data();
+  if (const int status = hyperseg_stream_predict_int32(stream, &image, own.data(), nullptr))
+    return status;
+  if (own != labels) std::abort();
+  repeated -= allocations;
+  const int status = hyperseg_stream_predict_int32(stream, &next, own.data(), nullptr);
+  repeated += allocations;
+  return status;
 }
 
 int run(const hyperseg_model* model, const std::string& path, const hyperseg_image& image,
@@ -69,7 +87,13 @@ int run(const hyperseg_model* model, const std::string& path, const hyperseg_ima
   const size_t factor = hyperseg_output_stride(model);
   std::vector<float> scores(area / factor / factor * hyperseg_class_count(model));
   if (!hyperseg_scores(model, &image, scores.data())) write(path + ".scores", scores);
-  return 0;
+
+  if (image.width % 2 == 0 && !callers) return 0;  // A few of the jobs are enough for streams.
+  hyperseg_stream* stream;
+  int status = hyperseg_stream_create(model, &stream);
+  if (!status) status = run_stream(stream, image, labels, repeated);
+  hyperseg_stream_free(stream);
+  return status;
 }
 
 int main() {

@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike
 
 from hyperseg_jax.ops.native.library import ABSENT, call, filtered_size, floats
 
-KERNELS = ("conv", "mbconv", "meta_block", "resize_argmax", "upsample")  # All that inference calls.
+KERNELS = ("conv", "mbconv", "meta_block", "resize_argmax", "upsample")  # All that a network calls.
 Linear = Callable[[Array], Array]
 Pair = tuple[Array, Array]
 
@@ -92,6 +92,17 @@ def resize_argmax(build: str, logits: Array, rows: Any, cols: Any, *, dtype: typ
     """See `ops.resize.resize_argmax`."""
     out = jax.ShapeDtypeStruct((len(logits), len(rows.first), len(cols.first)), dtype)
     return call(build, "resize_argmax", out, (logits, *rows, *cols))
+
+
+def grey_levels(build: str, pixels: Array, *, stride: int, size: tuple[int, int]) -> Array:
+    """See `ops.smoothing.grey_levels`."""
+    return call(build, "grey_levels", floats(*size), [pixels], stride=stride)
+
+
+def smooth_logits(build: str, logits: Array, grey: Array, *last: Array) -> Pair:
+    """See `ops.smoothing.smooth_logits`."""
+    results = floats(*logits.shape), floats(*grey.shape)
+    return tuple(call(build, "smooth_logits", results, (logits, grey, *last)))
 
 
 def linear(forward: Linear, backward: Linear, x: Array) -> Array:

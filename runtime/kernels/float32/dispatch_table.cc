@@ -6,11 +6,12 @@
 #include "meta_block.h"
 #include "preprocess.h"
 #include "sliding_window.h"
+#include "smoothing.h"
 
 namespace hyperseg::HYPERSEG_ISA {
 
 extern const Float32Kernels kFloat32Kernels{
-    resize_and_pad, normalise,         conv,       mbconv, meta_block,
-    resize_argmax,  accumulate_window, argmax_rows};
+    resize_and_pad, normalise,         conv,        mbconv,      meta_block,
+    resize_argmax,  accumulate_window, argmax_rows, grey_levels, smooth_logits};
 
 }  // namespace hyperseg::HYPERSEG_ISA

@@ -3,6 +3,7 @@
 
 #include "../executor.h"
 #include "../image_params.h"
+#include "../smoothing_params.h"
 
 namespace hyperseg {
 
@@ -24,6 +25,9 @@ struct Float32Kernels {
                             const ResizeTaps& columns, const WindowPlacement&,
                             const ProbabilityRing&);
   void (*argmax_rows)(const Executor&, const ProbabilityRing&, Range rows, const Labels&);
+  void (*grey_levels)(const Executor&, const uint8_t* pixels, Index width, Index stride, Size,
+                      float* out);
+  void (*smooth_logits)(const Executor&, const Smoothing&, float* workspace);
 };
 
 }  // namespace hyperseg

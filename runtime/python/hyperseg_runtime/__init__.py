@@ -7,6 +7,7 @@ import logging
 import numbers
 import operator
 import os
+import threading
 import weakref
 from typing import Any, Literal, Union
 
@@ -17,7 +18,7 @@ from ._notices import notice
 from ._signals import call_interruptibly
 
 __version__ = "0.1.0"
-__all__ = ["Error", "Model", "load"]
+__all__ = ["Error", "Model", "Stream", "load"]
 
 _BAD_ARGUMENT, _TOO_LARGE = 1, 5
 _MOST_PIXELS = 150_000_000
@@ -100,6 +101,10 @@ class Model:
         confidence = np.empty(pixels.shape[:2], np.float32)
         return self._predict(pixels, view, confidence.ctypes.data), confidence
 
+    def stream(self) -> Stream:
+        """A state for one video or camera, whose `predict` smooths the masks over time."""
+        return Stream(self)
+
     def scale_for(self, size: tuple[int, int]) -> float | None:
         """The multiple of its size that a picture of this height and width is run at.
 
@@ -135,19 +140,63 @@ class Model:
     def __reduce__(self) -> Any:
         raise TypeError("A Model cannot be copied or pickled. Load its file in each process.")
 
-    def _predict(self, pixels: np.ndarray, view: Image, confidence: int | None) -> np.ndarray:
+    def _predict(
+        self, pixels: np.ndarray, view: Image, confidence: int | None, stream: Any = None
+    ) -> np.ndarray:
         narrow = len(self.class_names) <= 256
         labels = np.empty(pixels.shape[:2], np.uint8 if narrow else np.int32)
-        predict = c.hyperseg_predict if narrow else c.hyperseg_predict_int32
+        if stream:
+            predict = c.hyperseg_stream_predict if narrow else c.hyperseg_stream_predict_int32
+        else:
+            predict = c.hyperseg_predict if narrow else c.hyperseg_predict_int32
         if not (self.quiet or view.fitted):
             self._mention_size(view.height, view.width)
-        _check(call_interruptibly(predict, self._handle, view, labels.ctypes.data, confidence))
+        handle = stream or self._handle
+        _check(call_interruptibly(predict, handle, view, labels.ctypes.data, confidence))
         return labels
 
     def _mention_size(self, height: int, width: int) -> None:
         if verdict := c.hyperseg_judge_size(self._handle, width, height):
             self.quiet = True
             _log.warning("%s", notice(self._handle, verdict, height, width))
+
+
+class Stream:
+    """Segments the frames of one video, and smooths them over time. `Model.stream` makes one.
+
+    Give it the frames in order. It starts afresh by itself at a cut, and when their size changes.
+    """
+
+    def __init__(self, model: Model) -> None:
+        if not hasattr(c, "hyperseg_stream_create"):
+            raise Error("The C++ runtime was built from older sources. Install the package again.")
+        self._model, self._handle = model, ctypes.c_void_p()
+        self._lock = threading.Lock()  # Two calls at once would write to the same memory.
+        _check(c.hyperseg_stream_create(model._handle, self._handle))
+        weakref.finalize(self, c.hyperseg_stream_free, self._handle).atexit = False
+
+    def predict(self, frame: Any, *, order: str = "rgb") -> np.ndarray:
+        """`Model.predict` for the next frame."""
+        with self._lock:
+            return self._model._predict(*_view(frame, order), None, self._handle)
+
+    def predict_with_confidence(
+        self, frame: Any, *, order: str = "rgb"
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """What `predict` gives, and the float32 probability of each pixel's class."""
+        pixels, view = _view(frame, order)
+        confidence = np.empty(pixels.shape[:2], np.float32)
+        with self._lock:
+            labels = self._model._predict(pixels, view, confidence.ctypes.data, self._handle)
+        return labels, confidence
+
+    def reset(self) -> None:
+        """Forgets the frames so far, as after a seek."""
+        with self._lock:
+            c.hyperseg_stream_reset(self._handle)
+
+    def __reduce__(self) -> Any:
+        raise TypeError("A Stream cannot be copied or pickled. Make one for each video.")
 
 
 def _scale_number(scale: Any) -> float:

@@ -29,6 +29,11 @@ _SIGNATURES = {
     "free": (None, c_void_p),
     "predict": (*_RUN, c_void_p),
     "predict_int32": (*_RUN, c_void_p),
+    "stream_create": (c_int, c_void_p, POINTER(c_void_p)),
+    "stream_predict": (*_RUN, c_void_p),
+    "stream_predict_int32": (*_RUN, c_void_p),
+    "stream_reset": (None, c_void_p),
+    "stream_free": (None, c_void_p),
     "scores": _RUN,
     "profile": (*_RUN, POINTER(c_size_t)),
     "stop_when": (None, ShouldStop, c_void_p),
@@ -54,6 +59,8 @@ def _open() -> ctypes.CDLL:
         name = min(name for name in os.listdir(folder) if name.endswith(_ENDINGS))
         library = ctypes.CDLL(os.path.join(folder, name))  # Its calls release the GIL.
         for short, (result, *arguments) in _SIGNATURES.items():
+            if short.startswith("stream_") and not hasattr(library, "hyperseg_stream_create"):
+                continue  # A clone's earlier build does all the rest, and `Stream` says so.
             function = getattr(library, f"hyperseg_{short}")
             function.restype, function.argtypes = result, arguments
     except (ValueError, OSError, AttributeError) as error:

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from hyperseg_jax import use_kernels
-from hyperseg_jax.ops import conv, patchwise, resize
+from hyperseg_jax.ops import conv, patchwise, resize, smoothing
 from hyperseg_jax.ops.batch_norm import batch_norm
 from hyperseg_jax.ops.conv import depthwise_conv
 from hyperseg_jax.ops.mbconv import folded_mbconv
@@ -217,6 +217,26 @@ def overlap_case(draw):
     return with_gradients(lambda x: soft_overlap(x, jnp.asarray(labels))), (logits,)
 
 
+def smoothing_case(draw):
+    """Two frames of waves, which move by up to a few logits. In a corner they have changed."""
+    height, width, stride, classes = draw.cycle(
+        (70, 131, 2, 11), (17, 33, 1, 19), (1, 1, 2, 1), (35, 48, 4, 2)
+    )
+    y, x = np.mgrid[: (height + 2) * stride, : (width + draw.seed % 3) * stride] / stride
+    frames = [
+        120 + 60 * np.sin((y + d) / 7) + 50 * np.sin((x - 2 * d) / 9) for d in (0, height / 40)
+    ]
+    frames[1][: 8 * stride, : 9 * stride] += 9
+    pixels = np.uint8(np.array(frames)[..., None] + 3 * draw.normal(2, *y.shape, 3).clip(-3, 3))
+    logits = 1.5 * draw.normal(2, 1, len(y) // stride, y.shape[1] // stride, classes)
+
+    def function(logits, last, pixels, weights):
+        old, new = (smoothing.grey_levels(each, stride, (height, width)) for each in pixels)
+        return smoothing.smooth_logits(logits, new, smoothing.History(last, old, weights))
+
+    return function, (*logits, pixels, draw.rng.random((height, width), np.float32))
+
+
 CASES = {
     conv_case: 8,
     mbconv_case: 12,
@@ -232,6 +252,7 @@ CASES = {
     batch_norm_case: 8,
     cross_entropy_case: 4,
     overlap_case: 6,
+    smoothing_case: 4,
 }
 
 

@@ -14,6 +14,7 @@
 #include "kernels/scratch.cc"
 #include "matmul.cc"
 #include "patches.cc"
+#include "smoothing.cc"
 #include "transpose.cc"
 #include "unfold.cc"
 #include "upsample.cc"

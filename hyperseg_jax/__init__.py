@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from hyperseg_jax.ops.patchwise import patchwise_conv
     from hyperseg_jax.ops.pooling import add_relu, concatenate, max_pool
     from hyperseg_jax.training import Run, train
+    from hyperseg_jax.training.active_learning import select_pictures
 
 moved.install()
 
@@ -46,6 +47,7 @@ __all__ = [
     "max_pool",
     "patchwise_conv",
     "register_backbone",
+    "select_pictures",
     "train",
     "use_kernels",
     "write_report",
@@ -68,6 +70,7 @@ _NAMES = {
     "ops.patchwise": ["patchwise_conv"],
     "ops.pooling": ["add_relu", "concatenate", "max_pool"],
     "training": ["Run", "train"],
+    "training.active_learning": ["select_pictures"],
 }
 
 

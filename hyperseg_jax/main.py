@@ -9,7 +9,17 @@ import traceback
 from collections.abc import Sequence
 
 from hyperseg_jax import __version__, process
-from hyperseg_jax.cli import check, compare, evaluate, export, predict, prepare, profile, train
+from hyperseg_jax.cli import (
+    check,
+    compare,
+    evaluate,
+    export,
+    predict,
+    prepare,
+    profile,
+    select,
+    train,
+)
 from hyperseg_jax.cli.flags import add_import_flag, run_imports, settle_paths, split_overrides
 from hyperseg_jax.errors import HyperSegError, suggest
 from hyperseg_jax.process import cudnn_advice, memory_advice
@@ -20,6 +30,7 @@ COMMANDS = {
     "eval": evaluate,
     "compare": compare,
     "predict": predict,
+    "select": select,
     "check": check,
     "prepare": prepare,
     "export": export,

@@ -2,6 +2,7 @@
 
 import json
 
+import av
 import numpy as np
 import safetensors.numpy
 from PIL import Image
@@ -36,6 +37,17 @@ def scene(seed):
 def save(path, pixels, **options):
     path.parent.mkdir(parents=True, exist_ok=True)
     Image.fromarray(pixels).save(path, **options)
+
+
+def write_video(path, frames, codec="libx264", key_every=250):
+    with av.open(path, "w") as container:
+        no_scene_cuts = {"sc_threshold": "1000000000" if codec == "mpeg4" else "0"}
+        stream = container.add_stream(codec, 10, no_scene_cuts, width=128, height=128)
+        stream.codec_context.gop_size, stream.codec_context.bit_rate = key_every, 500_000
+        for pixels in frames:
+            container.mux(stream.encode(av.VideoFrame.from_ndarray(pixels, format="rgb24")))
+        container.mux(stream.encode())
+    return path
 
 
 def few_scenes(folder):

@@ -27,11 +27,15 @@ _HELD_OUT_REASON = "validation or test pictures"
 
 @dataclasses.dataclass(frozen=True)
 class Candidates:
-    """The new frames with their heights and widths, of `compared`, and why others were dropped."""
+    """The new frames with their heights and widths, of `compared`, and why others were dropped.
+
+    `is_sample` tells whether a higher limit might have given more.
+    """
 
     sizes: dict[FrameSource, tuple[int, int]]
     compared: int
     dropped: collections.Counter[str]
+    is_sample: bool
 
     @property
     def left_out(self) -> str:
@@ -58,13 +62,15 @@ def find_candidates(
     most: int,
     bands: Bands,
     on_fault: OnFault,
+    *,
+    fewest: int = 0,
 ) -> Candidates:
-    """Samples up to `most` frames of the `files`, which were found in `sources`, and sifts them."""
+    """Samples the `files`, which were found in `sources`, as `sample_frames` does, and sifts."""
     roots = [*sources, *([Path(dataset.source.location)] if dataset else [])]
     held_out = _held_out_folders({path.parent for path in files}, roots)
     allowed = [path for path in files if path.parent not in held_out]
     dropped = collections.Counter({_HELD_OUT_REASON: len(files) - len(allowed)})
-    frames = sample_frames(allowed, most, on_fault)
+    frames = sample_frames(allowed, most, on_fault, fewest)
     stored = _SUMMARIES.of_frames(frames, bands, on_fault, "Reading the unlabelled pictures")
     summaries = {frame: _Summary.from_bytes(data) for frame, data in stored.items()}
     sizes = {}
@@ -73,7 +79,7 @@ def find_candidates(
             dropped[reason] += 1
         else:
             sizes[frame] = summaries[frame].size
-    return Candidates(sizes, len(summaries), dropped)
+    return Candidates(sizes, len(summaries), dropped, len(frames) == most)
 
 
 class _Summary(NamedTuple):

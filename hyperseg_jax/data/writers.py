@@ -70,7 +70,7 @@ def write_folder(dataset: Dataset, output: PathLike) -> Path:
     """
     target = output_folder(output, dataset.source.location)
     mask_type = mask_dtype(len(dataset.labels.names))
-    with _new_folder(target) as draft:
+    with new_folder(target) as draft:
         write_classes(draft / "classes.txt", dataset.labels.names)
         for split in dataset.split_names:
             is_union = split == "trainval" and {"train", "val"} <= set(dataset.split_names)
@@ -90,8 +90,11 @@ def as_png(pixels: np.ndarray) -> bytes:
 
 
 @contextlib.contextmanager
-def _new_folder(target: Path) -> Iterator[Path]:
-    """An empty folder that is there already may be a mount point, or the current one."""
+def new_folder(target: Path) -> Iterator[Path]:
+    """Yields a draft, which becomes the folder that `output_folder` gave.
+
+    An empty folder that is there already may be a mount point, or the current one.
+    """
     if not target.exists():
         with atomic_path(target) as draft:
             draft.mkdir()

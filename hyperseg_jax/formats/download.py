@@ -108,7 +108,7 @@ def _network(action: Callable[..., Any], *args: Any) -> Any:
 
 
 class HubPurpose(NamedTuple):
-    """What a model is wanted for, in the words of the errors."""
+    """What a model is wanted for, in the words of the errors. `key` is a config key or a flag."""
 
     key: str
     role: str
@@ -196,10 +196,11 @@ def _unreachable(
     cause = " ".join(str(error.__cause__ or error).split())[:200].rstrip(".")
     repository, _, revision = name.partition("@")
     option = f" --revision {revision}" if revision else ""
+    flag = use.key if use.key.startswith("--") else f"--config.{use.key}"
     ways = [
         "check the network, HTTPS_PROXY, HF_ENDPOINT and HF_HUB_OFFLINE, and run this again",
         f"on another machine, run `hf download {repository}{option} --local-dir DIR`, bring DIR "
-        f"here, and add --config.{use.key}=DIR",
+        f"here, and add {flag}=DIR",
         *other_ways,
         *use.last_resort,
     ]

@@ -2,6 +2,8 @@
 
 import contextlib
 import itertools
+import logging
+import math
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
@@ -12,7 +14,9 @@ from hyperseg_jax.errors import HyperSegError, needs_extra
 from hyperseg_jax.media.bands import Bands
 from hyperseg_jax.media.discovery import VIDEO_SUFFIXES
 from hyperseg_jax.media.pictures import read_image
+from hyperseg_jax.terminal import track
 
+_log = logging.getLogger(__name__)
 _MOST_FRAMES_A_SECOND = 2
 _LONG_VIDEO = 10_000  # Frames.
 Item = TypeVar("Item")
@@ -36,21 +40,42 @@ class SampledFrame(NamedTuple):
     seconds: float | None = None
 
 
+def fault_handler(skip_bad: bool, prefix: str = "") -> OnFault:
+    """Refuses a file that cannot be read, or with `skip_bad`, warns of it."""
+
+    def on_fault(problem: str) -> None:
+        if not skip_bad:
+            raise HyperSegError(f"{prefix}{problem} To go on without it, use --skip-bad.")
+        _log.warning("Skipped: %s", problem)
+
+    return on_fault
+
+
 def evenly(items: Sequence[Item], most: int) -> list[Item]:
     """Up to `most` of the items, at equal distances."""
     count = min(most, len(items))
     return [items[(2 * i + 1) * len(items) // (2 * count)] for i in range(count)]
 
 
-def sample_frames(files: Sequence[Path], most: int, on_fault: OnFault) -> list[FrameSource]:
-    """Up to `most` frames. Half a second of video has the same chance as a picture."""
+def sample_frames(
+    files: Sequence[Path], most: int, on_fault: OnFault, fewest: int = 0
+) -> list[FrameSource]:
+    """Up to `most` frames. Half a second of video has the same chance as a picture.
+
+    If that gives under `fewest`, videos are sampled more densely.
+    """
     lengths = {}
-    for path in files:
+    for path in track(files, "Measuring the footage", len(files)):
         try:
             lengths[path] = _length(path)
         except HyperSegError as error:
             on_fault(str(error))
-    ends = np.cumsum([length.weight for length in lengths.values()], dtype=int)
+    weights = [length.weight for length in lengths.values()]
+    in_videos = sum(length.weight for length in lengths.values() if length.frames)
+    if in_videos and (lacking := fewest - sum(weights)) > 0:
+        density = 1 + lacking / in_videos
+        weights = [min(math.ceil(x.weight * density), x.frames or 1) for x in lengths.values()]
+    ends = np.cumsum(weights, dtype=int)
     drawn = evenly(range(ends[-1] if lengths else 0), most)
     counts = np.bincount(np.searchsorted(ends, drawn, "right"), minlength=len(lengths)).tolist()
     sources: list[FrameSource] = []
@@ -96,9 +121,12 @@ def read_frames(
             if None in by_frame:
                 yield SampledFrame(by_frame[None], read_image(path, bands))
                 continue
-            numbers = {frame for frame in by_frame if frame is not None}
+            numbers, still = {frame for frame in by_frame if frame is not None}, None
             with _open_video(path) as clip:
                 for still in clip.stills(numbers, by_frame[min(numbers)].only_keys):
                     yield SampledFrame(by_frame[still.number], still.pixels, still.seconds)
+            if still is None:
+                with _open_video(path) as clip:
+                    next(clip.frames())  # This fails if nothing at all can be decoded.
         except HyperSegError as error:
             on_fault(str(error))

@@ -27,7 +27,7 @@ from hyperseg_jax.ops.native.library import available_builds
 
 PATCH = 14
 _CUBIC = -0.75  # PyTorch's bicubic kernel. That of `jax.image.resize` has -0.5.
-_USE = download.HubPurpose("teacher.encoder", "the teacher", "facebook/dinov2-small")
+_EXAMPLE = "facebook/dinov2-small"
 normalise = Preprocessing((PATCH, PATCH)).normalise  # With ImageNet's mean and std.
 
 
@@ -145,41 +145,45 @@ def _features(spec: Dinov2Spec, params: Any, image: Array) -> Array:
     return jnp.asarray(model.apply({"params": params}, normalise(image)), jnp.float16)
 
 
-def read_encoder(source: str) -> Encoder:
-    """`source` is "hf:OWNER/NAME", or a folder with such a repository's files."""
-    weights, description = _locate(source)
-    spec, tensors = _spec(description), read_state_dict(weights)
+def read_encoder(source: str, key: str = "teacher.encoder") -> Encoder:
+    """`source` is "hf:OWNER/NAME", or a folder with such a repository's files.
+
+    `key` is the config key or flag that gave it, for the errors.
+    """
+    weights, description = _locate(source, key)
+    spec, tensors = _spec(description, key), read_state_dict(weights)
     tensors.pop("embeddings.mask_token", None)
     check_tensors(tensors, _shapes(spec), str(weights))
     with weights.open("rb") as file:
         digest = hashlib.file_digest(file, "sha256").hexdigest()
-    floats = {key: np.asarray(value, np.float32) for key, value in tensors.items()}
+    floats = {name: np.asarray(value, np.float32) for name, value in tensors.items()}
     return Encoder(spec, jax.device_put(_params(spec, floats)), digest)
 
 
-def _locate(source: str) -> tuple[Path, Path]:
+def _locate(source: str, key: str) -> tuple[Path, Path]:
     if source.startswith(download.PREFIX):
-        weights, description = download.fetch_model(source.removeprefix(download.PREFIX), use=_USE)
+        use = download.HubPurpose(key, "the encoder", _EXAMPLE)
+        weights, description = download.fetch_model(source.removeprefix(download.PREFIX), use=use)
     else:
         weights, description = download.files_in(user_path(source))  # type: ignore[assignment]
     if not (weights and description):
         raise HyperSegError(
-            f"teacher.encoder: {source} must hold {download.WEIGHTS[0]} and "
+            f"{key}: {source} must hold {download.WEIGHTS[0]} and "
             f"{download.DESCRIPTION}. Give hf:OWNER/NAME, or the folder that "
-            f"`hf download {_USE.example} --local-dir DIR` makes."
+            f"`hf download {_EXAMPLE} --local-dir DIR` makes."
         )
     return weights, description
 
 
-def _spec(path: Path) -> Dinov2Spec:
-    fix = f"Give teacher.encoder {_USE.example}, -base or -large."
+def _spec(path: Path, key: str) -> Dinov2Spec:
+    fix = f"Give {key} hf:{_EXAMPLE}, -base or -large."
     try:
         stated = json.loads(path.read_bytes())
         kind = stated.get("model_type"), stated.get("patch_size"), stated.get("hidden_act")
         if kind != ("dinov2", PATCH, "gelu") or stated.get("use_swiglu_ffn"):
             raise HyperSegError(f"{path} describes no DINOv2 without registers and SwiGLU. {fix}")
-        keys = "hidden_size", "num_hidden_layers", "num_attention_heads", "image_size"
-        width, depth, heads, size = (int(stated[key]) for key in keys)
+        names = "hidden_size", "num_hidden_layers", "num_attention_heads", "image_size"
+        width, depth, heads, size = (int(stated[name]) for name in names)
         if not (0 < depth <= 64 and heads > 0 and width % heads == 0):
             raise ValueError("its counts of layers and heads are impossible")
         hidden, eps = int(width * stated["mlp_ratio"]), float(stated["layer_norm_eps"])

@@ -11,6 +11,7 @@ import numpy as np
 from hyperseg_jax.data.candidates import find_candidates, footage_files
 from hyperseg_jax.data.opened import Dataset
 from hyperseg_jax.errors import HyperSegError
+from hyperseg_jax.media import footage
 from hyperseg_jax.media.footage import FrameSource, OnFault, evenly
 from hyperseg_jax.training.active_learning.descriptors import USUAL_CANDIDATES, rank_frames
 from hyperseg_jax.training.dinov2 import Encoder
@@ -56,14 +57,8 @@ def labelling_order(
 
 
 def fault_handler(skip_bad: bool) -> OnFault:
-    """Refuses a file that cannot be read, or with `skip_bad`, warns of it."""
-
-    def on_fault(problem: str) -> None:
-        if not skip_bad:
-            raise HyperSegError(f"--unlabelled: {problem} To go on without it, use --skip-bad.")
-        _log.warning("Skipped: %s", problem)
-
-    return on_fault
+    """`footage.fault_handler`, whose errors name the flag."""
+    return footage.fault_handler(skip_bad, "--unlabelled: ")
 
 
 def find_files(source: Path, workdir: Path, on_fault: OnFault) -> list[Path]:

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
+from hyperseg_jax import select_pictures
 from hyperseg_jax.config.loader import load_config
 from hyperseg_jax.config.options import TeacherOptions
 from hyperseg_jax.data.datasets import open_checked
@@ -75,6 +76,10 @@ def test_a_run_with_unlabelled_pictures(cli, tmp_path, monkeypatch):
         rows = list(csv.DictReader(file))
     assert len({float(row["doubt"]) for row in rows}) == 12
     assert f"  {rows[0]['source']}\n" in text
+    chosen = select_pictures(
+        tmp_path / "more", 12, tmp_path / "next", data=data, encoder=tmp_path / "encoder"
+    )
+    assert [row["source"] for row in rows] == [str(picture.source) for picture in chosen]
     assert all((folder / row["picture"]).is_file() for row in rows)
 
     pseudo_labelled, report = open_checked(DataOptions(str(folder)))

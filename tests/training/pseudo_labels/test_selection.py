@@ -3,7 +3,6 @@
 import logging
 from pathlib import Path
 
-import av
 import numpy as np
 import pytest
 from PIL import Image
@@ -16,7 +15,7 @@ from hyperseg_jax.media import duplicates, footage
 from hyperseg_jax.media.pictures import AS_STORED
 from hyperseg_jax.training.pseudo_labels import selection
 from hyperseg_jax.training.pseudo_labels.crops import TeacherWindow
-from tests.teachers import few_scenes, save, scene
+from tests.teachers import few_scenes, save, scene, write_video
 
 
 @pytest.fixture
@@ -29,17 +28,6 @@ def pick(tmp_path, caplog):
         return selection.select_frames(source, dataset, tmp_path / "run", most, (128, 128))
 
     return run
-
-
-def write_video(path, frames, codec="libx264", key_every=250):
-    with av.open(path, "w") as container:
-        no_scene_cuts = {"sc_threshold": "1000000000" if codec == "mpeg4" else "0"}
-        stream = container.add_stream(codec, 10, no_scene_cuts, width=128, height=128)
-        stream.codec_context.gop_size, stream.codec_context.bit_rate = key_every, 500_000
-        for pixels in frames:
-            container.mux(stream.encode(av.VideoFrame.from_ndarray(pixels, format="rgb24")))
-        container.mux(stream.encode())
-    return path
 
 
 def test_only_new_photographs_are_picked(pick, tmp_path, caplog):

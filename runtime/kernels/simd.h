@@ -1,6 +1,6 @@
 // The SIMD abstraction. `Vec` is one register of floats: 16 lanes with AVX-512, 8 with AVX2, and
-// otherwise 4 (SSE2 or NEON). Arithmetic comes from the compiler's vector extension; only this
-// file, bfloat16.h and int8/simd_int8.h use intrinsics. Every function propagates NaN.
+// otherwise 4 (SSE2, NEON or WebAssembly). Arithmetic comes from the compiler's vector extension;
+// only this file, bfloat16.h and int8/isa/ use intrinsics. Every function propagates NaN.
 #pragma once
 
 #include <cstring>
@@ -16,6 +16,8 @@
 #endif
 #include <immintrin.h>
 #pragma GCC diagnostic pop
+#elif defined(__wasm_simd128__)
+#include <wasm_simd128.h>
 #endif
 
 // Picks lanes of `a` and `b` by constant indices. `Numbers` is an integer vector of their shape.
@@ -76,6 +78,17 @@ ALWAYS_INLINE Vec load(const float* p, int n) {
 }
 ALWAYS_INLINE void store(float* p, Vec v, int n) {
   n == kLanes ? store(p, v) : _mm256_maskstore_ps(p, (__m256i)(lane_indices() < n), v);
+}
+#elif defined(__wasm_simd128__)  // There, a `memcpy` calls out of the module.
+ALWAYS_INLINE Vec load(const float* p, int n) {
+  if (__builtin_expect(n == kLanes, 1)) return load(p);
+  Vec v{};
+  UNROLL for (int i = 0; i < kLanes - 1; ++i) v[i] = i < n ? p[i] : 0;
+  return v;
+}
+ALWAYS_INLINE void store(float* p, Vec v, int n) {
+  if (__builtin_expect(n == kLanes, 1)) return store(p, v);
+  UNROLL for (int i = 0; i < kLanes - 1; ++i) if (i < n) p[i] = v[i];
 }
 #else
 ALWAYS_INLINE Vec load(const float* p, int n) {

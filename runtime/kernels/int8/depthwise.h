@@ -34,9 +34,9 @@ ALWAYS_INLINE void add_tap_row(const uint8_t* in, const int8_t* taps, IntVec (&s
     const int shift = (kLead + p * kStride) % kLanePixels;
     return load_ints(taps + (shift * tap_lanes(kSize, kLanePixels) + part) * 4 * kChannelBlock);
   };
-#if defined(HYPERSEG_SHORT_PRODUCTS)
+#if defined(HYPERSEG_PAIRED_TAPS)
   UNROLL for (int i = kLead / 2; i <= kLast; ++i) {
-    const ShortVec pair = pixel_pair(load_ints(in + i / 2 * kVectorBytes), i % 2);
+    const ShortVec pair = pixel_pair(in + i / 2 * kVectorBytes, i % 2);
     UNROLL for (int p = 0; p < 4 * kQuads; ++p) {
       const int part = i - (kLead + p * kStride) / 2;
       if (part < 0 || part > kSize / 2) continue;

@@ -7,6 +7,8 @@
 
 #if defined(HYPERSEG_SHORT_PRODUCTS)
 #include "gemm_passes.h"
+#elif defined(HYPERSEG_WIDENED_OPERANDS)
+#include "gemm_widened.h"
 #endif
 
 namespace hyperseg::HYPERSEG_ISA {
@@ -95,6 +97,23 @@ ALWAYS_INLINE void gemm_tiles(const Quads& x, const Int8Layer& layer, Index c,
     for (int v = 0; v < kVectors; ++v)
       finish_sums<kSilu>(sums + 4 * v, 4 * kVectors, quads, layer.requant, c + v * kLanes,
                          epilogue);
+  }
+}
+
+#elif defined(HYPERSEG_WIDENED_OPERANDS)
+
+template <int kVectors, bool kSilu, typename Epilogue>
+NEVER_INLINE void gemm_tiles(const Quads x, const Int8Layer& layer, Index c,
+                             const Epilogue epilogue) {
+  const RequantParams requant = layer.requant;
+  const WidenedPanel<kVectors> panel(layer, c);
+  for (Index q = 0; q < x.count; ++q) {
+    IntVec sums[kVectors][1][4];
+    UNROLL for (int i = 0; i < 4 * kVectors; ++i) sums[i / 4][0][i % 4] =
+        load_ints(requant.bias + c + i / 4 * kLanes);
+    panel.add_products(sums, x.data + q * x.stride);
+    UNROLL for (int v = 0; v < kVectors; ++v)
+        epilogue(q, c + v * kLanes, sums[v], Requantiser<kSilu>(requant, c + v * kLanes));
   }
 }
 
@@ -190,7 +209,12 @@ ALWAYS_INLINE void gemm_panel(Index vectors, const Quads& x, const Int8Layer& la
 
 // Computes the outputs `channels`, which start at a whole vector.
 template <typename Epilogue>
-void gemm(const Quads& x, const Int8Layer& layer, Range channels, const Epilogue& epilogue) {
+void gemm(const Quads& bytes, const Int8Layer& layer, Range channels, const Epilogue& epilogue) {
+#if defined(HYPERSEG_WIDENED_OPERANDS)
+  const WidenedQuads x(bytes, layer.k_groups);
+#else
+  const Quads& x = bytes;
+#endif
   constexpr bool kMayActivate = !std::is_same_v<Epilogue, FloatEpilogue>;
   for (Index c = channels.begin; c < channels.end;) {
     const Index left = ceil_div(channels.end - c, kLanes);

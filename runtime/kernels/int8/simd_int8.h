@@ -8,10 +8,11 @@
 // - `kTileQuads` and `kTileVectors`, the GEMM's tile, and `kPairsMatter`: whether `dot<true>`,
 //   which takes only paired weights, is any faster.
 // - If its products are 16 bits wide, `HYPERSEG_SHORT_PRODUCTS`, with what avx2.h has for them.
+// - If it multiplies only shorts, `HYPERSEG_WIDENED_OPERANDS`, with what wasm_simd.h has for that.
 // - If it multiplies a whole quad at a time, `HYPERSEG_QUAD_PRODUCTS`, with `add_quad_products`,
 //   the GEMM's inner loop, and `arrange_vector`, which puts weights into the order that it reads.
 // - If a depthwise convolution should apply one tap at a time, `HYPERSEG_SINGLE_TAPS`, with what
-//   neon.h has for that.
+//   neon.h has for that. If two, `HYPERSEG_PAIRED_TAPS`, with `pair_pixels` and `pixel_pair`.
 // - The conversions, packs and shuffles that this file uses.
 #pragma once
 
@@ -35,7 +36,7 @@ ALWAYS_INLINE IntVec byte_of(ByteVec x, int p) { return (IntVec)((UintVec)x >> 8
 
 // A depthwise convolution reads quads with four pixels in a lane, unless it picks pairs out of
 // them. This turns a quad of an image into one of those.
-#if defined(HYPERSEG_SHORT_PRODUCTS)
+#if defined(HYPERSEG_PAIRED_TAPS)
 constexpr int kLanePixels = 2;
 #elif defined(HYPERSEG_SINGLE_TAPS)
 constexpr int kLanePixels = 1;
@@ -43,7 +44,11 @@ constexpr int kLanePixels = 1;
 constexpr int kLanePixels = 4;
 #endif
 ALWAYS_INLINE ByteVec for_depthwise(ByteVec quad) {
+#if defined(HYPERSEG_PAIRED_TAPS)
+  return pair_pixels(quad);
+#else
   return kLanePixels == 4 ? transpose_4x4(quad) : quad;
+#endif
 }
 
 // SiLU in 256ths, as relu(x) - |x| * sigmoid(-|x|). The sigmoid is the square of a cubic,

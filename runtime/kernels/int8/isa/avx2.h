@@ -5,6 +5,7 @@
 #include "x86.h"
 
 #define HYPERSEG_SHORT_PRODUCTS
+#define HYPERSEG_PAIRED_TAPS
 
 namespace hyperseg::HYPERSEG_ISA {
 
@@ -26,10 +27,12 @@ ALWAYS_INLINE IntVec dot(IntVec sum, ByteVec x, ByteVec weights) {
   return widening_dot(sum, x, weights);
 }
 
+ALWAYS_INLINE ByteVec pair_pixels(ByteVec quad) { return quad; }  // `pixel_pair` does it for free.
+
 // Pixels 0 and 1 of a quad, or 2 and 3, as shorts, with a channel in each lane.
-ALWAYS_INLINE ShortVec pixel_pair(ByteVec quad, int half) {
+ALWAYS_INLINE ShortVec pixel_pair(const uint8_t* quad, int half) {
   const IntVec bytes = (lane_indices() & 3) * 0x10001 + static_cast<int32_t>(0x80048000);
-  return (ShortVec)X86_OF(shuffle_epi8, quad, bytes + half * 0x80008);
+  return (ShortVec)X86_OF(shuffle_epi8, load_ints(quad), bytes + half * 0x80008);
 }
 
 // Keeps the compiler from reordering a long sum, for which it would run out of registers.

@@ -5,6 +5,8 @@
 #include "sse2.h"
 #elif defined(__aarch64__)
 #include "neon.h"
+#elif defined(__wasm_simd128__)
+#include "wasm_simd.h"
 #else
 #include "portable.h"
 #endif

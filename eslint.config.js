@@ -2,7 +2,7 @@ import js from "@eslint/js";
 import globals from "globals";
 
 export default [
-  { ignores: ["**/.venv/", "**/build/", "**/dist/", "runs/", "data/"] },
+  { ignores: ["**/.venv/", "**/build/", "**/dist/", "runs/", "data/", "runtime/web/wasm/"] },
   js.configs.recommended,
   {
     languageOptions: { globals: globals.browser },

@@ -25,18 +25,18 @@ set(CMAKE_VISIBILITY_INLINES_HIDDEN ON)
 set(CMAKE_POSITION_INDEPENDENT_CODE ON)
 set(CMAKE_INTERPROCEDURAL_OPTIMIZATION OFF)  # It would mix the instruction sets.
 set(HYPERSEG_KERNEL_OPTIMISATION -O3 CACHE STRING "For the kernels, whatever the build type")
-find_package(Threads REQUIRED)
 
-if(CMAKE_SIZEOF_VOID_P EQUAL 4)
+if(EMSCRIPTEN)
+  set(CMAKE_POSITION_INDEPENDENT_CODE OFF)
+  set(wasm_features -msimd128 -pthread -fwasm-exceptions)
+  add_compile_options(${wasm_features})
+elseif(CMAKE_SIZEOF_VOID_P EQUAL 4)
   add_compile_options(-Wno-psabi)  # GCC's notes on how its older versions passed arguments.
   check_cxx_symbol_exists(__i386__ "" HYPERSEG_IS_i386)
   if(HYPERSEG_IS_i386)
     add_compile_options(-msse2 -mfpmath=sse)  # The x87 rounds floats differently.
   endif()
 endif()
-check_cxx_source_compiles("#include <atomic>
-  std::atomic<char> narrow; std::atomic<long long> wide; int main() { return ++narrow + ++wide; }"
-  HYPERSEG_HAS_INLINE_ATOMICS)
 
 # Compiles sources with GCC's flags into objects that both libraries take.
 function(add_part name)
@@ -60,7 +60,15 @@ add_part(hyperseg_core SOURCES ${sources} FLAGS -ffp-contract=off)
 set_target_properties(hyperseg_core PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0)
 target_include_directories(hyperseg_core PRIVATE ${PROJECT_BINARY_DIR})
 include(cmake/instruction_sets.cmake)
+if(EMSCRIPTEN)
+  include(cmake/webassembly.cmake)
+  return()
+endif()
 
+find_package(Threads REQUIRED)
+check_cxx_source_compiles("#include <atomic>
+  std::atomic<char> narrow; std::atomic<long long> wide; int main() { return ++narrow + ++wide; }"
+  HYPERSEG_HAS_INLINE_ATOMICS)
 add_library(hyperseg_shared SHARED src/c_interface.cc ${objects})
 add_library(hyperseg_static STATIC src/c_interface.cc ${objects})
 target_compile_definitions(hyperseg_shared PRIVATE HYPERSEG_EXPORTS)

@@ -39,13 +39,17 @@ FOLDERS = {
 RUNTIME = Extension("hyperseg_jax.runtime.libhyperseg", [], optional=True, py_limited_api=True)
 
 
-class BuildWithTable(build_py):
-    """Puts the table of instruction sets beside builds.py, since a wheel has no runtime folder."""
+class BuildWithRuntimeFiles(build_py):
+    """A wheel has no runtime folder, so what is read from there is put beside its reader."""
 
     def run(self) -> None:
         super().run()
         if not self.editable_mode:
             shutil.copy("runtime/instruction_sets.txt", Path(self.build_lib, NATIVE))
+            web = Path(self.build_lib, "hyperseg_jax/export/web")
+            shutil.rmtree(web, ignore_errors=True)
+            tools = shutil.ignore_patterns("*.py", "*.tgz", "__pycache__", "node_modules")
+            shutil.copytree("runtime/web", web, ignore=tools)
 
 
 class BuildKernels(build_ext):
@@ -114,6 +118,6 @@ setup(
     packages=[*find_packages(include=["hyperseg_jax*"]), *FOLDERS],
     package_dir={"hyperseg_jax": "hyperseg_jax", **FOLDERS},
     ext_modules=[RUNTIME, *(extensions if os.name != "nt" else [])],
-    cmdclass={"build_ext": BuildKernels, "build_py": BuildWithTable},
+    cmdclass={"build_ext": BuildKernels, "build_py": BuildWithRuntimeFiles},
     options={"bdist_wheel": tags},
 )

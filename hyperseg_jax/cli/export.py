@@ -2,6 +2,7 @@
 
 import argparse
 import logging
+import shlex
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -33,7 +34,7 @@ _MOST_JUDGED = 100  # Of pictures without masks.
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_model_flags(parser)
     add_scale_flag(parser)
-    formats = "native", "orbax", "stablehlo", "onnx", "torch"
+    formats = "native", "web", "orbax", "stablehlo", "onnx", "torch"
     parser.add_argument("--format", required=True, choices=formats)
     parser.add_argument("--output", required=True, metavar="PATH", type=Path)
     parser.add_argument(
@@ -41,7 +42,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         dest="stored_precision",
         choices=("float32", "int8"),
         default="float32",
-        help="int8, for the native format, is calibrated on --data and scored there",
+        help="int8, for the native and web formats, is calibrated on --data and scored there",
     )
     parser.add_argument(
         "--logits", action="store_true", help="make the graph return the logits too"
@@ -58,6 +59,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from hyperseg_jax.export import check_request, export_model
+    from hyperseg_jax.export.web_export import MODEL_FILE
 
     is_int8, flags = args.stored_precision == "int8", data_overrides(args)
     rename = flags.pop("rename", None)
@@ -77,10 +79,13 @@ def run(args: argparse.Namespace) -> int:
         model = model.with_labels(model.card.labels.renamed(rename))
     checkers = export_model(model, args.format, args.output, **options)
     if is_int8:
-        print(f"Wrote {args.output} ({args.output.stat().st_size / 1e6:.1f} MB).", flush=True)
-        _judge(model, args.output, pictures.judged)
-    else:
+        file = args.output / MODEL_FILE if args.format == "web" else args.output
+        print(f"Wrote {file} ({file.stat().st_size / 1e6:.1f} MB).", flush=True)
+        _judge(model, file, pictures.judged)
+    elif checkers:
         print(f"Wrote {args.output}. It matches the model in {' and '.join(checkers)}.")
+    else:
+        print(f"Wrote {args.output}.")
     _say_how_to_feed(args, model)
     if args.format == "onnx" and "OpenVINO" not in checkers:
         print("It was not tried in OpenVINO, which is not installed.")
@@ -113,7 +118,13 @@ def _say_how_to_feed(args: argparse.Namespace, model: "Segmenter") -> None:
     if args.format == "native":
         print("predict takes it as --model. Without JAX, it runs in the package hyperseg-runtime:")
         print("  pip install ./runtime in a clone, or pip install 'git+URL#subdirectory=runtime'")
-    if args.format in ("native", "onnx", "stablehlo") and (bands := how.bands.describe()):
+    if args.format == "web":
+        print("Put the folder on any static host. To try it, open http://localhost:8000 after:")
+        folder = shlex.quote(f"--directory={args.output}")
+        print(f"  python -m http.server --bind 127.0.0.1 {folder}")
+    if args.format == "web" and args.stored_precision == "float32":
+        print("With --precision=int8 the model is a smaller download, and runs faster.")
+    if args.format in ("native", "web", "onnx", "stablehlo") and (bands := how.bands.describe()):
         print(f"Outside hyperseg-jax, first make 8-bit RGB of each picture, with {bands}.")
 
 

@@ -1,6 +1,7 @@
 """Writes a model for other runtimes. Each export is checked by its consumer before it is kept.
 
-Orbax, StableHLO and PyTorch are written here. ONNX and native start from a `plan`.
+Orbax, StableHLO and PyTorch are written here. ONNX and native start from a `plan`, and web is a
+site around a native model.
 """
 
 import io
@@ -14,7 +15,9 @@ import numpy as np
 from jaxtyping import Array
 
 from hyperseg_jax.errors import HyperSegError, needs_extra, suggest
+from hyperseg_jax.export.native_export import export_int8, export_native
 from hyperseg_jax.export.plan import Signature, probe_images, verify
+from hyperseg_jax.export.web_export import export_web, has_native_runtime
 from hyperseg_jax.files import PathLike, atomic_path, user_path, write_bytes
 from hyperseg_jax.formats import release, torch_names
 from hyperseg_jax.formats.release import cached_coordinates, write_arch
@@ -25,7 +28,7 @@ from hyperseg_jax.models.variables import flatten, fold
 from hyperseg_jax.ops.native.library import use_kernels
 from hyperseg_jax.ops.resize import upsample_argmax
 
-FORMATS = ("orbax", "stablehlo", "onnx", "torch", "native")
+FORMATS = ("orbax", "stablehlo", "onnx", "torch", "native", "web")
 PLATFORMS = ("cpu", "cuda", "tpu")
 
 
@@ -46,19 +49,24 @@ def check_request(
         )
     if format not in FORMATS:
         raise HyperSegError(f"There is no export format '{format}'. {suggest(format, FORMATS)}")
-    if precision != "float32" and (format, precision) != ("native", "int8"):
+    if precision != "float32" and (precision != "int8" or format not in ("native", "web")):
         raise HyperSegError(
-            f"There is no {precision} export to {format}. Use --format=native --precision=int8, or "
-            "leave out --precision."
+            f"There is no {precision} export to {format}. Use --precision=int8 with "
+            "--format=native or web, or leave out --precision."
+        )
+    if (format, precision) == ("web", "int8") and not has_native_runtime():
+        raise HyperSegError(
+            "Calibrating int8 takes the C++ runtime, which was not built with this package. Leave "
+            "out --precision, or install a wheel of hyperseg-runtime."
         )
     if not 0 <= batch_size <= 256:
         raise HyperSegError(f"--batch-size is {batch_size}, but must be up to 256, or 0 for any.")
-    if format in ("orbax", "torch", "native") and (batch_size or logits):
+    if format in ("orbax", "torch", "native", "web") and (batch_size or logits):
         raise HyperSegError(
             f"A {format} export holds no graph: leave out --batch-size and --logits."
         )
     path = user_path(output)
-    if path.exists() and (format == "orbax" or path.is_dir()):
+    if path.exists() and (format in ("orbax", "web") or path.is_dir()):
         raise HyperSegError(f"{path} exists already. Remove it, or choose another --output.")
 
 
@@ -75,19 +83,19 @@ def export_model(
     """Writes `output` only if its real consumer agrees with `model`, and names those consumers.
 
     A graph (onnx, stablehlo) takes images of the model's input size, in batches of `batch_size`
-    (0: any). It gives class indices, and then the logits if `logits`. A native model may have the
-    `precision` "int8", which is calibrated on `pictures`, and checked before it is rounded. They
-    may be pairs of an image and its mask. `model` may be what `load` takes.
+    (0: any). It gives class indices, and then the logits if `logits`. A native or web model may
+    have the `precision` "int8", which is calibrated on `pictures`, and checked before it is
+    rounded. They may be pairs of an image and its mask. `model` may be what `load` takes.
     """
     model = model if isinstance(model, Segmenter) else load(model)
     check_request(model, format, output, batch_size=batch_size, logits=logits, precision=precision)
     signature = Signature(batch_size, logits)
     with atomic_path(output) as draft:
         if format == "native":
-            from hyperseg_jax.export.native_export import export_int8, export_native
-
             is_int8 = precision == "int8"
             return export_int8(model, draft, pictures) if is_int8 else export_native(model, draft)
+        if format == "web":
+            return export_web(model, draft, precision, pictures)
         if format == "onnx":
             with needs_extra("onnx", "ONNX export"):
                 from hyperseg_jax.export.onnx_export import export_onnx

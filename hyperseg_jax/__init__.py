@@ -8,7 +8,6 @@ from hyperseg_jax.errors import HyperSegError
 
 if TYPE_CHECKING:
     from hyperseg_jax.evaluation.evaluate import evaluate
-    from hyperseg_jax.evaluation.report import write_report
     from hyperseg_jax.export import export_model
     from hyperseg_jax.inference.loader import load
     from hyperseg_jax.inference.segmenter import Segmenter
@@ -21,6 +20,7 @@ if TYPE_CHECKING:
     from hyperseg_jax.ops.native.library import use_kernels
     from hyperseg_jax.ops.patchwise import patchwise_conv
     from hyperseg_jax.ops.pooling import add_relu, concatenate, max_pool
+    from hyperseg_jax.report import write_report
     from hyperseg_jax.training import Run, train
     from hyperseg_jax.training.active_learning import select_pictures
 
@@ -56,7 +56,6 @@ __all__ = [
 # Imported on first use, so that the command line starts without JAX.
 _NAMES = {
     "evaluation.evaluate": ["evaluate"],
-    "evaluation.report": ["write_report"],
     "export": ["export_model"],
     "inference.loader": ["load"],
     "inference.segmenter": ["Segmenter"],
@@ -69,6 +68,7 @@ _NAMES = {
     "ops.native.library": ["use_kernels"],
     "ops.patchwise": ["patchwise_conv"],
     "ops.pooling": ["add_relu", "concatenate", "max_pool"],
+    "report": ["write_report"],
     "training": ["Run", "train"],
     "training.active_learning": ["select_pictures"],
 }

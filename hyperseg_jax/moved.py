@@ -98,6 +98,8 @@ _HOLDS = {
     "ops.native.library": "ops.native.calls",
     "ops.pooling": "ops.glue ops.pyramid",
     "process": "cli.idle_gpu cli.process training.allocator training.interruption",
+    "report": "evaluation.report",
+    "report.released": "evaluation.report",
     "results.geo": "results.geo results.geo.geojson results.geo.segmenting",
     "results.image_files": "inference.image_files",
     "results.outputs": (

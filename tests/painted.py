@@ -25,7 +25,9 @@ class Painted(Segmenter):
 
     def with_preprocessing(self, **changes):
         how = dataclasses.replace(self.card.preprocessing, **changes)
-        return Painted(card=dataclasses.replace(self.card, preprocessing=how))
+        other = type(self)(card=dataclasses.replace(self.card, preprocessing=how))
+        other.origin = self.origin
+        return other
 
     def network(self, output, batch, device=None):
         self.batches.append((output, *batch.shape[:3]))

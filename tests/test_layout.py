@@ -8,7 +8,7 @@ import re
 from tests.runs import ROOT
 
 # Each may import those after it.
-ORDER = ["main", "cli", "gpu", "training", "config", "evaluation", "export", "results"]
+ORDER = ["main", "cli", "gpu", "training", "report", "config", "evaluation", "export", "results"]
 ORDER += ["inference", "formats", "card", "data", "media", "models", "ops", "process", "terminal"]
 ORDER += ["files", "errors", "moved"]
 PACKAGE = ROOT / "hyperseg_jax"

@@ -70,7 +70,7 @@ _NORMALISATIONS = {
 # An argument is a path if its type is `Path`, or if its placeholder has one of these words.
 _PLACEHOLDERS = {"DIR", "FILE", "FOLDER", "INPUT", "M", "PATH"}
 _INSIDE_THE_DATASET = {"images", "masks", "split_lists"}  # The readers see to these patterns.
-_WRITTEN = {"html", "json", "output", "sheet"}
+_WRITTEN = {"html", "json", "output", "sheet", "suspects"}
 
 
 def add_config_flag(parser: argparse.ArgumentParser, *, required: bool) -> None:

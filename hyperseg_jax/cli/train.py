@@ -58,7 +58,7 @@ def run(args: argparse.Namespace) -> int:
     config = config_from(args, flags)
     process.start_jax()
     from hyperseg_jax.config.loader import config_origin, default_workdir, overridden_keys
-    from hyperseg_jax.formats.workdir import why_best
+    from hyperseg_jax.formats.workdir import REPORT, why_best
     from hyperseg_jax.training.loop import run_training
     from hyperseg_jax.training.resume import RunRequest
 
@@ -70,8 +70,9 @@ def run(args: argparse.Namespace) -> int:
         imports = [f"--import={name}" for name in getattr(args, "imports", None) or ()]
         model = shlex.join([*imports, f"--model={workdir}"])
         print(f"The model is {why_best(vars(progress))}")
-        print(f"Overlays are in {Path(workdir, 'samples')}. To use, score and deploy the model:")
+        if (report := Path(workdir, REPORT)).is_file():
+            print(f"Open {report} to see where it goes wrong, and what to try next.")
+        print(f"Overlays are in {Path(workdir, 'samples')}. To use and deploy the model:")
         print(f"  hyperseg-jax predict {model} --output=out IMAGE...")
-        print(f"  hyperseg-jax eval {model} --html=report.html")
         print(f"  hyperseg-jax export {model} --format=native --precision=int8 --output=model.hsg")
     return 0

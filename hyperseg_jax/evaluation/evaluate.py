@@ -1,39 +1,27 @@
 """Scores a model on all local devices, states the protocol, and compares int8 with float32."""
 
 import dataclasses
-import functools
-import logging
-import os
 import statistics
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
-from hyperseg_jax import process
-from hyperseg_jax.data.checking.check import usable_pairs
-from hyperseg_jax.data.datasets import checked, open_dataset
 from hyperseg_jax.data.labels.label_set import CAMVID_RELEASE
-from hyperseg_jax.data.memory import as_samples
-from hyperseg_jax.data.opened import Dataset, Samples
-from hyperseg_jax.data.options import DataOptions
-from hyperseg_jax.data.readers.source import names_digest
-from hyperseg_jax.data.readers.splits import ALL, hold_out
+from hyperseg_jax.data.opened import Samples
 from hyperseg_jax.data.sample import Sample
-from hyperseg_jax.errors import HyperSegError, counted
+from hyperseg_jax.errors import HyperSegError
+from hyperseg_jax.evaluation.inputs import open_split
 from hyperseg_jax.evaluation.metrics import Scores, count_confusion, percent
-from hyperseg_jax.files import PathLike, user_path
-from hyperseg_jax.formats import workdir
+from hyperseg_jax.files import PathLike
 from hyperseg_jax.formats.release import PRESET_INPUTS
-from hyperseg_jax.inference import loader
 from hyperseg_jax.inference.pipeline import InOrder, Pipeline, Prepared, check_batch_size
 from hyperseg_jax.inference.segmenter import Segmenter, Strategy
 from hyperseg_jax.media.pictures import ImageSource, read_image
 from hyperseg_jax.terminal import ProgressBar, track
 
-_log = logging.getLogger(__name__)
 # Called with an image's index, its sample, its prediction and its own confusion matrix.
 Observer = Callable[[int, Sample, np.ndarray, np.ndarray], None]
 MOST_LOSS = 0.01  # Of mIoU, before a warning.
@@ -84,104 +72,49 @@ def score(
     in_order: InOrder | None = None,
 ) -> Scores:
     """`evaluate` on opened samples. The tag that `in_order` gets is an index and its sample."""
-    model, devices = stages.model, jax.local_devices()
-    if isinstance(samples, Samples):
-        samples = samples.with_bands(model.card.preprocessing.bands)
-
-    def prepare(index: int) -> tuple[tuple[int, Sample], Prepared]:
-        sample = samples[index]
-        return (index, sample), stages.prepare(sample.image, sample.label.shape)
-
-    indices, classes = range(shard[0], len(samples), shard[1]), model.spec.num_classes
-    threads = 1 if devices[0].platform == "cpu" else 4 * len(devices)
+    indices, classes = range(shard[0], len(samples), shard[1]), stages.model.spec.num_classes
     matrix = np.zeros((classes, classes), np.int64)
-    ahead = stages.batch_size or 0
-    started = stages.run(indices, prepare, threads=threads, ahead=ahead, in_order=in_order)
-    for (index, sample), finish in started:
-        prediction = finish().labels
+    for index, sample, prediction in predict_samples(stages, samples, indices, in_order):
         matrix += (own := count_confusion(sample.label, prediction, classes))
         observer(index, sample, prediction, own)
-    return Scores(model.class_names, matrix, len(indices))
+    return Scores(stages.model.class_names, matrix, len(indices))
+
+
+def predict_samples(
+    stages: Pipeline,
+    samples: Sequence[Sample],
+    indices: Iterable[int],
+    in_order: InOrder | None = None,
+    unreadable: dict[int, str] | None = None,
+) -> Iterator[tuple[int, Sample, np.ndarray]]:
+    """Each index with its sample and the prediction, which has the size of the labels.
+
+    A sample that cannot be read is an error, unless there is `unreadable` to take the reason.
+    """
+    if isinstance(samples, Samples):
+        samples = samples.with_bands(stages.model.card.preprocessing.bands)
+
+    def prepare(index: int) -> tuple[Any, Prepared | None]:
+        try:
+            sample = samples[index]
+        except HyperSegError as error:
+            if unreadable is None:
+                raise
+            unreadable[index] = str(error)
+            return None, None
+        return (index, sample), stages.prepare(sample.image, sample.label.shape)
+
+    devices, ahead = jax.local_devices(), stages.batch_size or 0
+    threads = 1 if devices[0].platform == "cpu" else 4 * len(devices)
+    started = stages.run(indices, prepare, threads=threads, ahead=ahead, in_order=in_order)
+    return ((tag[0], tag[1], finish().labels) for tag, finish in started if tag)
 
 
 def open_inputs(
     model: Segmenter | PathLike, data: Any, split: str | None = None
 ) -> tuple[Segmenter, Sequence[Sample], str | None]:
-    """The model, the checked samples and their split's name, from what `evaluate` takes.
-
-    A model whose classes have no names gets those of a folder.
-    """
-    model = _as_segmenter(model)
-    if not (data is None or isinstance(data, str | os.PathLike | DataOptions)):
-        if split:
-            raise HyperSegError(f"split={split!r} needs a folder. Leave it out for data in memory.")
-        return model, _checked_items(model, data), None
-    dataset, split = _open_split(model, _data_options(model, data), split)
-    dataset, report = checked(dataset, [split])
-    for text in (*report.notes, *report.warnings):
-        _log.info("%s", text)
-    model = model.with_preprocessing(bands=dataset.bands).with_labels(dataset.labels)
-    return model, dataset.split(split), split
-
-
-def _as_segmenter(model: Any) -> Segmenter:
-    if isinstance(model, Segmenter):
-        return model
-    if not isinstance(model, str | os.PathLike):
-        raise HyperSegError(
-            f"model is a {type(model).__name__}. Pass a Segmenter, such as run.model, or the path "
-            "or name of a model."
-        )
-    process.start_jax()
-    return loader.load(model)
-
-
-def _checked_items(model: Segmenter, data: Any) -> Sequence[Sample]:
-    """Reads each of a user's items, so that a bad one is named before anything is compiled."""
-    samples = as_samples(data, model.card.labels)
-    if samples is not data and isinstance(samples, Samples):
-        for _ in samples.with_bands(model.card.preprocessing.bands):
-            pass
-    return samples
-
-
-def _data_options(model: Segmenter, data: PathLike | DataOptions | None) -> DataOptions:
-    """A folder is divided as the model's run divided its own."""
-    if isinstance(data, DataOptions):
-        return data
-    if data is not None:
-        return DataOptions(os.fspath(data), **_hold_out_options(model, os.fspath(data)))
-    options = DataOptions(**workdir.data_options(user_path(model.origin)) if model.origin else {})
-    if not options.path:
-        raise HyperSegError(
-            "There is no data to score on. Pass a folder or (image, mask) pairs: only the work "
-            "directory of a run that trained on a folder knows its own."
-        )
-    return options
-
-
-def _hold_out_options(model: Segmenter, data: str) -> dict[str, Any]:
-    return workdir.hold_out_options(user_path(model.origin), data) if model.origin else {}
-
-
-def _open_split(model: Segmenter, options: DataOptions, split: str | None) -> tuple[Dataset, str]:
-    """Reads the dataset once. Whether it is to be divided is known only after that."""
-    labels, bands = model.card.labels, model.card.preprocessing.bands
-    # Only the run's own folder inherits the run's rules for reading.
-    is_own = "reading_version" in _hold_out_options(model, options.path)
-    if split or is_own or options.val_split != DataOptions.val_split:
-        return open_dataset(options, labels, bands), split or options.val_split
-    whole = open_dataset(dataclasses.replace(options, val_split=ALL), labels, bands)
-    if len(whole.split_names) == 1 and names_digest(whole.source) != model.card.data_names:
-        _log.info(
-            "%s has no splits and is not known as the model's training data, so all %s are "
-            "scored. --split=val scores only those that training would hold out.",
-            *(options.path, counted(len(whole.source.pairs()), "picture")),
-        )
-        return whole, ALL
-    dataset = dataclasses.replace(whole, options=options)
-    hold_out(dataset.source, options, functools.partial(usable_pairs, dataset))
-    return dataset, options.val_split
+    """The model, the checked samples and their split's name, from what `evaluate` takes."""
+    return open_split(model, data, split)[:3]
 
 
 def describe_protocol(model: Segmenter, strategy: Strategy) -> str:

@@ -51,9 +51,17 @@ class Scores:
     def iou(self) -> dict[str, float | None]:
         """By class name. None for a class that is in neither the truth nor the prediction."""
         both = self.matrix.diagonal()
-        either = self.matrix.sum(0) + self.matrix.sum(1) - both
-        counts = zip(self.names, both.tolist(), either.tolist(), strict=True)
-        return {name: hits / union if union else None for name, hits, union in counts}
+        return shares(self.names, both, self.matrix.sum(0) + self.matrix.sum(1) - both)
+
+    @property
+    def precision(self) -> dict[str, float | None]:
+        """The share of each class's predicted pixels that are right. None if there are none."""
+        return shares(self.names, self.matrix.diagonal(), self.matrix.sum(0))
+
+    @property
+    def recall(self) -> dict[str, float | None]:
+        """The share of each class's labelled pixels that are found. None if there are none."""
+        return shares(self.names, self.matrix.diagonal(), self.matrix.sum(1))
 
     @property
     def miou(self) -> float:
@@ -80,6 +88,12 @@ class Scores:
         return "\n".join([f"{'class':<{width}}  {'IoU %':>6}", *lines, footer])
 
 
+def shares(names: Sequence[str], parts: np.ndarray, wholes: np.ndarray) -> dict[str, float | None]:
+    """Each name's part over its whole, or None if that is 0."""
+    counts = zip(names, parts.tolist(), wholes.tolist(), strict=True)
+    return {name: part / whole if whole else None for name, part, whole in counts}
+
+
 def percent(value: float | None) -> str:
     """A score for people to read."""
     return "n/a" if value is None else f"{100 * value:.2f}"
@@ -100,14 +114,24 @@ class Bootstrap:
     def add(self, index: int, confusion: np.ndarray) -> None:
         """Counts one picture."""
         both = confusion.diagonal()
-        counts = np.stack([both, confusion.sum(0) + confusion.sum(1) - both])
+        self.add_counts(index, np.stack([both, confusion.sum(0) + confusion.sum(1) - both]))
+
+    def add_counts(self, index: int, counts: np.ndarray) -> None:
+        """The same, from each class's intersection (the first row) and union."""
         weights = np.random.default_rng(index).exponential(size=_DRAWS)
-        self.sums += weights[None, :, None] * counts[:, None]
+        present = np.flatnonzero(counts[1])
+        self.sums[..., present] += weights[None, :, None] * counts[:, None, present]
 
     def draws(self) -> list[float]:
         """The mIoU of each draw, over the classes that have an IoU."""
         both, either = self.sums[..., self.sums[1, 0] > 0].astype(np.float64)
         return ((both / either).sum(1) / max(1, both.shape[1])).round(5).tolist()
+
+
+def interval(draws: Sequence[float] | np.ndarray) -> tuple[float, float]:
+    """The middle 95% of a bootstrap's draws."""
+    low, high = np.quantile(draws, (0.025, 0.975))
+    return float(low), float(high)
 
 
 def leads_clearly(lead: float, draws: Sequence[float], others: Sequence[float]) -> bool:
@@ -117,4 +141,4 @@ def leads_clearly(lead: float, draws: Sequence[float], others: Sequence[float]) 
     """
     if lead < LEAST_LEAD:
         return False
-    return not (draws and others) or bool(np.quantile(np.subtract(draws, others), 0.025) > 0)
+    return not (draws and others) or interval(np.subtract(draws, others))[0] > 0

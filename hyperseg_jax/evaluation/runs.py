@@ -1,4 +1,4 @@
-"""Reads finished runs, and groups those that differ only in their seed.
+"""Reads what runs have recorded, and groups those that differ only in their seed.
 
 It reads only the JSON items of each run's last checkpoint, so it needs neither Flax nor Orbax.
 """
@@ -60,6 +60,40 @@ class SeedGroup:
     runs: list[FinishedRun]
     mean: float
     std: float | None
+
+
+@dataclasses.dataclass(frozen=True)
+class RunHistory:
+    """What a report says of a run, finished or not.
+
+    Attributes:
+        config: Its dotted config, with paths that can be used from here.
+        rows: One for each logged step.
+        step: The updates that it has made.
+        class_pictures: How many training pictures have each class. Earlier releases left it out.
+        from_python: Whether it was given data, a loss or an optimiser, which no command can repeat.
+    """
+
+    config: dict[str, Any]
+    rows: list[dict[str, float]]
+    step: int
+    class_pictures: Sequence[int] = ()
+    from_python: bool = False
+
+    def curve(self, key: str) -> list[tuple[int, float]]:
+        """The steps at which `key` was logged, with its values."""
+        rows = (row for row in self.rows if math.isfinite(row.get(key, math.nan)))
+        return [(int(row["step"]), row[key]) for row in rows]
+
+
+def read_history(folder: Path) -> RunHistory | None:
+    """Of the run in a work directory. None if it is another kind of model."""
+    if not (steps := workdir.saved_steps(folder)):
+        return None
+    progress = _read_item(workdir.checkpoint_path(folder, steps[-1]), "progress")
+    config = workdir.located(progress["config"], progress.get("started_in", ""))
+    pictures, from_python = progress.get("class_pictures", ()), progress.get("from_python")
+    return RunHistory(config, progress["history"], progress["step"], pictures, bool(from_python))
 
 
 def read_run(folder: Path) -> FinishedRun:

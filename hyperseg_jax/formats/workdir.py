@@ -14,6 +14,7 @@ CHECKPOINTS = "checkpoints"
 CONFIG = "config.json"
 METRICS = "metrics.csv"
 CURVES = "curves.png"
+REPORT = "report.html"
 SAMPLES = "samples"
 TENSORBOARD = "tensorboard"
 UNLIKE_PAPER = "not-the-papers-data.txt"  # Says how the data differs, for `compare` to repeat.

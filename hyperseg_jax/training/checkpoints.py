@@ -54,6 +54,7 @@ class Progress:
             an optimiser have a fingerprint of their arithmetic.
         traced_with: The libraries and shapes under which those fingerprints hold.
         without_loss: How many steps since the last row were skipped with no finite loss.
+        class_pictures: How many of the training pictures have each class, if that is known.
     """
 
     config: dict[str, Any]
@@ -73,6 +74,7 @@ class Progress:
     from_python: dict[str, str] = dataclasses.field(default_factory=dict)
     traced_with: str = ""
     without_loss: int = 0
+    class_pictures: list[int] = dataclasses.field(default_factory=list)
 
     @property
     def kept_steps(self) -> set[int]:

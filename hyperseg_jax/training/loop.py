@@ -18,12 +18,16 @@ from hyperseg_jax import process
 from hyperseg_jax.config.defaults import base_config
 from hyperseg_jax.data.feeding.loader import Batches, training_batches
 from hyperseg_jax.errors import HyperSegError, counted
+from hyperseg_jax.evaluation.inputs import ScoringInputs
 from hyperseg_jax.evaluation.metrics import Bootstrap, Scores, percent
 from hyperseg_jax.files import PathLike, user_path, write_text
-from hyperseg_jax.formats.workdir import UNLIKE_PAPER
+from hyperseg_jax.formats.sources import read_any
+from hyperseg_jax.formats.workdir import REPORT, UNLIKE_PAPER
 from hyperseg_jax.inference.segmenter import Segmenter
 from hyperseg_jax.models.variables import count_parameters
 from hyperseg_jax.process import Interrupted, StopRequest, catching_signals
+from hyperseg_jax.report.evaluation import run_evaluation
+from hyperseg_jax.report.page import is_our_page, render_page
 from hyperseg_jax.terminal import TrainingProgress
 from hyperseg_jax.training import checkpoints, devices, loss_scale, resume
 from hyperseg_jax.training.checkpoints import Progress
@@ -65,8 +69,32 @@ def run_training(request: RunRequest, config: ConfigDict, workdir: PathLike) -> 
         _describe(plan, folder)
         run = _Loop(plan, devices.replicate(state), folder, stack, request.python.on_log)
         del state, restored
+        was_finished = plan.progress.step == plan.recipe.train.steps
         run.to_the_end()
+    is_written = was_finished and not run.has_validated and (folder / REPORT).exists()
+    if plan.progress.step == plan.recipe.train.steps:
+        if devices.is_leader() and not is_written:
+            _leave_report(plan, folder)
+        devices.barrier()
     return plan.progress
+
+
+def _leave_report(plan: Plan, folder: Path) -> None:
+    """The model and the metrics are saved by now, and no failure here makes the run fail."""
+    path = folder / REPORT
+    try:
+        if path.exists() and not is_our_page(path):
+            raise HyperSegError("Another file has that name.")
+        model = Segmenter(*read_any(folder, "best"))
+        model.origin, model.step, model.quiet = str(folder), plan.progress.best_step, True
+        inputs = ScoringInputs(model, plan.val, plan.recipe.data.val_split, plan.labelled)
+        found = run_evaluation(inputs, page=True, batch_size=plan.recipe.eval.batch_size)
+        write_text(path, render_page(found))
+    except Exception as error:
+        _log.warning(
+            "The run is saved, but %s was not written: %s To try again, use eval with --html.",
+            *(path, str(error) if isinstance(error, HyperSegError) else f"{error!r}."),
+        )
 
 
 def _take_over(folder: Path, stack: contextlib.ExitStack) -> checkpoints.Restored | None:

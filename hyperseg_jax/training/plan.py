@@ -21,7 +21,7 @@ from hyperseg_jax.config.options import Recipe, TrainOptions
 from hyperseg_jax.data.checking.report import Report
 from hyperseg_jax.data.labels import LabelSet
 from hyperseg_jax.data.memory import open_training_data
-from hyperseg_jax.data.opened import Dataset
+from hyperseg_jax.data.opened import Dataset, Samples
 from hyperseg_jax.data.options import DataOptions
 from hyperseg_jax.data.readers.source import names_digest
 from hyperseg_jax.data.sample import Sample
@@ -56,6 +56,7 @@ class Plan:
     class_pixels: Sequence[int] = ()
     course: Distillation | None = None
     unlike_paper: str = ""
+    labelled: Samples | None = None  # `train` without the pictures that a teacher labels.
 
 
 def nested(config: dict[str, Any]) -> dict[str, Any]:
@@ -110,14 +111,14 @@ def make_plan(
         card, variables = _first_model(recipe, dataset, report, source)
         progress.unevaluated = source is not None and source[0].labels.names == card.labels.names
         state = initial_state(variables, recipe.train, given.tx)
-    progress.started_in = os.getcwd()
+    progress.started_in, progress.class_pictures = os.getcwd(), list(report.train_class_pictures)
     step = make_step(recipe, card, report.train_class_pixels, loss=given.loss, tx=given.tx)
     course = None
     if recipe.teacher.unlabelled and folder:
         course = make_pseudo_labels(recipe, dataset, report, folder, resumed=bool(restored))
     samples = course.samples if course else train
     pixels = report.train_class_pixels
-    return Plan(recipe, step, samples, val, progress, pixels, course, unlike_paper), state
+    return Plan(recipe, step, samples, val, progress, pixels, course, unlike_paper, train), state
 
 
 def _source_model(name: str, model: Any) -> tuple[ModelCard, Variables] | None:

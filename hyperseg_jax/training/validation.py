@@ -12,6 +12,7 @@ from hyperseg_jax.data.feeding.sparse import marks_overlay, resize_sparse
 from hyperseg_jax.data.sample import IGNORE, Sample, is_sparse
 from hyperseg_jax.evaluation.evaluate import score
 from hyperseg_jax.evaluation.metrics import Bootstrap, Scores
+from hyperseg_jax.evaluation.sampling import spread, tapped_tiles
 from hyperseg_jax.inference.pipeline import Pipeline, check_batch_size
 from hyperseg_jax.inference.segmenter import Segmenter
 from hyperseg_jax.inference.sizes import Size
@@ -86,18 +87,18 @@ class _SampledLoss:
 
     def __init__(self, loss: _Loss, crop: Size, pictures: int, sparse: bool = False) -> None:
         self._loss, self._crop, self._sparse = loss, crop, sparse
-        self._chosen = _spread(min(pictures, _LOSS_PICTURES), pictures).tolist()
+        self._chosen = spread(min(pictures, _LOSS_PICTURES), pictures).tolist()
         self._values: dict[int, Array] = {}
 
     def __call__(self, tag: tuple[int, Sample], scores: ScoreMap | Tiles) -> ScoreMap | Tiles:
         index, (_, label, _) = tag
         if index not in self._chosen:
             return scores
-        rows, cols = map(_spread, self._crop, label.shape)
+        rows, cols = map(spread, self._crop, label.shape)
         on_grid = resize_sparse(label, self._crop) if self._sparse else label[np.ix_(rows, cols)]
         labels = on_grid.astype(np.int32)
         if not isinstance(scores, ScoreMap):
-            return self._sampling(scores, rows, cols, functools.partial(self._add, index, labels))
+            return tapped_tiles(scores, rows, cols, lambda x: self._add(index, labels, x[None]))
         self._add(index, labels, sample_logits(scores, label.shape, rows, cols))
         return scores
 
@@ -106,20 +107,6 @@ class _SampledLoss:
         own = [(self._values.get(i, 0), i in self._values) for i in self._chosen]
         total, count = devices.gather(np.array(own, np.float64).reshape(-1, 2)).sum(0).sum(0)
         return float(total / count) if count else None
-
-    def _sampling(
-        self, tiles: Tiles, rows: np.ndarray, cols: np.ndarray, done: Callable[[Any], None]
-    ) -> Tiles:
-        grid = None
-        for (ys, xs), tile in tiles:
-            if grid is None:
-                grid = np.empty((*self._crop, tile.shape[-1]), np.float32)
-            down = slice(*rows.searchsorted([ys.start, ys.stop]))
-            across = slice(*cols.searchsorted([xs.start, xs.stop]))
-            points = tile[np.ix_(rows[down] - ys.start, cols[across] - xs.start)]
-            grid[down, across] = np.log(np.maximum(points, np.finfo(np.float32).tiny))
-            yield (ys, xs), tile
-        done(np.asarray(grid)[None])
 
     def _add(self, index: int, labels: np.ndarray, logits: Any) -> None:
         labels[(labels < 0) | (labels >= logits.shape[-1])] = IGNORE
@@ -131,8 +118,3 @@ class _SampledLoss:
 @functools.partial(jax.jit, static_argnums=0)
 def _jitted(loss: _Loss, logits: Array, labels: Array) -> Array:
     return loss(logits, labels)
-
-
-def _spread(count: int, length: int) -> np.ndarray:
-    """The middles of `count` equal parts of `range(length)`."""
-    return (2 * np.arange(count) + 1) * length // max(1, 2 * count)

@@ -1,18 +1,14 @@
 import dataclasses
-import html.parser
 import json
 
 import numpy as np
 import pytest
 from PIL import Image
 
-import hyperseg_jax
-from hyperseg_jax.data.labels import LabelSet
 from hyperseg_jax.data.labels import label_set as standard_labels
 from hyperseg_jax.data.sample import Sample
 from hyperseg_jax.evaluation.evaluate import evaluate
 from hyperseg_jax.evaluation.metrics import Scores, count_confusion
-from hyperseg_jax.evaluation.report import Gallery, html_report
 from hyperseg_jax.export.plan import probe_images
 from hyperseg_jax.formats.orbax_model import write_model
 from hyperseg_jax.inference.segmenter import Strategy
@@ -106,23 +102,3 @@ def test_cityscapes_own_script_gives_the_same_iou(tmp_path, cli, monkeypatch):
         assert (np.nan if iou is None else iou) == pytest.approx(
             theirs["classScores"][name], nan_ok=True
         )
-
-
-def test_the_report_is_self_contained_and_keeps_names_as_text():
-    model, name = small_models.segmenter(), '"><script>alert(1)</script>&amp;'
-    labels = LabelSet((name, *"bcde"), model.palette)
-    model = hyperseg_jax.Segmenter(dataclasses.replace(model.card, labels=labels), model.variables)
-    gallery, data = Gallery(labels), [Sample(s.image, s.label, name) for s in samples(13)]
-    page = html_report(evaluate(model, data, observer=gallery.consider), gallery, name, name)
-    own = sorted(evaluate(model, [sample]).miou for sample in data)
-    assert [[entry.miou for entry in part] for part in gallery.worst_and_best()] == [
-        own[:5],
-        own[:-6:-1],
-    ]
-
-    tags, texts, parser = [], [], html.parser.HTMLParser()
-    parser.handle_starttag = lambda tag, attributes: tags.append((tag, dict(attributes)))
-    parser.handle_data = texts.append
-    parser.feed(page)
-    assert not {"script", "link"} & {tag for tag, _ in tags} and texts.count(name) == 5
-    assert [a["src"][:5] for tag, a in tags if "src" in a] == ["data:"] * 30

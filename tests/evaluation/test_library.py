@@ -10,13 +10,12 @@ import optax
 import pytest
 from PIL import Image
 
-from hyperseg_jax import HyperSegError
+from hyperseg_jax import HyperSegError, write_report
 from hyperseg_jax.data import datasets
 from hyperseg_jax.data.options import DataOptions
 from hyperseg_jax.data.readers.source import names_digest
 from hyperseg_jax.data.sample import Sample
 from hyperseg_jax.evaluation.evaluate import evaluate
-from hyperseg_jax.evaluation.report import write_report
 from hyperseg_jax.formats import workdir
 from hyperseg_jax.inference import sizes, tiles
 from hyperseg_jax.training import devices
@@ -109,13 +108,15 @@ def test_the_library_gives_what_the_command_does(trained_run, tmp_path, cli):
     scores = write_report(trained_run, None, tmp_path / "b.html")
     assert scores.iou == json.loads((tmp_path / "s.json").read_text())["iou"]
     assert (tmp_path / "a.html").read_bytes() == (tmp_path / "b.html").read_bytes()
+    left = (trained_run / "report.html").read_text().replace("/training", "/trained")
+    assert left == (tmp_path / "a.html").read_text()
 
 
 def test_a_report_replaces_only_a_page(folder, tmp_path):
     for _ in range(2):
         assert write_report(painted.Painted(), pairs(), tmp_path / "new/r.html").miou == 1
     page = (tmp_path / "new/r.html").read_text()
-    assert "mIoU 100.00%" in page and "on 3 pictures" in page and page.count("<img") == 9
+    assert "mIoU 100.00%" in page and "on 3 pictures" in page and page.count("<img") == 3
     for path in (folder, folder / "classes.txt"):
         with pytest.raises(HyperSegError, match="no HTML file"):
             write_report(painted.Painted(), folder, path)

@@ -76,6 +76,7 @@ class _Check:
         self.pixels = np.zeros(len(dataset.labels.names) + 1, np.int64)
         self.train_pixels = np.zeros_like(self.pixels)
         self.train_borders = np.zeros_like(self.pixels)
+        self.train_pictures = np.zeros_like(self.pixels)
 
     def read(self, splits: Sequence[str], needed: bool) -> None:
         """Adds the pairs of `splits` that have not been read yet."""
@@ -123,6 +124,7 @@ class _Check:
         if is_training:
             np.add.at(self.train_pixels, classes, facts.pixels)
             np.add.at(self.train_borders, classes, facts.pixels - facts.solid)
+            self.train_pictures[classes] += 1  # A repeated index counts once.
             self.train_areas.add(facts.size[0] * facts.size[1])
             if labelled := facts.pixels[classes >= 0].sum():
                 self.train_shares.append(labelled / facts.pixels.sum())
@@ -172,6 +174,7 @@ class _Check:
             thickness=() if self.options.sparse else tuple(thickness.tolist()),
             train_areas=(areas[0], areas[-1]) if areas else None,
             is_sparse=self.options.sparse,
+            train_class_pictures=tuple(self.train_pictures[:-1].tolist()),
         )
 
     def _sparsity(self, thickness: np.ndarray) -> tuple[list[str], list[str]]:

@@ -9,7 +9,8 @@ from hyperseg_jax.errors import counted, summarise
 
 _VERSION = 1
 _MOST_IN_AN_ERROR = 100
-_NOT_IN_JSON = ("bad_pairs", "can_skip", "thickness", "train_areas", "is_sparse")
+_NOT_IN_JSON = {"bad_pairs", "can_skip", "is_sparse", "thickness"}
+_NOT_IN_JSON |= {"train_areas", "train_class_pictures"}
 _WARNINGS = {
     "stored frame": (
         "The pictures are turned by EXIF, and their annotations give the size as stored: {}. The "
@@ -77,6 +78,7 @@ class Report:
             Empty for sparse labels, whose thickness is the pen's.
         train_areas: The pixel counts of the smallest and the largest training picture.
         is_sparse: Whether the labels were read with `data.sparse`.
+        train_class_pictures: How many training pictures have each class.
     """
 
     location: str
@@ -97,6 +99,7 @@ class Report:
     thickness: tuple[float, ...] = ()
     train_areas: tuple[int, int] | None = None
     is_sparse: bool = False
+    train_class_pictures: tuple[int, ...] = ()
 
     def to_json(self) -> dict[str, Any]:
         """The form that `check --json` writes."""

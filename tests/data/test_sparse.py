@@ -15,6 +15,7 @@ from hyperseg_jax.data.memory import open_training_data
 from hyperseg_jax.data.options import Augmentation, DataOptions
 from hyperseg_jax.data.sample import IGNORE, Sample
 from hyperseg_jax.errors import HyperSegError
+from hyperseg_jax.media.drawing import overlay
 from hyperseg_jax.training.losses import Loss
 from hyperseg_jax.training.validation import validate
 from tests import painted
@@ -215,7 +216,13 @@ def test_masks_with_an_ignore_value_are_noticed_and_counted(tmp_path):
     report = checked(tmp_path, sparse=True, **options)
     assert report.pairs == 4 and report.train_class_pixels == (10, 3)
     assert "look sparse" not in said(report) and "specks" not in said(report)
-    assert "76.92%" in report.to_text() and "3 a picture" in report.to_text()
+
+
+def test_full_masks_for_validation_do_not_drown_the_count_of_clicks(tmp_path):
+    make_folder(tmp_path / "train", [clicks([0, 0, 0, 1], seed=seed) for seed in range(3)])
+    make_folder(tmp_path / "val", [np.ones(SIZE, np.uint8)])
+    text = checked(tmp_path, sparse=True).to_text()
+    assert "75.00%" in text and "training picture has 4 labelled pixels (0.208%)" in text
 
 
 def test_masks_on_a_canvas_of_zeros_are_noticed(tmp_path):
@@ -261,6 +268,13 @@ def test_prepare_keeps_every_mark_and_the_check_draws_them(tmp_path, capsys):
     shown = marks_overlay(photo(), marked(), [(1, 2, 3), (4, 5, 6)])
     assert (shown[3:8, 5:10] == (4, 5, 6)).all() and (shown[2, 7] == 255).all()
     np.testing.assert_array_equal(shown[32:, :20], photo()[32:, :20])
+
+
+def test_a_full_mask_with_holes_is_drawn_as_it_is():
+    label, palette = np.zeros(SIZE, np.int16), [(1, 2, 3)]
+    label[::7, ::5] = label[10:20, 10:20] = IGNORE
+    shown = marks_overlay(photo(), label, palette)
+    np.testing.assert_array_equal(shown, overlay(photo(), label, palette))
 
 
 def test_custom_takes_no_scale_from_the_pen(tmp_path):

@@ -65,7 +65,7 @@ class _Check:
         self.digests: dict[Pair, str] = {}
         self.sizes: list[tuple[int, int]] = []
         self.train_areas: set[int] = set()
-        self.train_shares: list[float] = []
+        self.train_labelled: list[tuple[int, float]] = []  # Each picture's count and share.
         self.rotated: list[str] = []
         self.empty: list[str] = []
         self.remarks = Remarks()
@@ -127,7 +127,7 @@ class _Check:
             self.train_pictures[classes] += 1  # A repeated index counts once.
             self.train_areas.add(facts.size[0] * facts.size[1])
             if labelled := facts.pixels[classes >= 0].sum():
-                self.train_shares.append(labelled / facts.pixels.sum())
+                self.train_labelled.append((labelled, labelled / facts.pixels.sum()))
         if (classes >= 0).any():
             self.labelled.add(pair)
         if facts.rotated:
@@ -153,7 +153,8 @@ class _Check:
         }
         borders = np.where(self.train_borders, self.train_borders, np.inf)
         thickness = (self.train_pixels / borders)[:-1]
-        doubts, guesses = self._sparsity(thickness)
+        labelled, share = np.median(self.train_labelled or [(0, 1)], axis=0).tolist()
+        doubts, guesses = self._sparsity(thickness, share)
         areas = sorted(self.train_areas)
         return Report(
             location=self.source.location,
@@ -173,17 +174,16 @@ class _Check:
             can_skip=bool(self.faults) and not (self.fatal or empty),
             thickness=() if self.options.sparse else tuple(thickness.tolist()),
             train_areas=(areas[0], areas[-1]) if areas else None,
-            is_sparse=self.options.sparse,
             train_class_pictures=tuple(self.train_pictures[:-1].tolist()),
+            sparse_labels=(round(labelled), share) if self.options.sparse and labelled else None,
         )
 
-    def _sparsity(self, thickness: np.ndarray) -> tuple[list[str], list[str]]:
+    def _sparsity(self, thickness: np.ndarray, share: float) -> tuple[list[str], list[str]]:
         """Warnings and notes."""
         names, pixels = self.dataset.labels.names, self.train_pixels[:-1]
         if self.options.sparse:
-            return sparsity.with_the_option(names, pixels, self.train_shares), []
-        shares, by_name = self.train_shares, self.source.by_name
-        return sparsity.without_the_option(names, pixels, thickness, shares, by_name)
+            return sparsity.with_the_option(names, pixels, share), []
+        return sparsity.without_the_option(names, pixels, thickness, share, self.source.by_name)
 
     def _nodata_notes(self) -> list[str]:
         values = summarise([f"{value:g}" for value in sorted(self.tagged)])

@@ -9,7 +9,7 @@ from hyperseg_jax.errors import counted, summarise
 
 _VERSION = 1
 _MOST_IN_AN_ERROR = 100
-_NOT_IN_JSON = {"bad_pairs", "can_skip", "is_sparse", "thickness"}
+_NOT_IN_JSON = {"bad_pairs", "can_skip", "sparse_labels", "thickness"}
 _NOT_IN_JSON |= {"train_areas", "train_class_pictures"}
 _WARNINGS = {
     "stored frame": (
@@ -77,8 +77,9 @@ class Report:
             half a line's width, or half a disc's radius. 0 for a class that has no border there.
             Empty for sparse labels, whose thickness is the pen's.
         train_areas: The pixel counts of the smallest and the largest training picture.
-        is_sparse: Whether the labels were read with `data.sparse`.
         train_class_pictures: How many training pictures have each class.
+        sparse_labels: With `data.sparse`, the median count and share of a training picture's
+            pixels that are labelled.
     """
 
     location: str
@@ -98,8 +99,8 @@ class Report:
     can_skip: bool
     thickness: tuple[float, ...] = ()
     train_areas: tuple[int, int] | None = None
-    is_sparse: bool = False
     train_class_pictures: tuple[int, ...] = ()
+    sparse_labels: tuple[int, float] | None = None
 
     def to_json(self) -> dict[str, Any]:
         """The form that `check --json` writes."""
@@ -143,21 +144,25 @@ class Report:
         return self.refusal(most=None) + total * bool(self.warnings)
 
     def _class_table(self) -> list[str]:
-        indexed = zip(range(len(self.classes)), self.classes, self.class_pixels, strict=True)
-        rows = [*indexed] if self.is_sparse else [*indexed, ("", "(ignored)", self.ignored_pixels)]
+        """Of sparse labels it counts the training split, which full masks elsewhere would drown."""
+        counts = self.train_class_pixels if self.sparse_labels else self.class_pixels
+        rows: list[tuple[int | str, str, int]] = [
+            *zip(range(len(self.classes)), self.classes, counts, strict=True)
+        ]
+        if self.sparse_labels:
+            title, (typical, share) = "training pixels", self.sparse_labels
+            labelled = f"{counted(typical, 'labelled pixel')} ({100 * share:.3g}%)"
+            summary = [f"Sparse: a typical training picture has {labelled}."]
+        else:
+            title, summary = "pixels", []
+            rows.append(("", "(ignored)", self.ignored_pixels))
         total = max(1, sum(pixels for _, _, pixels in rows))
         width = max(len(name) for _, name, _ in rows)
         return [
-            f"{'':>5}  {'class':<{width}}  {'pixels':>15}  {'share':>7}",
+            f"{'':>5}  {'class':<{width}}  {title:>15}  {'share':>7}",
             *(f"{i:>5}  {name:<{width}}  {n:>15,}  {n / total:>7.2%}" for i, name, n in rows),
-            *self._sparse_summary(),
+            *summary,
         ]
-
-    def _sparse_summary(self) -> list[str]:
-        labelled = sum(self.class_pixels)
-        share = labelled / max(1, labelled + self.ignored_pixels)
-        each = f"{labelled / max(1, self.pairs):,.0f} a picture"
-        return [f"Sparse: {100 * share:.3g}% of the pixels are labelled, {each}."] * self.is_sparse
 
 
 def failure_json(location: str, problem: str) -> dict[str, Any]:

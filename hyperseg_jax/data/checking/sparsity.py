@@ -17,15 +17,15 @@ def without_the_option(
     names: Sequence[str],
     pixels: np.ndarray,
     thickness: np.ndarray,
-    shares: Sequence[float],
+    share: float,
     by_name: bool,
 ) -> tuple[list[str], list[str]]:
     """Warnings and notes for a training split that is read without `data.sparse`.
 
-    `pixels` and `thickness` are each class's, and `shares` each picture's labelled part.
+    `pixels` and `thickness` are each class's, and `share` a typical picture's labelled part.
     Labels that go `by_name` have no value for the rest of the picture.
     """
-    if shares and (share := float(np.median(shares))) < _SPARSE_BELOW:
+    if share < _SPARSE_BELOW:
         text = (
             f"The labels look sparse: {100 * share:.2g}% of a typical training picture is "
             "labelled. Use --sparse, so that crops look for those pixels and resizing keeps them."
@@ -42,10 +42,10 @@ def without_the_option(
     return [], []
 
 
-def with_the_option(names: Sequence[str], pixels: np.ndarray, shares: Sequence[float]) -> list[str]:
+def with_the_option(names: Sequence[str], pixels: np.ndarray, share: float) -> list[str]:
     """Warnings for a training split that is read with `data.sparse`."""
     texts = []
-    if (canvas := _canvas(names, pixels)) and np.median(shares) == 1:
+    if (canvas := _canvas(names, pixels)) and share == 1:
         texts.append(
             f"Despite --sparse, every pixel is labelled, and nearly all are '{canvas}'. If that "
             f"stands for no label, add {_ignoring(canvas)}."

@@ -42,14 +42,14 @@ def resize_sparse(label: np.ndarray, size: tuple[int, int]) -> np.ndarray:
 
 
 def marks_overlay(image: np.ndarray, label: np.ndarray, palette: Sequence[Colour]) -> np.ndarray:
-    """An `overlay` in which a click shows: each label gets an opaque margin with a white rim."""
+    """An `overlay` in which a click or a line shows: it gets an opaque margin with a white rim."""
     from scipy import ndimage
 
     width = 2 * max(2, max(label.shape) // _MARKS_ACROSS) + 1
-    grown = np.where(label >= 0, label, ndimage.maximum_filter(label, width))
-    is_inside = ndimage.minimum_filter(label >= 0, width)
-    shown = overlay(image, label, palette)
-    shown = overlay(shown, np.where(is_inside, IGNORE, grown), palette, opacity=1).copy()
+    is_area = ndimage.uniform_filter((label >= 0).astype(np.float32), width) > 0.5
+    marks = np.where(ndimage.maximum_filter(is_area, width), IGNORE, label)
+    grown = np.where(marks >= 0, marks, ndimage.maximum_filter(marks, width))
+    shown = overlay(overlay(image, label, palette), grown, palette, opacity=1).copy()
     shown[ndimage.maximum_filter(grown >= 0, width // 4 * 2 + 1) & (grown < 0)] = 255
     return shown
 

@@ -18,6 +18,7 @@ from hyperseg_jax.files import PathLike, user_path
 from hyperseg_jax.formats.sources import is_native, read_any
 from hyperseg_jax.formats.workdir import step_of
 from hyperseg_jax.inference.network import Precision
+from hyperseg_jax.inference.pipeline import Prediction, RuntimeStream
 from hyperseg_jax.inference.segmenter import Segmenter, Strategy
 from hyperseg_jax.ops.native.library import build_advice
 
@@ -142,10 +143,27 @@ class NativeSegmenter(Segmenter):
         return super()._fed(how)
 
     def runtime_labels(self, image: np.ndarray, strategy: Strategy) -> np.ndarray | None:
-        stored = self.native.card.preprocessing
-        how = dataclasses.replace(self.card.preprocessing, bands=stored.bands)
-        if (how, strategy) != (stored, Strategy()):
+        if not self._runs_as_stored(strategy):
             return None
         self._remark_on((image.shape[0], image.shape[1]))
         with _as_our_errors():
             return self.native.model.predict(image)
+
+    def runtime_stream(self, strategy: Strategy) -> RuntimeStream | None:
+        if not self._runs_as_stored(strategy):
+            return None
+        with _as_our_errors():
+            stream = self.native.model.stream()
+
+        def predict(frame: np.ndarray, confidence: bool) -> Prediction:
+            with _as_our_errors():
+                if confidence:
+                    return Prediction(frame, *stream.predict_with_confidence(frame))
+                return Prediction(frame, stream.predict(frame), None)
+
+        return predict
+
+    def _runs_as_stored(self, strategy: Strategy) -> bool:
+        stored = self.native.card.preprocessing
+        how = dataclasses.replace(self.card.preprocessing, bands=stored.bands)
+        return (how, strategy) == (stored, Strategy())

@@ -89,13 +89,15 @@ Finish = Callable[..., Prediction]
 # probabilities, and returns either. The tiles are computed as they are read, so a stage that keeps
 # state from image to image, as temporal smoothing does, must read them before it returns.
 InOrder = Callable[[Any, ScoreMap | Tiles], ScoreMap | Tiles]
+# The C++ runtime's whole pipeline for a video. It takes a frame, and whether confidence is wanted.
+RuntimeStream = Callable[[np.ndarray, bool], Prediction]
 
 
 class Pipeline(NamedTuple):
     """The way of every image to its labels: `prepare`, `start`, and the `Finish` that it gives.
 
     `predict` takes one image through them on the caller's thread, and `run` overlaps many.
-    With a `smoother`, the images are the frames of one video.
+    After `smoothing`, the images are the frames of one video.
     """
 
     model: Any  # A `Segmenter`, whose module imports this one.
@@ -103,6 +105,12 @@ class Pipeline(NamedTuple):
     confidence: bool = False
     batch_size: int | None = None
     smoother: Smoother | None = None
+    runtime_stream: RuntimeStream | None = None
+
+    def smoothing(self, *, needs_scores: bool = False) -> "Pipeline":
+        """The same for a new video. `probabilities` and `in_order` are what `needs_scores`."""
+        stream = None if needs_scores else self.model.runtime_stream(self.strategy)
+        return self._replace(smoother=None if stream else Smoother(), runtime_stream=stream)
 
     def predict(self, image: np.ndarray) -> Prediction:
         """One image, with no threads."""
@@ -130,6 +138,7 @@ class Pipeline(NamedTuple):
     def prepare(self, image: np.ndarray, size: Size | None = None) -> Prepared:
         """The work that needs no device. For `size`, see `Prepared`."""
         single = self.model.is_single_pass(image.shape[:2], self.strategy)
+        single = single and not self.runtime_stream  # That fits the image itself.
         return Prepared(image, fit_image(image, self.model.card) if single else None, size)
 
     def start(
@@ -153,6 +162,8 @@ class Pipeline(NamedTuple):
 
         passes = (((tag, job), forward_pass(job)) for tag, job in jobs)
         for (tag, job), result in self.model.start_ahead(passes, self.batch_size):
+            if job and self.runtime_stream:
+                result = self.runtime_stream(job.image, self.confidence)
             if job and self.smoother:
                 result = self._smoothed(job, result, self.smoother.next_frame(job.image.shape))
             if job and in_order:
@@ -195,7 +206,7 @@ class Pipeline(NamedTuple):
         yield from self.model.probability_tiles(job.image, self.strategy)
 
     def _by_runtime(self, image: np.ndarray) -> Prediction | None:
-        if self.confidence or self.smoother:
+        if self.confidence or self.smoother or self.runtime_stream:
             return None
         labels = self.model.runtime_labels(image, self.strategy)
         return None if labels is None else Prediction(image, labels, None)

@@ -22,13 +22,14 @@ from hyperseg_jax.inference.pipeline import (
     PassResult,
     Pipeline,
     Prepared,
+    RuntimeStream,
     Strategy,
     Tag,
     check_batch_size,
 )
 from hyperseg_jax.inference.regions import RegionFilter
 from hyperseg_jax.inference.sizes import Fitted, Size, fit_image
-from hyperseg_jax.inference.smoothing import Smooth, Smoother
+from hyperseg_jax.inference.smoothing import Smooth
 from hyperseg_jax.inference.stream import Stream
 from hyperseg_jax.inference.tiles import Rows, ScoreMap, Tiles, render_probabilities, slide
 from hyperseg_jax.media.drawing import Colour
@@ -157,8 +158,8 @@ class Segmenter:
         check_batch_size(batch_size)
         check_order(order)
         regions, strategy = RegionFilter(min_area, min_confidence), Strategy(flip, scales, window)
-        smoother = Smoother() if smooth else None
-        stages = Pipeline(self, strategy, min_confidence > 0, batch_size, smoother)
+        stages = Pipeline(self, strategy, min_confidence > 0, batch_size)
+        stages = stages.smoothing() if smooth else stages
         # Once the next image is taken, the caller may refill an array or close a PIL image.
         loaded = (self._read(x, order) if isinstance(x, Image.Image) else x for x in images)
         held = (copy.deepcopy(x) if hasattr(x, "shape") else x for x in loaded)
@@ -243,6 +244,10 @@ class Segmenter:
 
     def runtime_labels(self, image: np.ndarray, strategy: Strategy) -> np.ndarray | None:
         """The labels, if the C++ runtime runs this model and can do the whole pipeline itself."""
+        return None
+
+    def runtime_stream(self, strategy: Strategy) -> RuntimeStream | None:
+        """In that case too, a new stream of the runtime's."""
         return None
 
     def window_for(self, size: Size, strategy: Strategy) -> Size | None:

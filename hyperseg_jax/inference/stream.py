@@ -4,7 +4,6 @@ import numpy as np
 
 from hyperseg_jax.inference.pipeline import Pipeline
 from hyperseg_jax.inference.regions import RegionFilter
-from hyperseg_jax.inference.smoothing import Smoother
 from hyperseg_jax.media.pictures import ImageSource, as_rgb
 
 
@@ -33,7 +32,7 @@ class Stream:
 
     def reset(self) -> None:
         """Forgets the frames so far, as after a seek."""
-        self._stages = self._stages._replace(smoother=Smoother())
+        self._stages = self._stages.smoothing()
 
     def _predict(
         self, frame: ImageSource, order: str, confidence: bool

@@ -14,7 +14,6 @@ from hyperseg_jax.inference.pipeline import (
     helper_threads,
     map_ahead,
 )
-from hyperseg_jax.inference.smoothing import Smoother
 from hyperseg_jax.media.discovery import FRAMES, VIDEO
 from hyperseg_jax.media.pictures import read_raster
 from hyperseg_jax.media.video import Clip, Frame, open_camera, open_video
@@ -45,7 +44,8 @@ def segment_video(
     order, before the argmax, each tagged with its number and its `Frame`. `smooth` smooths them
     over this video's time.
     """
-    stages = stages._replace(smoother=Smoother()) if smooth else stages
+    soft = "probabilities" in wanted
+    stages = stages.smoothing(needs_scores=soft or bool(in_order)) if smooth else stages
     kinds = wanted.without("mask", "overlay").kinds | ({"mask"} if masks else set())
     steps = _Steps(item, stages, painter, dataclasses.replace(wanted, kinds=kinds), overlays)
     with contextlib.ExitStack() as stack:
@@ -63,7 +63,6 @@ def segment_video(
 
         frames = enumerate(itertools.islice(clip.frames(), max_frames))
         decoded = iter(ahead(lambda _: next(frames, None), itertools.repeat(None)).__next__, None)
-        soft = "probabilities" in wanted
         started = stages.run(decoded, steps.prepare, probabilities=soft, in_order=in_order)
         stack.callback(started.close)
         with contextlib.suppress(*[KeyboardInterrupt] * (item.kind == "camera")):

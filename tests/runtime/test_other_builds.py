@@ -133,6 +133,7 @@ def test_the_sdist_gives_a_small_wheel_that_runs_the_video_example(tmp_path):
     writer.release()
     (tmp_path / "site/jax.py").write_text("raise ImportError")
     arguments = SOURCE / "examples/video.py", STORED / "float32.hsg", "in.avi", "out.mp4"
+    arguments += ("--smooth",)
     run(sys.executable, *arguments, cwd=tmp_path, env=os.environ | {"PYTHONPATH": "site"})
     assert cv2.VideoCapture(tmp_path / "out.mp4").get(cv2.CAP_PROP_FRAME_COUNT) == 5
 

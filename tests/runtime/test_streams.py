@@ -12,6 +12,7 @@ from hyperseg_jax.export.native_export import native_bytes
 from hyperseg_jax.export.plan import trace_plan
 from hyperseg_jax.inference import sizes
 from hyperseg_jax.inference.loader import NativeSegmenter
+from hyperseg_jax.inference.pipeline import Strategy
 from tests.runtime.comparing import picture
 
 
@@ -23,6 +24,13 @@ def clip(height, width):
         frame[5:25, 20 * i : 20 * i + 15] = 250
     frames = np.uint8((frames + rng.normal(0, 4, frames.shape)).clip(0, 255))
     return [*frames, 255 - frames[0], 255 - frames[1], 255 - frames[1, 1:]]
+
+
+class SmoothedInJax(NativeSegmenter):
+    """The runtime runs only its network, which saves compiling one."""
+
+    def runtime_stream(self, strategy):
+        return None
 
 
 def assert_same(model, loaded, frames):
@@ -50,7 +58,7 @@ def test_it_agrees_with_plain_xla(exported, runtime):
 @pytest.mark.slow
 def test_over_256_classes(exported, runtime):
     content = exported("shared_mapper_two_steps")[1]
-    assert_same(NativeSegmenter(content), runtime.load(content), clip(50, 70))
+    assert_same(SmoothedInJax(content), runtime.load(content), clip(50, 70))
 
 
 @pytest.mark.slow
@@ -59,7 +67,22 @@ def test_each_window_has_its_own_past(exported, runtime, monkeypatch):
     monkeypatch.setattr(sizes, "DEFAULT_WINDOW", (64, 64))
     model = exported(fit="native", scale=1.0)[0]
     content = native_bytes(model.card, trace_plan(model))
-    assert_same(NativeSegmenter(content), runtime.load(content), clip(90, 130))
+    assert_same(SmoothedInJax(content), runtime.load(content), clip(90, 130))
+
+
+def test_a_loaded_export_takes_the_runtimes_stream_unless_its_passes_differ(exported, runtime):
+    content, frames = exported(fit="pad")[1], clip(64, 101)[:4]
+    expected = list(map(runtime.load(content).stream().predict_with_confidence, frames))
+    model = NativeSegmenter(content)
+    stream = model.stream()
+    for _ in range(2):
+        np.testing.assert_equal(list(map(stream.predict_with_confidence, frames)), expected)
+        stream.reset()
+    labels = [pair[0] for pair in expected]
+    np.testing.assert_equal(list(map(stream.predict, frames)), labels)
+    np.testing.assert_equal(list(model.predict_many(frames, smooth=True)), labels)
+    assert model.runtime_stream(Strategy(flip=True)) is None
+    assert model.with_preprocessing(fit="resize").runtime_stream(Strategy()) is None
 
 
 def test_threads_other_streams_and_failures_change_nothing(exported, runtime):

@@ -27,6 +27,7 @@ _MARGIN = 8.0  # A lead in logits counts up to this.
 _KEPT = 16  # Of a picture's confusions, the strongest.
 _USUAL = 0.2  # What this share of the pictures reaches is usual.
 _FARTHEST = 0.08  # The longest shift, as a share of the longer side.
+_OUTLINES_MET = 0.125  # A move counts fully if this much more of the outlines then meets.
 _SHIFT_WEIGHT = 100.0  # Brings shifts to the scale of regions.
 _LIKELY = 25.0  # The evidence for a suspicion of 0.5.
 
@@ -161,12 +162,15 @@ def _best_shift(labels: np.ndarray, predicted: np.ndarray) -> tuple[tuple[int, i
     if not reach:
         return (0, 0), 0.0
     height, width = (side - 2 * reach for side in labels.shape)
-    middle, known = labels[reach:-reach, reach:-reach], labels[reach:-reach, reach:-reach] >= 0
+    middle = labels[reach:-reach, reach:-reach]
+
+    def under(move: tuple[int, int]) -> np.ndarray:
+        top, left = reach + move[0], reach + move[1]
+        return predicted[top : top + height, left : left + width]
 
     @functools.cache
     def hits(move: tuple[int, int]) -> int:
-        top, left = reach + move[0], reach + move[1]
-        return int(np.count_nonzero(middle == predicted[top : top + height, left : left + width]))
+        return int(np.count_nonzero(middle == under(move)))
 
     best = 0, 0
     for step in sorted({max(1, reach // 4), 1}, reverse=True):
@@ -177,8 +181,20 @@ def _best_shift(labels: np.ndarray, predicted: np.ndarray) -> tuple[tuple[int, i
             if move == best:
                 break
             best = move
-    outlines = int(np.count_nonzero(~_interior(middle) & known[:-1, :-1]))
-    return best, (hits(best) - hits((0, 0))) / max(outlines, height + width)
+    return best, 0.0 if best == (0, 0) else _shift_gain(middle, under((0, 0)), under(best))
+
+
+def _shift_gain(labels: np.ndarray, before: np.ndarray, after: np.ndarray) -> float:
+    """A model that draws one class too large gains from a move too, and that must not count.
+
+    So the best class counts no more than all others, and the outlines must come to meet.
+    """
+    known, outline = labels >= 0, ~_interior(labels)
+    by_class = np.bincount(labels[known], ((labels == after) * 1 - (labels == before))[known])
+    pixels = min(by_class.sum(), 2 * (by_class.sum() - by_class.max()))
+    met = (_interior(before) * 1 - _interior(after))[outline].sum() / max(outline.sum(), 1)
+    length = max(np.count_nonzero(outline & known[:-1, :-1]), sum(labels.shape))
+    return float(max(pixels, 0) / length * np.clip(met / _OUTLINES_MET, 0, 1))
 
 
 def rank_suspects(pictures: Sequence[Evidence]) -> list[Suspect]:

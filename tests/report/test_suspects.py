@@ -4,7 +4,7 @@ import io
 import numpy as np
 import pytest
 
-from hyperseg_jax.evaluation.suspects import suspects_csv
+from hyperseg_jax.evaluation.suspects import examine, suspects_csv
 from hyperseg_jax.inference.segmenter import Strategy
 from tests import painted
 from tests.report.samples import clean, evaluated, with_square
@@ -32,6 +32,15 @@ def test_a_confusion_that_the_model_makes_everywhere_ranks_below_a_smaller_rare_
     data[7] = with_square(with_square(clean(1)[0], 0, 0), 0, 3, 8)
     first, second = evaluated(data).suspects[:2]
     assert first.number == 7 and first.suspicion > 2 * second.suspicion
+
+
+def test_a_class_that_the_model_draws_too_large_is_no_shift():
+    def gain(top, bottom):
+        truth, predicted = (np.digitize(np.arange(100), x) for x in ([30, 60], [top, bottom]))
+        logits = np.eye(3)[np.tile(predicted[:, None], 100)]
+        return examine(0, "", np.tile(truth[:, None], 100), logits).shift_gain
+
+    assert gain(36, 66) > 1 and gain(30, 66) == 0 == gain(28, 66)
 
 
 @pytest.mark.parametrize("size", [(1, 1), (2, 300), (5, 5)])

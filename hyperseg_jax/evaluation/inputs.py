@@ -24,6 +24,7 @@ from hyperseg_jax.inference import loader
 from hyperseg_jax.inference.segmenter import Segmenter
 
 _log = logging.getLogger(__name__)
+_FEW_HELD_OUT = 10  # With more, adding or removing a picture hardly ever moves another.
 
 
 class ScoringInputs(NamedTuple):
@@ -64,7 +65,15 @@ def open_split(
     model = model.with_preprocessing(bands=dataset.bands).with_labels(dataset.labels)
     skipped = [f"{pair.name} has a problem, and is skipped." for pair in report.bad_pairs]
     missing = (strays if lenient else []) + sorted(skipped)
-    return ScoringInputs(model, dataset.split(split), split, _training(model, dataset), missing)
+    training, source = _training(model, dataset), dataset.source
+    is_changed = training is not None and model.card.data_names not in (0, names_digest(source))
+    if is_changed and split == "val" and 0 < source.held_out < _FEW_HELD_OUT:
+        _log.warning(
+            "%s has gained or lost pictures since the run. In so small a set, 'val' may now have "
+            "one that the model trained on. For a true score, give it a 'val' folder of its own.",
+            source.location,
+        )
+    return ScoringInputs(model, dataset.split(split), split, training, missing)
 
 
 def own_data(model: Segmenter) -> DataOptions:

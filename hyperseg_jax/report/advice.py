@@ -61,8 +61,8 @@ def _warnings(found: Evaluation) -> list[str]:
         )
     elif scores.images < FEW_PICTURES:
         texts.append(
-            f"The score rests on only {counted(scores.images, 'picture')}, and is less certain "
-            f"than its interval says. Validate on at least {FEW_PICTURES}."
+            f"The score rests on only {counted(scores.images, 'picture')}, so other pictures "
+            f"may give quite another. Validate on at least {FEW_PICTURES}."
         )
     if pairs := found.neighbours.found:
         texts.append(

@@ -9,7 +9,10 @@ import pytest
 
 from hyperseg_jax import HyperSegError, evaluate, write_report
 from hyperseg_jax.cli import flags
+from hyperseg_jax.data.datasets import open_dataset
 from hyperseg_jax.data.labels import LabelSet
+from hyperseg_jax.data.options import DataOptions
+from hyperseg_jax.data.readers.source import names_digest
 from hyperseg_jax.data.sample import Sample
 from hyperseg_jax.evaluation.metrics import Scores, count_confusion
 from hyperseg_jax.report import page as pages
@@ -94,6 +97,18 @@ def test_a_deleted_picture_is_left_out_and_named(run, cli):
     assert write_report(model, data, path).images == 3
     with pytest.raises(HyperSegError, match="picture 5"):
         evaluate(model)
+
+
+def test_a_small_set_that_is_divided_anew_gets_a_warning(tmp_path, caplog):
+    data = write_folder(tmp_path / "data", {"train": clean(5)})
+    model = model_of_run(tmp_path / "run", data)
+    names = names_digest(open_dataset(DataOptions(str(data))).source)
+    model.card = dataclasses.replace(model.card, data_names=names)
+    evaluate(model)
+    assert "since the run" not in caplog.text
+    (data / "train/images/picture 1.png").unlink()
+    write_report(model, None, tmp_path / "report.html")
+    assert "gained or lost pictures since the run" in caplog.text
 
 
 def test_a_picture_that_goes_while_the_others_are_scored(run, monkeypatch):

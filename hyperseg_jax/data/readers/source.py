@@ -156,6 +156,7 @@ class Source:
         warnings: What is suspicious but does not stop training.
         stray_share: The share of a mask that may have codes outside the table, as scattered pixels.
         reading: How the pairs are decoded.
+        held_out: How many pairs were moved from training to "val", for lack of such a split.
     """
 
     layout: str
@@ -174,6 +175,7 @@ class Source:
     other_layouts: list[str] = dataclasses.field(default_factory=list)
     by_name: bool = False
     codes_in_use: set[int] | None = None
+    held_out: int = 0
 
     def pairs(self) -> list[Pair]:
         """Every pair once, though it may be in several splits."""

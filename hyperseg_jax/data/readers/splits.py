@@ -63,6 +63,7 @@ def hold_out(
         source.notes.append("With no validation split and nothing to spare, 'val' is 'train'.")
         return
     held_out = set(source.splits["val"])
+    source.held_out = len(held_out)
     source.splits[train] = [pair for pair in pairs if pair not in held_out]
     source.notes.append(
         f"There is no validation split, so 'val' is held out of '{train}': {len(held_out):,} of "

@@ -2,6 +2,7 @@
 
 The kinds are k-means clusters. The measure of a set is the sum over the clusters of
 log(1 + its patches there), which is submodular, so a greedy choice is close to the best one.
+Stretches of the footage count as further clusters, since they differ in ways that k-means misses.
 """
 
 import heapq
@@ -15,16 +16,35 @@ from scipy.cluster import vq
 
 Patches = Float[np.ndarray, "patches width"]
 _CLUSTERS, _ITERATIONS, _FITTED_PATCHES = 256, 10, 20_000
+_STRETCHES, _STRETCH_PATCHES = 32, 20
 
 
 def coverage_order(
     pictures: Sequence[Patches], labelled: Sequence[Patches] = (), seed: int = 0
 ) -> Iterator[int]:
-    """The indices of `pictures`. Each adds most to `labelled` and to those before it."""
+    """The indices of `pictures`. Each adds most to `labelled` and to those before it.
+
+    Give the pictures in the footage's order, such as by name and time.
+    """
     if not pictures:
         return iter(())
     counts = _cluster_counts([*pictures, *labelled], np.random.default_rng(seed))
-    return _greedy(counts[: len(pictures)], counts[len(pictures) :].sum(0))
+    offered, covered = counts[: len(pictures)], counts[len(pictures) :]
+    stretches = _stretch_counts(len(pictures))
+    visited = np.zeros(stretches.shape[1])
+    for own in covered:  # Its place is not known, so it counts where the footage is most like it.
+        shared = np.minimum(own, offered).sum(1) / own.sum()
+        visited += shared.max() * stretches[shared.argmax()]
+    # Together, the stretches weigh as much as the clusters that one picture shows.
+    weight = np.count_nonzero(offered) / len(pictures) / _STRETCHES
+    weights = np.repeat([1, weight], [offered.shape[1], stretches.shape[1]])
+    return _greedy(np.hstack([offered, stretches]), np.hstack([covered.sum(0), visited]), weights)
+
+
+def _stretch_counts(pictures: int) -> Float[np.ndarray, "pictures stretches"]:
+    """A picture counts in the nearest four of some evenly spaced places, the nearer the more."""
+    places = np.arange(pictures)[:, None] * _STRETCHES / pictures
+    return _STRETCH_PATCHES * np.maximum(0, 1 - np.abs(places - np.arange(_STRETCHES + 1)) / 2)
 
 
 def _cluster_counts(
@@ -41,11 +61,11 @@ def _cluster_counts(
     return np.array([np.bincount(x, minlength=len(centres)) for x in nearest], np.float32)
 
 
-def _greedy(counts: np.ndarray, covered: np.ndarray) -> Iterator[int]:
+def _greedy(counts: np.ndarray, covered: np.ndarray, weights: np.ndarray) -> Iterator[int]:
     """A picture's gain only ever falls, so most need not be computed again (lazy greedy)."""
 
     def loss(index: int) -> float:
-        return -float(np.log1p(counts[index] / (1 + covered)).sum())
+        return -float(np.log1p(counts[index] / (1 + covered)) @ weights)
 
     queue = sorted((loss(index), index) for index in range(len(counts)))
     while queue:

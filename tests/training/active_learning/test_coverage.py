@@ -29,6 +29,11 @@ def test_what_is_labelled_comes_last(pictures):
     assert 21 in order[:2] and order[-1] == 10
 
 
+def test_pictures_that_look_alike_are_spread_over_the_footage():
+    chosen = list(coverage_order([showing(0, 1)] * 100))[:8]
+    assert np.diff(sorted(chosen)).min() >= 6
+
+
 def test_no_pictures_or_equal_ones():
     assert list(coverage_order([])) == []
     assert sorted(coverage_order([np.zeros((4, 8))] * 3)) == [0, 1, 2]
@@ -37,9 +42,9 @@ def test_no_pictures_or_equal_ones():
 def test_the_lazy_order_is_the_greedy_one():
     rng = np.random.default_rng(0)
     counts, covered = rng.gamma(0.3, 10, (40, 16)), rng.gamma(0.3, 10, 16)
-    left = set(range(40))
-    for index in coverage._greedy(counts, covered):
-        assert index == max(left, key=lambda i: np.log1p(covered + counts[i]).sum())
+    left, weights = set(range(40)), rng.random(16)
+    for index in coverage._greedy(counts, covered, weights):
+        assert index == max(left, key=lambda i: np.log1p(covered + counts[i]) @ weights)
         left.remove(index)
         covered = covered + counts[index]
     assert not left

@@ -193,7 +193,7 @@ def _shift_gain(labels: np.ndarray, before: np.ndarray, after: np.ndarray) -> fl
     by_class = np.bincount(labels[known], ((labels == after) * 1 - (labels == before))[known])
     pixels = min(by_class.sum(), 2 * (by_class.sum() - by_class.max()))
     met = (_interior(before) * 1 - _interior(after))[outline].sum() / max(outline.sum(), 1)
-    length = max(np.count_nonzero(outline & known[:-1, :-1]), sum(labels.shape))
+    length = max(int(np.count_nonzero(outline & known[:-1, :-1])), sum(labels.shape))
     return float(max(pixels, 0) / length * np.clip(met / _OUTLINES_MET, 0, 1))
 
 

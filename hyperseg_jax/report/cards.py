@@ -57,8 +57,8 @@ class Cards:
         )
         if found.trained_on:
             note += (
-                " A model learns the wrong labels that it trains on, so on these pictures the list "
-                "misses more."
+                " A model can learn a wrong label that it trains on, so on these pictures the list "
+                "may miss more."
             )
         else:
             note += " Add <code>--split=train</code> to search the training pictures."

@@ -144,4 +144,4 @@ def test_scores_on_training_pictures_say_so(run):
     write_report(model, None, path)
     assert "trained on these" not in path.read_text()
     write_report(model, None, path, split="train")
-    assert "trained on these" in path.read_text() and "the list misses more" in path.read_text()
+    assert "trained on these" in path.read_text() and "list may miss more" in path.read_text()

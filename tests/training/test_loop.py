@@ -200,7 +200,7 @@ def test_fine_tuning_scores_its_start_and_keeps_it_if_it_gets_worse(
     harm = {"train__steps": 3, "train__learning_rate": 1.0}
     status, text = train(folder, f"--init={trained_run}", **harm)
     assert status == 0 and "The model is step 0," in text and "beyond noise" in text
-    assert "hyperseg-jax eval --model" in text and "hyperseg-jax export --model" in text
+    assert f"Open {folder / 'report.html'} " in text and "hyperseg-jax export --model" in text
     assert text.index("Validating on") < text.index("step 0:") < text.index("Compiling the")
     assert workdir.saved_steps(folder) == [0, 3]
     np.testing.assert_equal(hyperseg_jax.load(folder).variables, start.variables)

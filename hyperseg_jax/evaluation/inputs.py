@@ -66,8 +66,8 @@ def open_split(
     skipped = [f"{pair.name} has a problem, and is skipped." for pair in report.bad_pairs]
     missing = (strays if lenient else []) + sorted(skipped)
     training, source = _training(model, dataset), dataset.source
-    is_changed = training is not None and model.card.data_names not in (0, names_digest(source))
-    if is_changed and split == "val" and 0 < source.held_out < _FEW_HELD_OUT:
+    may_move = training is not None and split == "val" and 0 < source.held_out < _FEW_HELD_OUT
+    if may_move and model.card.data_names not in (0, names_digest(source)):
         _log.warning(
             "%s has gained or lost pictures since the run. In so small a set, 'val' may now have "
             "one that the model trained on. For a true score, give it a 'val' folder of its own.",

@@ -9,8 +9,14 @@ from hyperseg_jax.errors import counted, summarise
 
 _VERSION = 1
 _MOST_IN_AN_ERROR = 100
-_NOT_IN_JSON = {"bad_pairs", "can_skip", "sparse_labels", "thickness"}
-_NOT_IN_JSON |= {"train_areas", "train_class_pictures"}
+_NOT_IN_JSON = (
+    "bad_pairs",
+    "can_skip",
+    "sparse_labels",
+    "thickness",
+    "train_areas",
+    "train_class_pictures",
+)
 _WARNINGS = {
     "stored frame": (
         "The pictures are turned by EXIF, and their annotations give the size as stored: {}. The "

@@ -53,7 +53,7 @@ def evaluate(
         observer: Sees each picture's result, in order.
     """
     check_batch_size(batch_size)
-    model, samples, _ = open_inputs(model, samples, split)
+    model, samples, *_ = open_split(model, samples, split)
     with ProgressBar("Scoring", len(range(shard[0], len(samples), shard[1]))) as bar:
 
         def observe(*result: Any) -> None:
@@ -108,13 +108,6 @@ def predict_samples(
     threads = 1 if devices[0].platform == "cpu" else 4 * len(devices)
     started = stages.run(indices, prepare, threads=threads, ahead=ahead, in_order=in_order)
     return ((tag[0], tag[1], finish().labels) for tag, finish in started if tag)
-
-
-def open_inputs(
-    model: Segmenter | PathLike, data: Any, split: str | None = None
-) -> tuple[Segmenter, Sequence[Sample], str | None]:
-    """The model, the checked samples and their split's name, from what `evaluate` takes."""
-    return open_split(model, data, split)[:3]
 
 
 def describe_protocol(model: Segmenter, strategy: Strategy) -> str:

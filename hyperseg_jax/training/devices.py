@@ -86,6 +86,20 @@ def parallel(step: Callable[..., Any], *, donate: bool = True, others: Any = Non
     return jax.pmap(step, AXIS, donate_argnums=(0,) * donate, **layout)
 
 
+def release(step: Callable[..., Any]) -> None:
+    """Lets the programs that `parallel` has compiled for `step` be freed.
+
+    `pmap` would keep them for good: its cache has weak keys, but its values refer to them. Each
+    holds thousands of memory mappings, and a process aborts at Linux's limit of 65,530.
+    """
+    try:
+        from jax._src.pmap import _cached_shard_map
+
+        _cached_shard_map.evict_function(step)
+    except (ImportError, AttributeError):  # JAX does not promise these names.
+        jax.clear_caches()
+
+
 def replicate(state: Any) -> Any:
     """Copies a tree to every local device."""
     return jax.device_put(state, _local_sharding())

@@ -152,6 +152,7 @@ class _Loop:
         self.has_callback = bool(devices.gather(np.array(on_log is not None)).any())
         self.options, self.progress = plan.recipe.train, plan.progress
         self.update = devices.parallel(plan.step.__call__)
+        stack.callback(devices.release, plan.step.__call__)
         self.stop: StopRequest = stack.enter_context(catching_signals())
         self.stopping = False  # Unlike `stop`, all processes agree on it.
         self.has_validated = False
@@ -315,6 +316,7 @@ class _Loop:
         measure = devices.parallel(self.plan.step.batch_statistics, donate=False)
         with feeding(self.plan, self.options.steps - count, cached=False) as feed:
             each = [devices.to_host(measure(variables, feed.take())) for _ in range(count)]
+        devices.release(self.plan.step.batch_statistics)
         variables["batch_stats"] = devices.replicate(jax.tree.map(lambda *x: np.mean(x, 0), *each))
 
 

@@ -1,5 +1,6 @@
 """`hyperseg_jax.train`: data in memory, a user's loss and optimiser, and the callback."""
 
+import gc
 import json
 import logging
 import platform
@@ -7,6 +8,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import weakref
 
 import jax
 import jax.numpy as jnp
@@ -59,8 +61,12 @@ def no_compiling(monkeypatch):
 
 @pytest.mark.slow
 def test_an_own_run_stops_in_every_way_and_resumes_to_the_same_numbers(tmp_path, cli):
-    seen = []
-    whole = own_run(tmp_path / "whole", on_log=seen.append)
+    seen, tx = [], frozen_adamw()
+    whole = own_run(tmp_path / "whole", on_log=seen.append, tx=tx)
+    in_the_step = weakref.ref(tx.update)
+    del tx
+    gc.collect()
+    assert in_the_step() is None, "a finished run keeps its compiled step"
     assert whole.finished and seen == whole.history and "iou/leaf" in seen[-1]
     assert [row["step"] for row in seen] == [2, 4, 6, 8] and "learning_rate" not in seen[0]
 

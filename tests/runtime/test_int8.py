@@ -3,6 +3,8 @@
 import copy
 import dataclasses
 import re
+import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -127,14 +129,19 @@ def test_a_sensitive_layer_stays_float32(trained_run, tmp_path, monkeypatch, cap
 
 
 @pytest.mark.slow
-def test_export_scores_both_precisions_as_eval_does(trained_run, tmp_path, cli):
-    words = f"--model={trained_run}", "--format=native", f"--output={tmp_path}/m.hsg"
+def test_export_scores_both_precisions_as_eval_does(tmp_path, cli):
+    """The weights are stored, since each CPU trains other ones, and int8's loss depends on them.
+
+    They are an Orbax export of `runs.SMALL`, trained for 300 steps.
+    """
+    shutil.unpack_archive(Path(__file__).with_name("scenes_model.zip"), trained := tmp_path / "run")
+    words = f"--model={trained}", "--format=native", f"--output={tmp_path}/m.hsg"
     status, text = cli("export", *words, "--precision=int8", "--data=scenes")
     before, after = (float(re.search(rf"\n{k} +([\d.]+)", text)[1]) for k in ("float32", "int8"))
-    assert status == 0 and abs(before - after) < 2.5, text
-    assert float(re.search(r"keeps ([\d.]+)% of the labels", text)[1]) > 96.5, text
-    assert ("Warning" in text) == (before - after > 1), text
-    for model, score in ((trained_run, before), (tmp_path / "m.hsg", after)):
+    assert status == 0 and abs(before - after) < 0.5, text
+    assert float(re.search(r"keeps ([\d.]+)% of the labels", text)[1]) > 99.5, text
+    assert "Warning" not in text, text
+    for model, score in ((trained, before), (tmp_path / "m.hsg", after)):
         printed = cli("eval", f"--model={model}", "--data=scenes")[1]
         assert float(re.search(r"mean IoU +([\d.]+)", printed)[1]) == pytest.approx(score, abs=0.02)
     status, text = cli("profile", f"--model={tmp_path}/m.hsg", "--frames=2")

@@ -84,6 +84,9 @@ def test_a_phones_photo_by_keyboard_alone(page, address, site, runtime):
     exif[0x0112] = 6
     photo = encoded(PICTURE, "JPEG", exif=exif, quality=95, subsampling=0)
     page.set_viewport_size({"width": 360, "height": 700})
+    # The first listener starts the dialog's interception but does not wait for it. If that were
+    # `expect_file_chooser`, the keys could arrive first and open the real dialog.
+    page.on("filechooser", lambda _: None)
     page.goto(address)
     expect(page.locator("#legend .name")).to_have_text(list(NAMES))
     page.context.on("request", lambda request: requests.append(request.url))

@@ -8,6 +8,7 @@
 #include <new>
 #include <random>
 #include <string>
+#include <string_view>
 #include <vector>
 
 #include "hyperseg.h"
@@ -24,6 +25,11 @@ struct Tally {
   long inputs = 0, predicted = 0;
   ~Tally() { std::printf("%ld %ld\n", inputs, predicted); }
 } tally;
+
+// Each new refusal joins the corpus, which is soon mostly files whose mutants never reach a kernel.
+// So half of the mutants are made from the files that predicted before mutation began.
+std::vector<std::string> working_files;
+bool mutating;
 
 // The values that a number, or anything else in the header, is replaced by.
 const std::vector<std::string> kNumbers{
@@ -240,7 +246,12 @@ void operator delete(void* data, std::align_val_t) noexcept { std::free(data); }
 
 extern "C" size_t LLVMFuzzerCustomMutator(uint8_t* data, size_t size, size_t max_size,
                                           unsigned seed) {
-  const std::string file = Mutant(reinterpret_cast<char*>(data), size, seed).mutate();
+  mutating = true;
+  std::mt19937 random(seed);
+  std::string_view parent(reinterpret_cast<char*>(data), size);
+  if (random() % 2 && !working_files.empty())
+    parent = working_files[random() % working_files.size()];
+  const std::string file = Mutant(parent.data(), parent.size(), random()).mutate();
   if (file.size() > max_size) return size;
   return std::memcpy(data, file.data(), file.size()), file.size();
 }
@@ -258,6 +269,7 @@ extern "C" int LLVMFuzzerTestOneInput(const uint8_t* data, size_t size) {
   if (!succeeded(hyperseg_load_bytes(data, size, 1 + size % 2, &model))) return 0;
   if (succeeded(hyperseg_predict_int32(model, &image, labels.data(), confidence.data()))) {
     ++tally.predicted;
+    if (!mutating) working_files.emplace_back(data, data + size);
     for (const int32_t label : labels) {
       if (!hyperseg_class_name(model, label) || !hyperseg_class_colour(model, label)) abort();
     }

@@ -31,7 +31,8 @@ class ScoringInputs(NamedTuple):
     """A model and checked samples. Data in memory has no `split`.
 
     `training` has the pictures that the model trained on, if they are known to be in the same
-    dataset. `missing` has a sentence for each picture or mask that is left out.
+    dataset. `missing` has a sentence for each picture or mask that is left out, and
+    `warnings` one for each reason to doubt the score.
     """
 
     model: Segmenter
@@ -39,6 +40,7 @@ class ScoringInputs(NamedTuple):
     split: str | None = None
     training: Samples | None = None
     missing: Sequence[str] = ()
+    warnings: Sequence[str] = ()
 
 
 def open_split(
@@ -67,13 +69,15 @@ def open_split(
     missing = (strays if lenient else []) + sorted(skipped)
     training, source = _training(model, dataset), dataset.source
     may_move = training is not None and split == "val" and 0 < source.held_out < _FEW_HELD_OUT
+    warnings = []
     if may_move and model.card.data_names not in (0, names_digest(source)):
-        _log.warning(
-            "%s has gained or lost pictures since the run. In so small a set, 'val' may now have "
-            "one that the model trained on. For a true score, give it a 'val' folder of its own.",
-            source.location,
+        warnings.append(
+            f"{source.location} has gained or lost pictures since the run. In so small a set, "
+            "'val' may now have one that the model trained on. For a true score, give it a 'val' "
+            "folder of its own."
         )
-    return ScoringInputs(model, dataset.split(split), split, training, missing)
+        _log.warning("%s", warnings[-1])
+    return ScoringInputs(model, dataset.split(split), split, training, missing, warnings)
 
 
 def own_data(model: Segmenter) -> DataOptions:

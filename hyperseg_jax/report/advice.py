@@ -50,7 +50,7 @@ def _quoted(name: str) -> str:
 
 
 def _warnings(found: Evaluation) -> list[str]:
-    scores, texts = found.scores, []
+    scores, texts = found.scores, [clipped(text, 600) for text in found.warnings]
     if not scores.pixels:
         texts.append("There is no validation data, so there are no scores and no pictures.")
     elif found.trained_on:

@@ -89,6 +89,7 @@ class Evaluation:
         split: Data in memory has none.
         against: A second model, on the same pictures.
         missing: A sentence for each thing that could not be scored.
+        warnings: Reasons to doubt the score that were found on opening the data.
         suspects: Every picture, the likeliest to have a wrong label first, if that was asked for.
         shown: The pictures for the page by their number, the most telling first.
         run: The run that the model comes from.
@@ -102,6 +103,7 @@ class Evaluation:
     split: str | None = None
     against: ScoredModel | None = None
     missing: list[str] = dataclasses.field(default_factory=list)
+    warnings: list[str] = dataclasses.field(default_factory=list)
     suspects: list[Suspect] = dataclasses.field(default_factory=list)
     shown: dict[int, Thumbnail] = dataclasses.field(default_factory=dict)
     run: RunHistory | None = None
@@ -182,7 +184,7 @@ def run_evaluation(
     stages = [Pipeline(model, strategy, batch_size=batch_size) for model in models]
     scan = _Scan(stages, inputs.samples, {} if page else None)
     found = Evaluation(inputs.model.card.labels, scored[0], inputs.split)
-    found.against = scored[1] if against else None
+    found.against, found.warnings = scored[1] if against else None, list(inputs.warnings)
     thumbnails, evidence = Thumbnails(), []
     everything = range(len(inputs.samples))
     with contextlib.closing(scan.run(everything, page, page or suspects)) as results:

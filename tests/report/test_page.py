@@ -109,6 +109,7 @@ def test_a_small_set_that_is_divided_anew_gets_a_warning(tmp_path, caplog):
     (data / "train/images/picture 1.png").unlink()
     write_report(model, None, tmp_path / "report.html")
     assert "gained or lost pictures since the run" in caplog.text
+    assert "gained or lost pictures since the run" in (tmp_path / "report.html").read_text()
 
 
 def test_a_picture_that_goes_while_the_others_are_scored(run, monkeypatch):

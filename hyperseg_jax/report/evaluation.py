@@ -103,7 +103,7 @@ class Evaluation:
     split: str | None = None
     against: ScoredModel | None = None
     missing: list[str] = dataclasses.field(default_factory=list)
-    warnings: list[str] = dataclasses.field(default_factory=list)
+    warnings: Sequence[str] = ()
     suspects: list[Suspect] = dataclasses.field(default_factory=list)
     shown: dict[int, Thumbnail] = dataclasses.field(default_factory=dict)
     run: RunHistory | None = None
@@ -183,8 +183,8 @@ def run_evaluation(
     scored = [ScoredModel.of(model, strategy) for model in models]
     stages = [Pipeline(model, strategy, batch_size=batch_size) for model in models]
     scan = _Scan(stages, inputs.samples, {} if page else None)
-    found = Evaluation(inputs.model.card.labels, scored[0], inputs.split)
-    found.against, found.warnings = scored[1] if against else None, list(inputs.warnings)
+    found = Evaluation(inputs.model.card.labels, scored[0], inputs.split, warnings=inputs.warnings)
+    found.against = scored[1] if against else None
     thumbnails, evidence = Thumbnails(), []
     everything = range(len(inputs.samples))
     with contextlib.closing(scan.run(everything, page, page or suspects)) as results:
